@@ -1,0 +1,1 @@
+"""The coordinator. Its interface is the cacd-bootstrap command; nothing here is public."""

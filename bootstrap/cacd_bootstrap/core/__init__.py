@@ -1,0 +1,1 @@
+"""Admission, membership and epochs, with no I/O. Start reading at coordinator.py."""

@@ -1,0 +1,1 @@
+"""Demand as people have it in files."""

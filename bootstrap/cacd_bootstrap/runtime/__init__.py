@@ -1,0 +1,1 @@
+"""The asyncio shell around the core: server, admin API, planner process and cacd-bootstrap."""

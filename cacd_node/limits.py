@@ -1,0 +1,94 @@
+"""Every limit and timer of a peer, each with its reason. Times are in seconds and sizes in bytes."""
+
+KIB = 1024
+MIB = 1024 * KIB
+
+# --- Names and payloads
+
+MAX_NAME = 63  # a DNS label, so host names fit; a certificate's common name holds 64
+MAX_TOPIC = 255
+MAX_PAYLOAD = 16 * MIB  # a message is held whole in memory at both ends
+MAX_PACKED_PAYLOAD = MAX_PAYLOAD + 5  # with msgpack's header for bytes
+SEND_TIMEOUT = 30.0
+MAX_SETTINGS_FILE = 1 * MIB
+
+# --- Frames
+
+MAX_FRAME = 8 * MIB  # an assignment of a peer with thousands of links
+MAX_PACKET = 96 * KIB  # a chunk, its framing and the longest path
+MAX_FRAME_TO_COORDINATOR = 256 * KIB  # strangers can send these; a full pulse is half of it
+MAX_LOCAL_FRAME = MAX_PACKED_PAYLOAD + 4 * KIB
+MAX_CONTROL_ITEMS = 1 << 16  # msgpack allocates an array at its declared length
+MAX_PACKET_ITEMS = 1024  # likewise; also the most messages that share a packet
+WRITE_QUEUE_BYTES = 8 * MIB  # per connection: four channels' full windows
+WRITE_QUEUE_FRAMES = 16 * 1024
+
+# --- Links
+
+CONNECT_TIMEOUT = 10.0  # TCP, TLS and the greeting, on a busy host
+CLOSE_TIMEOUT = 1.0  # then a closing connection is cut, whatever it still holds
+LISTEN_BACKLOG = 1024  # every member redials a restarted coordinator at once
+# Silence is counted in ticks, not seconds, so a peer that was itself paused blames nobody.
+LINK_TICK = 0.4
+HEARTBEAT_TICKS = 2
+DEAD_TICKS = 7  # 2.4 to 2.8 s: three heartbeats missed
+SECOND_DIALLER_DELAY = 1.0  # the lower name dials first, so that most links cost one handshake
+REDIAL_FIRST = 0.2
+REDIAL_LONGEST = 4.0
+STABLE_AFTER = 5.0  # only a connection that lasted this long resets the back-off
+UNPLANNED_LINK_GRACE = 3.0  # to drain an old link, or for our copy of a new plan to arrive
+
+# --- Routing and the directory
+
+MIN_TTL = 32  # leaves room to search around failures even where routes are short
+MAX_TTL = 128  # bounds the path that a packet carries
+TTL_FACTOR = 3  # times the route's bound, as in the paper
+ROUTE_CACHE = 4096  # destinations per view
+DIRECTORY_REPLICAS = 5  # with three, losing a fifth of 50 peers would often lose a record
+RECORD_CACHE = 8192
+LOOKUP_STEP_TIMEOUT = 0.5  # one replica, then the others, then the coordinator
+PROBE_INTERVAL = 0.5
+OLD_LAYOUT_GRACE = 5.0  # packets addressed before a re-plan still find their way
+OLD_LAYOUTS = 2  # kept at once, when re-plans follow each other within the grace
+
+# --- Channels: one per destination and topic
+
+CHUNK_BYTES = 64 * KIB  # a packet's share of a link before another flow gets its turn
+MESSAGE_OVERHEAD = 200  # charged per queued message, so that byte limits count real memory
+FIRST_WINDOW = 4 * CHUNK_BYTES
+MAX_WINDOW = 2 * MIB  # 40 MB/s at a round trip of 50 ms
+MAX_WINDOW_CHUNKS = 256
+MIN_RETRANSMIT = 0.2  # links are TCP: loss is rare, and scheduling delay is not
+LONGEST_BACKOFF = 1.0  # a route that has healed is found within this
+EXPIRY_GRANULARITY = 0.02  # timeouts are checked in batches this far apart
+OUTBOX_MESSAGES = 8192  # per channel; then send and post wait
+OUTBOX_BYTES = 8 * MIB
+OUTBOX_TOTAL_BYTES = 64 * MIB
+OUTBOX_RESERVE = 8 * KIB  # per channel, beyond the total, so stuck channels starve no other
+MAX_SENDING_CHANNELS = 4096
+MAX_RECEIVING_CHANNELS = 8192
+SENDER_IDLE = 60.0
+RECEIVER_IDLE = 2 * SENDER_IDLE  # the sender forgets a channel first
+HELD_TOTAL_BYTES = 32 * MIB  # chunks that came early, or wait for room in the inbox
+REASSEMBLY_TOTAL_BYTES = 64 * MIB
+INBOX_MESSAGES = 16 * 1024  # per topic; then senders wait
+INBOX_BYTES = 16 * MIB
+INBOX_TOTAL_BYTES = 64 * MIB
+INBOX_RESERVE = CHUNK_BYTES  # per topic, beyond the total, so unread topics starve no other
+MAX_INBOX_TOPICS = 256  # that hold unread messages
+
+# --- The local socket
+
+MAX_LOCAL_CLIENTS = 256
+MAX_LOCAL_CALLS = 1024  # in progress per client; the client library waits for a free one
+MAX_LOCAL_CALL_BYTES = 64 * MIB  # their payloads together
+
+# --- The control connection
+
+JOIN_TIMEOUT = 30.0  # outlasts the eviction of a dead predecessor or neighbour
+PULSE_INTERVAL = 2.0
+DEAD_PULSES = 5
+MAX_PULSE_NAMES = 1024
+READY_PATIENCE = 2.0  # a new peer waits this long for its last links, once one is up
+LEAVE_TIMEOUT = 3.0  # with draining and closing, a peer stops within 5 s
+LEAVE_DRAIN = 0.2  # it keeps relaying while its neighbours take their new assignments

@@ -1,0 +1,1 @@
+"""The cacd command. Nothing here is public."""
