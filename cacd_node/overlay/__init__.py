@@ -1,0 +1,1 @@
+"""The overlay's maths: segments, codewords, links and routing. Pure, and exact on integers."""

@@ -1,0 +1,102 @@
+"""The links that a layout implies, and the part of them that one peer sees."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from cacd_node.overlay.layout import Layout
+from cacd_node.overlay.ring import Segment
+
+# Why two peers are linked, seen from one of them. A link can have several kinds.
+RING_LINK, LEFT, RIGHT, BACKWARD, DIRECT = 1, 2, 4, 8, 16
+_KIND_NAMES = {
+    RING_LINK: "ring",
+    LEFT: "left",
+    RIGHT: "right",
+    BACKWARD: "backward",
+    DIRECT: "direct",
+}
+
+Pair = tuple[str, str]
+
+
+def kind_names(kinds: int) -> list[str]:
+    return [name for kind, name in _KIND_NAMES.items() if kinds & kind]
+
+
+def ordered(a: str, b: str) -> Pair:
+    return (a, b) if a < b else (b, a)
+
+
+class Neighbour(NamedTuple):
+    name: str
+    segment: Segment
+    beyond: tuple[Segment, ...]  # the segments of its own neighbours
+
+
+class View(NamedTuple):
+    """All that a peer knows when it forwards a packet."""
+
+    name: str
+    segment: Segment
+    neighbours: dict[str, Neighbour]
+
+    def owner(self, point: int) -> str | None:
+        """The neighbour that covers `point`, if one does."""
+        for name, segment, _ in self.neighbours.values():
+            if segment.covers(point):
+                return name
+        return None
+
+
+class Topology:
+    """A layout with its ring, left, right and backward links, and any direct ones."""
+
+    def __init__(self, layout: Layout, direct: Iterable[Pair] = ()) -> None:
+        self.layout = layout
+        self.adjacent: dict[str, dict[str, int]] = {name: {} for name in layout.names}
+        self._neighbours: dict[str, Neighbour] = {}
+        self._views: dict[str, View] = {}
+        for index, (name, segment) in enumerate(layout.segments.items()):
+            self._link(name, layout.names[index - 1], RING_LINK, RING_LINK)
+            for top_bit, kind in enumerate((LEFT, RIGHT)):
+                for arc in segment.halved(top_bit):
+                    for owner in layout.owners(arc):
+                        self._link(name, owner, kind, BACKWARD)
+        # A pair that has lost a member, or is linked anyway, needs no direct link.
+        self.direct = sorted(
+            {
+                ordered(a, b)
+                for a, b in direct
+                if a in self.adjacent and b in self.adjacent and b not in self.adjacent[a]
+            }
+        )
+        for a, b in self.direct:
+            self._link(a, b, DIRECT, DIRECT)
+
+    def _link(self, a: str, b: str, kind: int, reverse_kind: int) -> None:
+        if a != b:
+            from_a, from_b = self.adjacent[a], self.adjacent[b]
+            from_a[b] = from_a.get(b, 0) | kind
+            from_b[a] = from_b.get(a, 0) | reverse_kind
+
+    def links(self) -> list[Pair]:
+        """Each link once."""
+        return sorted((a, b) for a, others in self.adjacent.items() for b in others if a < b)
+
+    @property
+    def max_degree(self) -> int:
+        return max(map(len, self.adjacent.values()), default=0)
+
+    def neighbour(self, name: str) -> Neighbour:
+        """How the peers next to `name` see it."""
+        if name not in self._neighbours:
+            segments = self.layout.segments
+            beyond = tuple(sorted(segments[other] for other in self.adjacent[name]))
+            self._neighbours[name] = Neighbour(name, segments[name], beyond)
+        return self._neighbours[name]
+
+    def view(self, name: str) -> View:
+        if name not in self._views:
+            neighbours = {other: self.neighbour(other) for other in sorted(self.adjacent[name])}
+            self._views[name] = View(name, self.layout.segments[name], neighbours)
+        return self._views[name]
