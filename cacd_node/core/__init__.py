@@ -1,0 +1,1 @@
+"""The peer as state machines with no I/O. Start reading at peer.py."""

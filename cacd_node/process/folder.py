@@ -1,0 +1,78 @@
+"""A state folder: private to its owner, used by one process, and never half written."""
+
+import fcntl
+import os
+from pathlib import Path
+from typing import Literal
+
+from cacd_node.errors import StateError
+from cacd_node.wire.stream import describe
+
+
+def default_state_dir(daemon: Literal["node", "bootstrap"]) -> Path:
+    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "cacd" / daemon
+
+
+class StateFolder:
+    """Locked from construction to `close`. The kernel unlocks it if the process dies."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        try:
+            path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            self._lock = os.open(path / "lock", os.O_RDWR | os.O_CREAT, 0o600)
+        except FileExistsError:
+            raise StateError(f"the state folder {path} is a file") from None
+        except OSError as error:
+            raise StateError(f"cannot use the state folder {path}: {describe(error)}") from None
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            os.ftruncate(self._lock, 0)
+            os.write(self._lock, str(os.getpid()).encode())
+        except OSError as error:
+            holder = os.read(self._lock, 20).decode(errors="replace")
+            self.close()
+            if isinstance(error, BlockingIOError):
+                raise StateError(
+                    f"the state folder {path} is in use by process {holder or 'unknown'}; "
+                    "give each daemon a --state-dir of its own"
+                ) from None
+            raise StateError(f"cannot lock the state folder {path}: {describe(error)}") from None
+
+    def read(self, name: str) -> bytes | None:
+        try:
+            return (self.path / name).read_bytes()
+        except FileNotFoundError:
+            return None
+        except OSError as error:
+            raise StateError(f"cannot read {self.path / name}: {describe(error)}") from None
+
+    def write(self, name: str, content: bytes) -> None:
+        """After a crash at any moment, the file holds the old content or the new."""
+        draft = self.path / f"{name}.new"
+        try:
+            descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600)
+            with os.fdopen(descriptor, "wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(descriptor)
+            draft.replace(self.path / name)
+            self._sync()
+        except OSError as error:
+            raise StateError(f"cannot write {self.path / name}: {describe(error)}") from None
+
+    def remove(self, name: str) -> None:
+        try:
+            (self.path / name).unlink(missing_ok=True)
+        except OSError as error:
+            raise StateError(f"cannot remove {self.path / name}: {describe(error)}") from None
+
+    def close(self) -> None:
+        os.close(self._lock)
+
+    def _sync(self) -> None:
+        descriptor = os.open(self.path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

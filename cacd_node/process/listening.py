@@ -1,0 +1,29 @@
+"""Binding a port, before anything else starts, so that a failure is one clear error."""
+
+import socket
+
+from cacd_node import limits
+from cacd_node.errors import ListenError
+from cacd_node.wire.names import Address
+from cacd_node.wire.stream import describe
+
+
+def listen_on(address: Address) -> socket.socket:
+    """An empty host means every interface, in IPv4 and IPv6 where the host has both."""
+    try:
+        if address.host in ("", "::") and socket.has_dualstack_ipv6():
+            return socket.create_server(
+                ("::", address.port),
+                family=socket.AF_INET6,
+                dualstack_ipv6=True,
+                backlog=limits.LISTEN_BACKLOG,
+            )
+        found = socket.getaddrinfo(address.host or "0.0.0.0", address.port, type=socket.SOCK_STREAM)
+        family, *_, where = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+        return socket.create_server(where, family=family, backlog=limits.LISTEN_BACKLOG)
+    except OSError as error:
+        raise ListenError(f"cannot listen on {address}: {describe(error)}") from None
+
+
+def bound_address(listener: socket.socket) -> Address:
+    return Address(*listener.getsockname()[:2])

@@ -1,0 +1,73 @@
+"""What both daemons do around their work: the loop, the log, signals and the exit code."""
+
+import asyncio
+import logging
+import resource
+import signal
+import sys
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from cacd_node.errors import CacdError, InvalidArgument
+from cacd_node.process.settings import Settings
+from cacd_node.wire.names import printable
+
+_Result = TypeVar("_Result")
+_Settings = TypeVar("_Settings", bound=Settings)
+
+
+def run(work: Coroutine[Any, Any, _Result]) -> _Result:
+    """Like `asyncio.run`, on uvloop where that is installed."""
+    try:
+        from uvloop import new_event_loop
+    except ImportError:
+        return asyncio.run(work)
+    with asyncio.Runner(loop_factory=new_event_loop) as runner:
+        return runner.run(work)
+
+
+def run_daemon(
+    program: str,
+    model: type[_Settings],
+    serve: Callable[[_Settings, asyncio.Event], Coroutine[Any, Any, None]],
+) -> None:
+    """Run `serve` until SIGTERM or SIGINT sets its event. Bad settings exit 2, other errors 1."""
+
+    async def until_signalled(settings: _Settings) -> None:
+        stop = asyncio.Event()
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, stop.set)
+        await serve(settings, stop)
+
+    try:
+        settings = model.load(program)
+        _log_to_stderr(settings.log_level)
+        allow_many_sockets()
+        run(until_signalled(settings))
+    except CacdError as error:
+        print(f"{program}: {printable(str(error))}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InvalidArgument) else 1)
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGINT)
+
+
+def allow_many_sockets() -> None:
+    """The usual soft limit of 1,024 descriptors is there for select(), which we never call."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = 1 << 16 if hard == resource.RLIM_INFINITY else hard
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
+
+
+class _OneLine(logging.Formatter):
+    """Whatever a message quotes, it cannot forge a line or drive a terminal."""
+
+    def formatMessage(self, record: logging.LogRecord) -> str:  # noqa: N802
+        return printable(super().formatMessage(record))
+
+
+def _log_to_stderr(level: str) -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_OneLine("%(asctime)s %(levelname)-7s %(message)s"))
+    logging.basicConfig(level=level.upper(), handlers=[handler])

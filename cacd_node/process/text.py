@@ -1,0 +1,38 @@
+"""Text files as editors and spreadsheets save them."""
+
+import codecs
+from pathlib import Path
+
+from cacd_node import limits
+from cacd_node.errors import InvalidArgument
+from cacd_node.wire.stream import describe
+
+
+def decode_text(raw: bytes) -> str:
+    """UTF-8 or UTF-16, with or without a byte order mark, or else Windows-1252."""
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encodings = ["utf-16"]
+    elif b"\0" in raw[:2]:
+        encodings = ["utf-16-be" if raw[0] == 0 else "utf-16-le"]
+    else:
+        encodings = ["utf-8-sig", "cp1252"]
+    for encoding in encodings:
+        try:
+            text = raw.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return text
+    raise InvalidArgument("it is not text in UTF-8, UTF-16 or Windows-1252")
+
+
+def read_small_text(path: Path) -> str:
+    """A configuration or a secret."""
+    try:
+        with path.expanduser().open("rb") as file:
+            raw = file.read(limits.MAX_SETTINGS_FILE + 1)
+        if len(raw) > limits.MAX_SETTINGS_FILE:
+            raise InvalidArgument(f"it is over the limit of {limits.MAX_SETTINGS_FILE:,} bytes")
+        return decode_text(raw)
+    except (OSError, ValueError) as error:
+        raise InvalidArgument(f"cannot read {path}: {describe(error)}") from None

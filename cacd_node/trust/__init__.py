@@ -1,0 +1,1 @@
+"""Who is who: keys, certificates, tokens, signatures and TLS contexts."""

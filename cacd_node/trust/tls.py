@@ -1,0 +1,64 @@
+"""TLS 1.3 contexts. Certificates name peers, not hosts, so the core checks the names."""
+
+import os
+import ssl
+import tempfile
+from pathlib import Path
+
+from cryptography.hazmat.primitives import serialization
+
+from cacd_node.trust.identity import Identity
+
+
+def link_context(identity: Identity, *, server: bool) -> ssl.SSLContext:
+    """Mutual TLS between holders of the authority's certificates."""
+    context = _context(server=server)
+    context.verify_mode = ssl.CERT_REQUIRED
+    context.load_verify_locations(cadata=identity.authority)
+    _load_identity(context, identity)
+    return context
+
+
+def coordinator_context(identity: Identity) -> ssl.SSLContext:
+    """A newcomer has no certificate yet, so peers prove their keys inside the connection."""
+    context = _context(server=True)
+    _load_identity(context, identity)
+    return context
+
+
+def joining_context() -> ssl.SSLContext:
+    """A newcomer has only the authority's fingerprint, which OpenSSL cannot verify against.
+
+    The handshake still proves that the server holds its certificate's key, and the core checks
+    that certificate against the pin before it sends a byte.
+    """
+    context = _context(server=False)
+    context.verify_mode = ssl.CERT_NONE
+    return context
+
+
+def _context(*, server: bool) -> ssl.SSLContext:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if server else ssl.PROTOCOL_TLS_CLIENT)
+    context.minimum_version = ssl.TLSVersion.TLSv1_3
+    context.check_hostname = False
+    if server:
+        context.num_tickets = 0  # nobody resumes
+    return context
+
+
+def _load_identity(context: ssl.SSLContext, identity: Identity) -> None:
+    """The ssl module loads keys from files alone; where possible, that file is in memory."""
+    pem = ssl.DER_cert_to_PEM_cert(identity.certificate).encode()
+    pem += identity.private_key.private_bytes(
+        serialization.Encoding.PEM,
+        serialization.PrivateFormat.PKCS8,
+        serialization.NoEncryption(),
+    )
+    if hasattr(os, "memfd_create") and Path("/proc/self/fd").is_dir():
+        with os.fdopen(os.memfd_create("cacd-key"), "wb", buffering=0) as in_memory:
+            in_memory.write(pem)
+            context.load_cert_chain(f"/proc/self/fd/{in_memory.fileno()}")
+    else:
+        with tempfile.NamedTemporaryFile(buffering=0) as private_file:
+            private_file.write(pem)
+            context.load_cert_chain(private_file.name)

@@ -1,0 +1,1 @@
+"""What crosses a connection: frames, packets and control messages."""

@@ -1,0 +1,133 @@
+"""The messages between a peer and its coordinator, and those that set up a link."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field, TypeAdapter
+
+from cacd_node import limits
+from cacd_node.wire.model import PROTOCOL_VERSION, Host, Key, Name, Port, Reason, WireModel
+
+DEFAULT_PORT = 7400
+
+# --- From the coordinator
+
+
+class Greeting(WireModel):
+    type: Literal["greeting"] = "greeting"
+    version: int = PROTOCOL_VERSION
+    authority: bytes  # its certificate, as DER
+    nonce: bytes
+
+
+class Welcome(WireModel):
+    type: Literal["welcome"] = "welcome"
+    name: Name
+    certificate: bytes
+
+
+class Refusal(WireModel):
+    type: Literal["refusal"] = "refusal"
+    reason: Reason
+    final: bool  # false: try again later
+
+
+class Assign(WireModel):
+    type: Literal["assign"] = "assign"
+    assignment: bytes  # signed
+    staged: bool = False  # open its links, but wait for Switch
+
+
+class Switch(WireModel):
+    type: Literal["switch"] = "switch"
+    layout: int
+
+
+class PassOn(WireModel):
+    """The assignment of a neighbour that cannot reach the coordinator."""
+
+    type: Literal["pass_on"] = "pass_on"
+    name: Name
+    assignment: bytes
+
+
+class Found(WireModel):
+    type: Literal["found"] = "found"
+    name: Name
+    record: bytes  # signed; empty if the name is unknown
+
+
+class Beat(WireModel):
+    """Answers a pulse. Every change up to `epoch` that concerns the peer was sent before it."""
+
+    type: Literal["beat"] = "beat"
+    epoch: int
+
+
+class RollCall(WireModel):
+    """Asks for a pulse now, because another process has shown this peer's key."""
+
+    type: Literal["roll_call"] = "roll_call"
+
+
+class Farewell(WireModel):
+    type: Literal["farewell"] = "farewell"
+
+
+# --- To the coordinator
+
+
+class Join(WireModel):
+    type: Literal["join"] = "join"
+    version: int = PROTOCOL_VERSION
+    name: Name
+    any_suffix: bool  # the name is only a default
+    key: Key
+    proof: bytes  # the key's signature over the greeting
+    secret: bytes  # of the token; empty without one
+    incarnation: int  # tells this process from others with the same key
+    ephemeral: bool
+    host: Host | None  # None: the address that the coordinator sees
+    port: Port
+
+
+class Pulse(WireModel):
+    type: Literal["pulse"] = "pulse"
+    linked: Annotated[list[Name], Field(max_length=limits.MAX_PULSE_NAMES)]
+
+
+class Staged(WireModel):
+    """The links of a staged assignment are up."""
+
+    type: Literal["staged"] = "staged"
+    layout: int
+
+
+class Find(WireModel):
+    type: Literal["find"] = "find"
+    name: Name
+
+
+class Leave(WireModel):
+    type: Literal["leave"] = "leave"
+
+
+# --- Between neighbours
+
+
+class Hello(WireModel):
+    type: Literal["hello"] = "hello"
+    version: int = PROTOCOL_VERSION
+    incarnation: int
+    serial: int  # from the lower name: of two connections, the higher serial is the link
+
+
+FromCoordinator = (
+    Greeting | Welcome | Refusal | Assign | Switch | PassOn | Found | Beat | RollCall | Farewell
+)
+ToCoordinator = Join | Pulse | Staged | Find | Leave
+OnLink = Hello | Refusal | PassOn
+
+_BY_TYPE = Field(discriminator="type")
+FROM_COORDINATOR: TypeAdapter[FromCoordinator] = TypeAdapter(Annotated[FromCoordinator, _BY_TYPE])
+TO_COORDINATOR: TypeAdapter[ToCoordinator] = TypeAdapter(Annotated[ToCoordinator, _BY_TYPE])
+ON_LINK: TypeAdapter[OnLink] = TypeAdapter(Annotated[OnLink, _BY_TYPE])

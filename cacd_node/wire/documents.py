@@ -1,0 +1,71 @@
+"""What the coordinator signs. Peers save assignments, so this is a stored format too."""
+
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import Field
+
+from cacd_node.overlay.ring import RING, Segment
+from cacd_node.overlay.topology import Neighbour, View
+from cacd_node.wire.model import Host, Key, Name, Port, WireModel
+from cacd_node.wire.names import Address
+
+Point = Annotated[int, Field(ge=0, lt=RING)]
+Length = Annotated[int, Field(ge=4, le=RING)]
+
+
+class Document(WireModel):
+    # Signed along with the body, so that one kind of document never passes for another.
+    PURPOSE: ClassVar[bytes]
+
+
+class Placed(WireModel):
+    name: Name
+    key: Key
+    start: Point
+    length: Length
+
+    @property
+    def segment(self) -> Segment:
+        return Segment(self.start, self.length)
+
+
+class Record(Document, Placed):
+    """A directory entry: where a name is, and whose key it is."""
+
+    PURPOSE = b"cacd record 1"
+
+    epoch: int  # of its last change
+    layout: int  # the epoch of the last full re-plan, which the segment belongs to
+
+
+class Contact(Placed):
+    """A neighbour."""
+
+    host: Host
+    port: Port
+    kinds: int
+    beyond: list[tuple[Point, Length]]
+
+    @property
+    def address(self) -> Address:
+        return Address(self.host, self.port)
+
+
+class Assignment(Document, Placed):
+    """One peer's place and neighbourhood."""
+
+    PURPOSE = b"cacd assignment 1"
+
+    epoch: int
+    layout: int
+    routing: Literal["greedy", "paper"]
+    record: bytes  # its own, signed
+    neighbours: list[Contact]
+    serves: dict[Name, bytes]  # signed records
+
+    def view(self) -> View:
+        neighbours = {
+            each.name: Neighbour(each.name, each.segment, tuple(map(Segment._make, each.beyond)))
+            for each in self.neighbours
+        }
+        return View(self.name, self.segment, neighbours)

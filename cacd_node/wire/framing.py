@@ -1,0 +1,59 @@
+"""Frames: a four-byte length, then one msgpack value. An empty frame is a heartbeat."""
+
+import struct
+from typing import Any
+
+import msgpack
+
+from cacd_node.errors import ProtocolError
+
+LENGTH = struct.Struct(">I")
+HEARTBEAT = b""
+
+
+def pack(value: object) -> bytes:
+    packed: bytes = msgpack.packb(value)
+    return packed
+
+
+def unpack(data: bytes, max_items: int) -> Any:
+    try:
+        return msgpack.unpackb(data, max_array_len=max_items, max_map_len=max_items)
+    except (ValueError, TypeError, OverflowError) as error:
+        raise ProtocolError(f"not valid msgpack ({error or type(error).__name__})") from None
+
+
+class FrameReader:
+    """Cuts a byte stream into frames, and refuses a long one before it is buffered."""
+
+    def __init__(self, max_frame: int) -> None:
+        self._max_frame = max_frame
+        self._parts: list[bytes] = []
+        self._missing = 0  # bytes to wait for before looking at the parts again
+
+    def feed(self, data: bytes) -> list[bytes]:
+        if self._parts:
+            self._parts.append(data)
+            self._missing -= len(data)
+            if self._missing > 0:
+                return []
+            data = b"".join(self._parts)
+            self._parts.clear()
+        frames = []
+        start, size = 0, len(data)
+        while start < size:
+            end = start + LENGTH.size
+            if end <= size:
+                (length,) = LENGTH.unpack_from(data, start)
+                if length > self._max_frame:
+                    raise ProtocolError(
+                        f"a frame of {length} bytes is over the limit of {self._max_frame}"
+                    )
+                end += length
+            if end > size:
+                self._parts.append(data[start:])
+                self._missing = end - size
+                break
+            frames.append(data[start + LENGTH.size : end])
+            start = end
+        return frames

@@ -1,0 +1,52 @@
+"""The base of every control message and signed document: pydantic models sent as msgpack maps."""
+
+from typing import Annotated, Any, TypeVar
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
+
+from cacd_node import limits
+from cacd_node.errors import ProtocolError
+from cacd_node.wire.framing import pack, unpack
+from cacd_node.wire.names import NAME_PATTERN, is_host, printable, quoted
+
+PROTOCOL_VERSION = 1
+
+
+def _host(text: str) -> str:
+    if not is_host(text):
+        raise ValueError("not a host")
+    return text
+
+
+Name = Annotated[str, Field(pattern=f"^{NAME_PATTERN}$")]
+Host = Annotated[str, AfterValidator(_host)]
+Port = Annotated[int, Field(gt=0, lt=65536)]
+Key = Annotated[bytes, Field(min_length=32, max_length=32)]
+Reason = Annotated[str, Field(max_length=1000), AfterValidator(printable)]
+
+_Message = TypeVar("_Message")
+
+
+class WireModel(BaseModel):
+    """Unknown fields are ignored, so a later release can add some."""
+
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+    def encode(self) -> bytes:
+        return pack(self.model_dump())
+
+
+def decode(expected: TypeAdapter[_Message], frame: bytes) -> _Message:
+    fields: Any = unpack(frame, limits.MAX_CONTROL_ITEMS)
+    # Checked first, because nothing else in another version's message need make sense.
+    if isinstance(fields, dict) and fields.get("version", PROTOCOL_VERSION) != PROTOCOL_VERSION:
+        raise ProtocolError(
+            f"one side speaks protocol version {quoted(fields['version'])} and the other "
+            f"{PROTOCOL_VERSION}; run the same release on both"
+        )
+    try:
+        return expected.validate_python(fields)
+    except ValidationError as error:
+        first = error.errors(include_input=False)[0]
+        where = ".".join(map(str, first["loc"]))
+        raise ProtocolError(f"a malformed message: {first['type']} at {quoted(where)}") from None

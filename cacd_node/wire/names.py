@@ -1,0 +1,115 @@
+"""The text that users give us: names, topics and addresses."""
+
+import ipaddress
+import re
+from typing import NamedTuple, Self
+
+from cacd_node import limits
+from cacd_node.errors import InvalidArgument
+from cacd_node.overlay.ring import BITS
+
+# Plain enough to be safe in a terminal, a log, a file name and a spreadsheet.
+NAME_PATTERN = rf"[a-z0-9][a-z0-9._-]{{0,{limits.MAX_NAME - 1}}}"
+CODEWORD_PREFIX = "cw:"
+
+_NAME = re.compile(NAME_PATTERN)
+_CODEWORD = re.compile(rf"{CODEWORD_PREFIX}[01]{{1,{BITS}}}")
+_ADDRESS = re.compile(r"(?:\[(?P<v6>[^\]]+)\]|(?P<host>[^:\[\]]*))(?::(?P<port>.*))?", re.S)
+_HOST = re.compile(r"(?=.{1,253}\Z)[\w-]{1,63}(\.[\w-]{1,63})*\.?", re.A)
+
+
+def is_name(text: object) -> bool:
+    return isinstance(text, str) and _NAME.fullmatch(text) is not None
+
+
+def parse_name(text: str) -> str:
+    if isinstance(text, str) and text.isascii() and is_name(text.lower()):
+        return text.lower()
+    raise InvalidArgument(
+        f"{quoted(text)} is not a peer name: use up to {limits.MAX_NAME} letters, digits, "
+        "'.', '_' and '-', starting with a letter or digit"
+    )
+
+
+def name_like(text: str) -> str:
+    """The valid name nearest to any text, such as a host name."""
+    plain = re.sub(r"[^a-z0-9._-]+", "-", text.lower()).lstrip("._-")
+    return plain[: limits.MAX_NAME] or "peer"
+
+
+def parse_destination(text: str) -> str:
+    """A name, or `cw:` and a codeword."""
+    if not (isinstance(text, str) and text.lower().startswith(CODEWORD_PREFIX)):
+        return parse_name(text)
+    if not _CODEWORD.fullmatch(text.lower()):
+        raise InvalidArgument(f"{quoted(text)} is not a codeword: write it like cw:0101")
+    return text.lower()
+
+
+def is_topic(text: object) -> bool:
+    return isinstance(text, str) and len(text) <= limits.MAX_TOPIC and text.isprintable()
+
+
+def parse_topic(text: str) -> str:
+    if not is_topic(text):
+        raise InvalidArgument(
+            f"{quoted(text)} is not a topic: use up to {limits.MAX_TOPIC} printable characters"
+        )
+    return text
+
+
+def quoted(value: object) -> str:
+    """Someone else's value, short and harmless enough for an error message."""
+    text = repr(value)
+    return text if len(text) <= 72 else text[:69] + "..."
+
+
+def printable(text: str) -> str:
+    """`text` on one line, with its control characters written out."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+class Address(NamedTuple):
+    host: str  # empty: every interface
+    port: int
+
+    @classmethod
+    def parse(cls, text: str, default_port: int) -> Self:
+        """Accepts `host`, `host:port`, `[v6]:port`, `:port` and a bare port."""
+        text = text.strip()
+        match = _ADDRESS.fullmatch(f":{text}" if text.isdecimal() else text)
+        if not text or not match or ":" in (match["port"] or ""):
+            raise InvalidArgument(f"{quoted(text)} is not an address: use HOST:PORT or [::1]:PORT")
+        host, port = match["v6"] or match["host"], match["port"]
+        if host and not is_host(host):
+            raise InvalidArgument(f"{quoted(text)} is not an address: use HOST:PORT or [::1]:PORT")
+        if port is not None and not (re.fullmatch(r"[0-9]{1,5}", port) and int(port) < 65536):
+            raise InvalidArgument(f"the port of {quoted(text)} is not a number from 0 to 65535")
+        return cls(host, default_port if port is None else int(port))
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def is_wildcard(self) -> bool:
+        ip = _ip(self.host)
+        return not self.host or (ip is not None and ip.is_unspecified)
+
+    @property
+    def is_loopback(self) -> bool:
+        ip = _ip(self.host)
+        return self.host == "localhost" or (ip is not None and ip.is_loopback)
+
+
+def is_host(text: str) -> bool:
+    if not text.isprintable():
+        return False
+    looks_numeric = re.fullmatch(r"[0-9.]+", text) is not None
+    return _ip(text) is not None or (not looks_numeric and _HOST.fullmatch(text) is not None)
+
+
+def _ip(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+    try:
+        return ipaddress.ip_address(host)
+    except ValueError:
+        return None

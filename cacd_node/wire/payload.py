@@ -1,0 +1,33 @@
+"""A user's payload as msgpack, packed by the sender and opaque until `recv`."""
+
+from typing import Any
+
+import msgpack
+
+from cacd_node import limits
+from cacd_node.errors import InvalidArgument, PayloadTooLarge, ProtocolError
+
+
+def encode_payload(payload: Any) -> bytes:
+    try:
+        packed: bytes = msgpack.packb(payload)
+    except (TypeError, ValueError, OverflowError, BufferError) as error:
+        raise InvalidArgument(f"msgpack cannot carry this payload: {error}") from None
+    if len(packed) > limits.MAX_PACKED_PAYLOAD:
+        size = len(payload) if isinstance(payload, bytes) else len(packed)
+        limit = limits.MAX_PAYLOAD // limits.MIB
+        raise PayloadTooLarge(f"the payload is {size:,} bytes, over the limit of {limit} MiB")
+    if not isinstance(payload, bytes | str):
+        # Some values pack but never unpack, such as a tuple as a key. Tell the sender.
+        try:
+            decode_payload(packed)
+        except ProtocolError as error:
+            raise InvalidArgument(f"msgpack cannot carry this payload: {error}") from None
+    return packed
+
+
+def decode_payload(packed: bytes) -> Any:
+    try:
+        return msgpack.unpackb(packed, strict_map_key=False)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ProtocolError(str(error) or type(error).__name__) from None

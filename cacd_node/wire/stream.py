@@ -1,0 +1,128 @@
+"""A connection that carries frames, with a bounded write queue. The only I/O in this package."""
+
+import asyncio
+import os
+import socket
+import ssl
+from collections.abc import Callable
+from typing import cast
+
+from cacd_node import limits
+from cacd_node.errors import ProtocolError
+from cacd_node.wire.framing import LENGTH, FrameReader
+
+
+class FrameStream(asyncio.Protocol):
+    """Whoever `on_open` gives the stream to sets `on_frames` and `on_close`."""
+
+    def __init__(
+        self,
+        max_frame: int,
+        on_open: Callable[["FrameStream"], None],
+        queue_bytes: int = limits.WRITE_QUEUE_BYTES,
+    ) -> None:
+        self.on_frames: Callable[[list[bytes]], None] = lambda frames: None
+        self.on_close: Callable[[str], None] = lambda reason: None
+        self.closed: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._on_open = on_open
+        self._reader = FrameReader(max_frame)
+        self._queue: list[bytes] = []
+        self._queued_bytes = 0
+        self._queue_limit = queue_bytes
+        self._paused = False
+        self._closing = False
+        self._reason: str | None = None
+        self._cut: asyncio.TimerHandle | None = None
+
+    @property
+    def certificate(self) -> bytes:
+        """The other side's TLS certificate, as DER."""
+        tls = self._transport.get_extra_info("ssl_object")
+        return cast(bytes, tls.getpeercert(binary_form=True) or b"")
+
+    @property
+    def remote_host(self) -> str:
+        host: str = (self._transport.get_extra_info("peername") or ("",))[0]
+        return host.removeprefix("::ffff:")
+
+    def write(self, frame: bytes) -> bool:
+        """Queue a frame until `flush`. False means that the queue is full and it was dropped."""
+        if self._full():
+            self.flush()
+            if self._full():
+                return False
+        self._queue += (LENGTH.pack(len(frame)), frame)
+        self._queued_bytes += len(frame)
+        return True
+
+    def _full(self) -> bool:
+        frames = len(self._queue) // 2
+        return self._queued_bytes >= self._queue_limit or frames >= limits.WRITE_QUEUE_FRAMES
+
+    def flush(self) -> None:
+        """One write for everything queued: a TLS record and a system call cost more than a copy."""
+        if self._queue and not self._paused:
+            data = b"".join(self._queue)
+            self._queue.clear()
+            self._queued_bytes = 0
+            if not self._closing and not self._transport.is_closing():
+                self._transport.write(data)
+
+    def close(self) -> None:
+        """Send what is queued, but do not wait long for a side that has stopped reading."""
+        if not self._closing:
+            self._paused = False
+            self.flush()
+            self._closing = True
+            self._transport.close()
+            self._cut = asyncio.get_running_loop().call_later(limits.CLOSE_TIMEOUT, self.abort)
+
+    def abort(self, reason: str | None = None) -> None:
+        self._closing = True
+        self._reason = self._reason or reason
+        if not self.closed.done():
+            self._transport.abort()
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._on_open(self)
+
+    def data_received(self, data: bytes) -> None:
+        if self._closing:
+            return
+        try:
+            self.on_frames(self._reader.feed(data))
+        except ProtocolError as error:
+            self.abort(str(error))
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._closing = True
+        if self._cut:
+            self._cut.cancel()
+        if not self.closed.done():
+            self.closed.set_result(None)
+        self.on_close(self._reason or (describe(exc) if exc else "closed by the other side"))
+
+    def pause_writing(self) -> None:
+        self._paused = True
+
+    def resume_writing(self) -> None:
+        self._paused = False
+        self.flush()
+
+
+def describe(error: BaseException) -> str:
+    """Why a connection failed, in words for an operator."""
+    if isinstance(error, ssl.SSLCertVerificationError):
+        reason = error.verify_message
+        about_time = "expired" in reason or "not yet valid" in reason
+        return f"TLS: {reason}" + ("; check the clock of both hosts" if about_time else "")
+    if isinstance(error, ssl.SSLError):
+        return f"TLS: {(error.reason or str(error)).lower().replace('_', ' ')}"
+    if isinstance(error, socket.gaierror):
+        return "the host name does not resolve"
+    if isinstance(error, OSError) and error.errno:
+        return os.strerror(error.errno).lower()
+    if isinstance(error, TimeoutError):
+        return "timed out"
+    return str(error) or "the connection was cut"
