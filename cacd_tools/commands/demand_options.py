@@ -1,0 +1,82 @@
+"""The flags that say what the demand is, for every command that plans."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from cacd_bootstrap import limits
+from cacd_bootstrap.demand_files import read_demand
+from cacd_bootstrap.planning.demand import Demand
+from cacd_node.errors import InvalidArgument
+from cacd_tools.output import note
+
+DEFAULT_NODES = 20
+DEFAULT_ZIPF = 1.0
+
+_Command = TypeVar("_Command", bound=Callable[..., Any])
+
+_OPTIONS = [
+    click.option(
+        "--demand",
+        "demand_file",
+        type=click.Path(path_type=Path),
+        metavar="FILE",
+        help="Who sends how much to whom: a list of pairs or of peers, a matrix, or JSON.",
+    ),
+    click.option(
+        "--columns",
+        metavar="ROLES",
+        help="What the file's columns hold, such as -,src,dst,weight or node,weight or matrix.",
+    ),
+    click.option(
+        "--zipf",
+        type=float,
+        metavar="S",
+        help=f"Without a file: the exponent of Zipf demand.  [default: {DEFAULT_ZIPF:g}]",
+    ),
+    click.option(
+        "--nodes",
+        type=click.IntRange(1, limits.MAX_MEMBERS),
+        metavar="N",
+        help=f"The number of peers; of a file, its busiest.  [default: {DEFAULT_NODES}, or all]",
+    ),
+    click.option(
+        "--seed",
+        type=click.IntRange(min=0),
+        default=0,
+        show_default=True,
+        metavar="N",
+        help="Fixes every random choice.",
+    ),
+]
+
+
+def demand_options(command: _Command) -> _Command:
+    """Passes the command the arguments of `load_demand`."""
+    for option in reversed(_OPTIONS):
+        command = option(command)
+    return command
+
+
+def load_demand(
+    demand_file: Path | None, columns: str | None, zipf: float | None, nodes: int | None, seed: int
+) -> Demand:
+    if demand_file is None:
+        if columns is not None:
+            raise InvalidArgument("--columns describes a file: give --demand FILE too")
+        return Demand.zipf(nodes or DEFAULT_NODES, DEFAULT_ZIPF if zipf is None else zipf, seed)
+    if zipf is not None:
+        raise InvalidArgument("give --demand or --zipf, not both")
+    whole, notes = read_demand(demand_file, columns)
+    for line in notes:
+        note(line)
+    if nodes is None:
+        return whole
+    if nodes > len(whole.names):
+        raise InvalidArgument(f"--nodes is {nodes}, but the file has {len(whole.names)} peers")
+    busiest = whole.busiest(nodes)
+    if nodes > 1 and busiest.is_product and not whole.is_product:
+        note(f"the {nodes} busiest peers send each other nothing, so their demand is uniform")
+    return busiest
