@@ -1,15 +1,47 @@
 """Every limit and timer of the coordinator, each with its reason. Times are in seconds."""
 
+# --- Admission
+
 MAX_MEMBERS = 200_000  # names that it remembers, placed or not
 MAX_TOKENS = 10_000
+MIN_ADMIN_TOKEN = 16  # characters; anything shorter is a damaged file or a guessable token
+NONCE_BYTES = 32
+RIVAL_TIMEOUT = 2.0  # for a running peer to answer when another process shows its key
+CERTIFICATE_DAYS = 3650
+CERTIFICATE_BACKDATE_DAYS = 2  # so that a clock that is hours off does no harm
+
+# --- Connections
+
+# Past these two the oldest is closed, so idle strangers cannot keep a real peer out.
+MAX_HANDSHAKES = 512
+MAX_PENDING_JOINS = 512
+HANDSHAKE_TIMEOUT = 10.0  # as long as a peer waits for it
+ACCEPT_RETRY = 0.5  # when the process is out of descriptors
+MAX_WAITING_FINDS = 1024  # per peer; further ones go unanswered, and the peer asks again
+MAX_ADMIN_REQUEST = 64 * 1024  # bytes; no call has a body yet
+ADMIN_SHUTDOWN = 0.5  # for calls in progress
+
+# --- Absence. It is counted in sweeps, not seconds, so a paused coordinator evicts nobody.
+
 SWEEP_INTERVAL = 1.0
+JOIN_SWEEPS = 10  # from the greeting to the join
+SILENT_SWEEPS = 10  # five pulses missed
 EVICTION_SWEEPS = 20  # a restart or a reboot of a container moves nobody
 EPHEMERAL_EVICTION_SWEEPS = 10  # a peer with no saved key never returns from a crash
-RIVAL_TIMEOUT = 2.0  # for a running peer to answer when another process shows its key
+RETURN_SWEEPS = 5  # added after our own restart: a peer's longest wait between redials
+
+# --- Epochs
+
 BATCH_QUIET_PER_CHANGE = 0.1  # a lone join is quick, and a burst waits for its stragglers
 BATCH_LONGEST_QUIET = 1.5
 BATCH_LONGEST_WAIT = 4.0
+BATCH_URGENT_WAIT = 0.05  # somebody waits for it, but peers that stop together share an epoch
+
+# --- Full re-plans
+
+REPLAN_QUIET = 1.5  # since the latest join: each newcomer would make the plan stale
+REPLAN_LONGEST_WAIT = 30.0  # joins may never stop
+PLAN_TIMEOUT = 600.0  # far beyond the largest overlay's plan: the process is stuck
+PLAN_RETRY = 30.0
 STAGING_QUIET = 1.0  # once most peers are ready, the rest get this long after the latest
 STAGING_LONGEST_WAIT = 5.0
-CERTIFICATE_DAYS = 3650
-CERTIFICATE_BACKDATE_DAYS = 2  # so that a clock that is hours off does no harm

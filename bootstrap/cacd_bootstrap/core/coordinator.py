@@ -1,0 +1,247 @@
+"""The coordinator as a state machine.
+
+The shell reports what happened, carries out `take_effects()`, and calls `tick` at `wake_at`.
+Times come from a monotonic clock; the date is for certificates alone.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from datetime import date
+from logging import ERROR, INFO, WARNING
+from math import inf
+from random import Random
+from typing import NamedTuple
+
+from cacd_bootstrap import limits
+from cacd_bootstrap.core.admission import Admission, Refused
+from cacd_bootstrap.core.authority import Authority
+from cacd_bootstrap.core.connections import Connection
+from cacd_bootstrap.core.effects import Effects, Outbox, StartPlan
+from cacd_bootstrap.core.epochs import Epochs
+from cacd_bootstrap.core.lookups import Lookups
+from cacd_bootstrap.core.membership import Member, Membership, State
+from cacd_bootstrap.core.overlay import Overlay
+from cacd_bootstrap.core.replanning import Basis, Replanning
+from cacd_bootstrap.core.saved import Head, Routing, Saved, SavedAuthority
+from cacd_bootstrap.core.sessions import Sessions
+from cacd_node.errors import ProtocolError
+from cacd_node.overlay.layout import Layout
+from cacd_node.overlay.topology import Pair
+from cacd_node.trust.identity import SEED_BYTES
+from cacd_node.trust.tokens import SECRET_BYTES, Token
+from cacd_node.wire import control
+from cacd_node.wire.model import decode
+from cacd_node.wire.names import Address
+
+
+@dataclass(frozen=True)
+class Policy:
+    open_to_all: bool = False
+    routing: Routing = "greedy"
+    basis: Basis = field(default_factory=Basis)
+
+
+class PeerStatus(NamedTuple):
+    name: str
+    state: State
+    address: Address
+
+
+class Coordinator:
+    def __init__(
+        self, stored: Mapping[str, bytes], policy: Policy, rng: Random, now: float, today: date
+    ) -> None:
+        """`rng` makes keys and tokens, so outside a simulation it must be a SystemRandom."""
+        saved = Saved.parse(stored)
+        self._rng = rng
+        self._outbox = outbox = Outbox()
+        self.authority = saved.authority or self._create_authority(today)
+        head = self._resume(saved, policy.routing)
+        overlay = Overlay(self.authority, head, saved.places, saved.direct)
+        self._admission = admission = Admission(saved, outbox, open_to_all=policy.open_to_all)
+        self._members = members = Membership(
+            (name, Member(name, binding.ephemeral, absent_sweeps=-limits.RETURN_SWEEPS))
+            for name, binding in saved.bindings.items()
+            if name in saved.places or binding.ephemeral
+        )
+        self._epochs = epochs = Epochs(overlay, members, admission, outbox, rng)
+        self._lookups = Lookups(members, epochs, outbox)
+        self._sessions = Sessions(self.authority, admission, members, epochs, outbox)
+        self._replanning = Replanning(policy.basis)
+        self._replanning.review(saved.places.values(), now)
+        self._unheard = set(saved.places)  # since the restart
+        self._sweeps = 0
+        self._next_sweep = now + limits.SWEEP_INTERVAL
+
+    def _create_authority(self, today: date) -> Authority:
+        authority = Authority.create(self._rng.randbytes(SEED_BYTES), today)
+        stored = SavedAuthority(seed=authority.seed, certificate=authority.certificate)
+        self._outbox.save("authority", stored.encode())
+        self._outbox.log(INFO, "created the certificate authority of a new overlay")
+        return authority
+
+    def _resume(self, saved: Saved, routing: Routing) -> Head:
+        """A higher epoch makes peers drop a plan that was being staged, or change their routing."""
+        head = saved.head
+        outdated = head.staged or (saved.places and head.routing != routing)
+        epoch = max(head.epoch, head.staged) + 1 if outdated else head.epoch
+        head = Head(epoch=epoch, layout=head.layout, routing=routing)
+        self._outbox.save("head", head.encode())
+        return head
+
+    # --- Connections
+
+    def connected(self, connection_id: int, host: str) -> None:
+        self._sessions.greet(connection_id, host, self._rng)
+
+    def disconnected(self, connection_id: int, reason: str, now: float) -> None:
+        if connection := self._sessions.connections.get(connection_id):
+            self._sessions.lost(connection, reason, now)
+
+    def received(self, connection_id: int, frame: bytes, now: float, today: date) -> None:
+        connection = self._sessions.connections.get(connection_id)
+        if not connection:
+            return
+        try:
+            message = decode(control.TO_COORDINATOR, frame)
+            if connection.name:
+                connection.silent_sweeps = 0
+                self._from_member(self._members[connection.name], message, now)
+            else:
+                self._from_stranger(connection, message, now, today)
+        except ProtocolError as error:
+            if connection.name:
+                self._sessions.close(connection, str(error), now)
+            else:
+                self._sessions.refuse(connection, Refused(str(error)))
+
+    def _from_stranger(
+        self, connection: Connection, message: control.ToCoordinator, now: float, today: date
+    ) -> None:
+        if not isinstance(message, control.Join) or self._sessions.is_rival(connection):
+            raise ProtocolError(f"a {message.type} came before the welcome")
+        self._sessions.join(connection, message, now, today)
+        if connection.name:
+            self._unheard.discard(connection.name)
+            self._replanning.note_join(now)
+
+    def _from_member(self, member: Member, message: control.ToCoordinator, now: float) -> None:
+        assert member.session, "a welcomed connection is its member's session"
+        staging = self._epochs.staging
+        match message:
+            case control.Pulse(linked=linked):
+                self._sessions.heard_from(member.name)
+                neighbours = self.overlay.topology.adjacent.get(member.name, {})
+                for cut_off in self._members.vouch(member.session, neighbours.keys() & linked):
+                    self._epochs.bring_up_to_date(cut_off)
+                beat = control.Beat(epoch=self.overlay.head.epoch)
+                self._outbox.send(member.session.connection, beat)
+            case control.Find(name=name):
+                self._lookups.find(member.session, name)
+            case control.Staged(layout=layout):
+                if staging and staging.overlay.head.layout == layout:
+                    staging.confirm(member.name, now)
+            case control.Leave():
+                member.leaving = True
+                self._sessions.dismiss_rival(member.name)
+                self._epochs.batch.add(member.name, now, urgent=True)
+                if staging:
+                    staging.waiting.discard(member.name)
+            case control.Join():
+                raise ProtocolError("it joined twice on one connection")
+
+    # --- Time
+
+    @property
+    def wake_at(self) -> float:
+        return min(self._next_sweep, self._sessions.due, self._epochs.due, self._plan_due)
+
+    def tick(self, now: float) -> None:
+        if now >= self._next_sweep:
+            self._sweep(now)
+        self._sessions.end_roll_calls(now)
+        while now >= self._epochs.due:
+            for member in self._epochs.advance():
+                self._see_off(member, now)
+            self._replanning.review(self.overlay.places.values(), now)
+        self._lookups.answer_waiting()
+        if now >= self._plan_due:
+            self._start_plan()
+
+    def _sweep(self, now: float) -> None:
+        self._next_sweep = now + limits.SWEEP_INTERVAL
+        self._sweeps += 1
+        if self._sweeps > limits.RETURN_SWEEPS:
+            self._unheard.clear()
+        for connection in self._sessions.connections.sweep():
+            # Closing one can welcome its rival, which is then no longer silent.
+            if connection.silent_sweeps:
+                self._sessions.close(connection, "it fell silent", now)
+        for member in self._members.sweep():
+            self._epochs.batch.add(member.name, now, urgent=False)
+
+    def _see_off(self, member: Member, now: float) -> None:
+        if member.session:
+            self._outbox.send(member.session.connection, control.Farewell())
+            self._sessions.hang_up(member.session, "it left", now)
+        if member.leaving:
+            self._outbox.log(INFO, f"{member.name} left")
+        else:
+            self._outbox.log(WARNING, f"evicted {member.name}: nobody has heard from it")
+        del self._members[member.name]
+        self._admission.release(member.name)
+
+    # --- Full re-plans
+
+    def replan(self, now: float) -> None:
+        """Lay the whole overlay out afresh, as soon as no other plan is under way."""
+        self._replanning.request(now)
+
+    @property
+    def _plan_due(self) -> float:
+        # After a restart, members get the time to redial, or they would miss the staging.
+        return inf if self._epochs.staging or self._unheard else self._replanning.due
+
+    def _start_plan(self) -> None:
+        self._replanning.start()
+        if members := sorted(self.overlay.places):
+            self._outbox.do(StartPlan(members, seed=self._rng.getrandbits(32)))
+        else:
+            self._replanning.finish()
+
+    def plan_finished(self, layout: Layout, direct: Iterable[Pair], now: float) -> None:
+        self._replanning.finish()
+        if self.overlay.places:
+            self._epochs.stage(layout, direct, self._replanning.basis.fingerprint, now)
+
+    def plan_failed(self, reason: str, now: float) -> None:
+        self._replanning.fail(now)
+        self._outbox.log(ERROR, f"planning failed, so the layout stays as it is: {reason}")
+
+    # --- For the shell and the operator
+
+    def take_effects(self) -> Effects:
+        return self._outbox.take()
+
+    def create_token(self) -> Token:
+        token = Token(self.authority.fingerprint, self._rng.randbytes(SECRET_BYTES))
+        self._admission.add_token(token.secret)
+        return token
+
+    @property
+    def overlay(self) -> Overlay:
+        return self._epochs.overlay
+
+    @property
+    def settled(self) -> bool:
+        """No change is waiting, being planned or being staged."""
+        return self._epochs.idle and self._replanning.idle
+
+    def peers(self) -> list[PeerStatus]:
+        """Those that are placed or joining."""
+        places = self.overlay.places
+        return [
+            PeerStatus(name, member.state(placed=name in places), located.address)
+            for name, member in sorted(self._members.items())
+            if (located := member.session or places.get(name))
+        ]

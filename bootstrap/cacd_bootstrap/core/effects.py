@@ -1,0 +1,63 @@
+"""What the core asks of the shell around it."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from cacd_node.wire.control import FromCoordinator
+
+
+class Send(NamedTuple):
+    connection: int
+    message: FromCoordinator
+
+
+class Close(NamedTuple):
+    """After what was sent before it. The core has already forgotten the connection."""
+
+    connection: int
+
+
+class StartPlan(NamedTuple):
+    """Answer with `plan_finished` or `plan_failed`."""
+
+    members: list[str]
+    seed: int
+
+
+class Log(NamedTuple):
+    level: int
+    text: str
+
+
+Action = Send | Close | StartPlan | Log
+
+
+@dataclass
+class Effects:
+    """`changes` must be durable, all or none of them, before the first of `actions` is done."""
+
+    changes: dict[str, bytes | None] = field(default_factory=dict)  # None deletes the key
+    actions: list[Action] = field(default_factory=list)
+
+
+class Outbox:
+    """Collects the effects of all the core's parts, in order."""
+
+    def __init__(self) -> None:
+        self._effects = Effects()
+
+    def save(self, key: str, value: bytes | None) -> None:
+        self._effects.changes[key] = value
+
+    def do(self, action: Action) -> None:
+        self._effects.actions.append(action)
+
+    def send(self, connection: int, message: FromCoordinator) -> None:
+        self.do(Send(connection, message))
+
+    def log(self, level: int, text: str) -> None:
+        self.do(Log(level, text))
+
+    def take(self) -> Effects:
+        effects, self._effects = self._effects, Effects()
+        return effects

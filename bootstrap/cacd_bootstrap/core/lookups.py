@@ -1,0 +1,41 @@
+"""Records for peers that got no answer from the overlay's directory."""
+
+from cacd_bootstrap import limits
+from cacd_bootstrap.core.effects import Outbox
+from cacd_bootstrap.core.epochs import Epochs
+from cacd_bootstrap.core.membership import Membership, Session
+from cacd_node.wire.control import Found
+
+
+class Lookups:
+    """A question about a peer that is about to be placed is answered once it is."""
+
+    def __init__(self, members: Membership, epochs: Epochs, outbox: Outbox) -> None:
+        self._members = members
+        self._epochs = epochs
+        self._outbox = outbox
+        self._waiting: dict[str, list[Session]] = {}
+
+    def find(self, asker: Session, name: str) -> None:
+        awaited = asker.awaited_records
+        if not self._is_joining(name):
+            self._send(asker, name)
+        elif name not in awaited and len(awaited) < limits.MAX_WAITING_FINDS:
+            awaited.add(name)
+            self._waiting.setdefault(name, []).append(asker)
+
+    def answer_waiting(self) -> None:
+        """For the peers that have been placed since, or have gone away."""
+        for name in [name for name in self._waiting if not self._is_joining(name)]:
+            for asker in self._waiting.pop(name):
+                asker.awaited_records.remove(name)
+                self._send(asker, name)
+
+    def _is_joining(self, name: str) -> bool:
+        member = self._members.get(name)
+        return bool(member and member.session) and name not in self._epochs.overlay.places
+
+    def _send(self, asker: Session, name: str) -> None:
+        overlay = self._epochs.overlay
+        record = overlay.record(name) if name in overlay.places else b""
+        self._outbox.send(asker.connection, Found(name=name, record=record))

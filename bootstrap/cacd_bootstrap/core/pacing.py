@@ -1,0 +1,53 @@
+"""How long to wait: for the rest of a burst of changes, and for peers to open a plan's links."""
+
+from math import inf
+
+from cacd_bootstrap import limits
+from cacd_bootstrap.core.overlay import Overlay
+
+
+class Batch:
+    """The members that the next epoch has to look at."""
+
+    def __init__(self) -> None:
+        self.names: set[str] = set()
+        self.due = inf
+        self._deadline = inf
+
+    def add(self, name: str, now: float, *, urgent: bool) -> None:
+        if name in self.names and not urgent:
+            return
+        self.names.add(name)
+        longest = limits.BATCH_URGENT_WAIT if urgent else limits.BATCH_LONGEST_WAIT
+        quiet = min(len(self.names) * limits.BATCH_QUIET_PER_CHANGE, limits.BATCH_LONGEST_QUIET)
+        self._deadline = min(self._deadline, now + longest)
+        self.due = min(self._deadline, now + quiet)
+
+
+class Staging:
+    """A plan that peers are opening links for, while the old one still carries the traffic."""
+
+    def __init__(self, overlay: Overlay, now: float) -> None:
+        self.overlay = overlay
+        self.waiting: set[str] = set()
+        self._ready: set[str] = set()
+        self._latest = now
+        self._deadline = now + limits.STAGING_LONGEST_WAIT
+
+    def expect(self, name: str) -> None:
+        self._ready.discard(name)
+        self.waiting.add(name)
+
+    def confirm(self, name: str, now: float) -> None:
+        if name in self.waiting:
+            self.waiting.remove(name)
+            self._ready.add(name)
+            self._latest = now
+
+    @property
+    def due(self) -> float:
+        if not self.waiting:
+            return self._latest
+        if len(self._ready) > len(self.waiting):
+            return min(self._deadline, self._latest + limits.STAGING_QUIET)
+        return self._deadline

@@ -1,0 +1,120 @@
+"""What survives a restart, as keys and msgpack values. This is a stored format.
+
+authority        SavedAuthority
+head             Head
+token/HASH       SavedToken, under the SHA-256 of its secret
+name/NAME        Binding, for every name that is taken
+place/NAME       Place, for every peer on the ring
+direct/A/B       nothing: the key is the link
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal, Self, TypeVar
+
+from pydantic import Field, ValidationError
+
+from cacd_bootstrap.core.authority import Authority
+from cacd_node import limits as wire_limits
+from cacd_node.errors import ProtocolError, StateError
+from cacd_node.overlay.ring import MASK, RING
+from cacd_node.overlay.topology import Pair
+from cacd_node.wire.documents import Placed
+from cacd_node.wire.framing import unpack
+from cacd_node.wire.model import Host, Key, Port, WireModel
+from cacd_node.wire.names import Address, quoted
+
+Routing = Literal["greedy", "paper"]
+
+_Value = TypeVar("_Value", bound=WireModel)
+
+
+class SavedAuthority(WireModel):
+    seed: Key = Field(repr=False)
+    certificate: bytes
+
+
+class Head(WireModel):
+    epoch: int = 0
+    layout: int = 0
+    routing: Routing = "greedy"
+    staged: int = 0  # the number of a plan that peers may hold, but that is not in force
+
+
+class SavedToken(WireModel):
+    """A token has no conditions: that its hash is stored is all there is to know."""
+
+
+class Binding(WireModel):
+    key: Key
+    ephemeral: bool
+
+
+class Place(Placed):
+    """All that is published about one peer."""
+
+    host: Host
+    port: Port
+    epoch: int  # of its record: when its segment last changed
+    basis: bytes  # the fingerprint of the demand that laid it out; empty if none did
+
+    @property
+    def address(self) -> Address:
+        return Address(self.host, self.port)
+
+
+@dataclass
+class Saved:
+    authority: Authority | None = None
+    head: Head = field(default_factory=Head)
+    tokens: set[str] = field(default_factory=set)
+    bindings: dict[str, Binding] = field(default_factory=dict)
+    places: dict[str, Place] = field(default_factory=dict)
+    direct: set[Pair] = field(default_factory=set)
+
+    @classmethod
+    def parse(cls, entries: Mapping[str, bytes]) -> Self:
+        """Only a store with nothing in it has no authority."""
+        saved = cls()
+        for key, value in sorted(entries.items()):
+            try:
+                saved._add(key, value)
+            except (ProtocolError, ValidationError, ValueError):
+                raise StateError(f"the entry {quoted(key)} cannot be read") from None
+        if entries and not {"authority", "head"} <= entries.keys():
+            raise StateError("its authority or its epoch is missing")
+        saved._check_places()
+        return saved
+
+    def _add(self, key: str, value: bytes) -> None:
+        match key.split("/"):
+            case ["authority"]:
+                stored = _decode(SavedAuthority, value)
+                self.authority = Authority(stored.seed, stored.certificate)
+            case ["head"]:
+                self.head = _decode(Head, value)
+            case ["token", digest]:
+                self.tokens.add(digest)
+            case ["name", name]:
+                self.bindings[name] = _decode(Binding, value)
+            case ["place", name]:
+                self.places[name] = _decode(Place, value)
+            case ["direct", a, b]:
+                self.direct.add((a, b))
+            case _:
+                raise ValueError("no such kind of entry")
+
+    def _check_places(self) -> None:
+        for name, place in self.places.items():
+            binding = self.bindings.get(name)
+            if binding is None or (place.name, place.key) != (name, binding.key):
+                raise StateError(f"{quoted(name)} is placed but was never admitted")
+        segments = [place.segment for place in self.places.values()]
+        starts = sorted(start for start, _ in segments)
+        ends = sorted((start + length) & MASK for start, length in segments)
+        if segments and (starts != ends or sum(length for _, length in segments) != RING):
+            raise StateError("its segments do not tile the ring")
+
+
+def _decode(kind: type[_Value], value: bytes) -> _Value:
+    return kind.model_validate(unpack(value, wire_limits.MAX_CONTROL_ITEMS))

@@ -1,0 +1,175 @@
+"""From a new connection to a member's session, and what happens when that ends.
+
+One key has one session. A process that redials replaces its old connection at once. Another
+process with that key is a rival: either the peer restarted before we saw its connection die, or
+its state folder was copied. A roll call tells the two apart.
+"""
+
+from dataclasses import dataclass
+from datetime import date
+from logging import DEBUG, INFO, WARNING
+from math import inf
+from random import Random
+
+from cacd_bootstrap import limits
+from cacd_bootstrap.core.admission import Admission, NameTaken, Refused
+from cacd_bootstrap.core.authority import Authority
+from cacd_bootstrap.core.connections import Connection, Connections
+from cacd_bootstrap.core.effects import Close, Outbox
+from cacd_bootstrap.core.epochs import Epochs
+from cacd_bootstrap.core.membership import Membership, Session
+from cacd_node.trust.certificates import is_signed, join_challenge
+from cacd_node.wire.control import Greeting, Join, Refusal, RollCall, Welcome
+from cacd_node.wire.names import Address, is_host
+
+
+@dataclass
+class _Rival:
+    connection: Connection
+    join: Join
+    today: date
+    deadline: float
+
+
+class Sessions:
+    def __init__(
+        self,
+        authority: Authority,
+        admission: Admission,
+        members: Membership,
+        epochs: Epochs,
+        outbox: Outbox,
+    ) -> None:
+        self.connections = Connections()
+        self._authority = authority
+        self._admission = admission
+        self._members = members
+        self._epochs = epochs
+        self._outbox = outbox
+        self._rivals: dict[str, _Rival] = {}
+
+    @property
+    def due(self) -> float:
+        return min((rival.deadline for rival in self._rivals.values()), default=inf)
+
+    def greet(self, connection_id: int, host: str, rng: Random) -> None:
+        nonce = rng.randbytes(limits.NONCE_BYTES)
+        self.connections.add(Connection(connection_id, host, nonce))
+        greeting = Greeting(authority=self._authority.certificate, nonce=nonce)
+        self._outbox.send(connection_id, greeting)
+        if oldest := self.connections.surplus():
+            self.refuse(oldest, Refused("too many peers are joining at once", final=False))
+
+    def join(self, connection: Connection, join: Join, now: float, today: date) -> None:
+        try:
+            name = self._name_for(connection, join)
+        except Refused as refusal:
+            self.refuse(connection, refusal)
+            return
+        member = self._members.get(name)
+        if not member or not member.session or member.session.incarnation == join.incarnation:
+            self.heard_from(name)
+            self._welcome(connection, name, join, now, today)
+        elif member.leaving or name in self._rivals:
+            self.refuse(connection, Refused(f"another process is still {name}", final=False))
+        else:
+            self._rivals[name] = _Rival(connection, join, today, now + limits.RIVAL_TIMEOUT)
+            self._outbox.send(member.session.connection, RollCall())
+
+    def heard_from(self, name: str) -> None:
+        """The process that has the session is alive, so a rival is a copy."""
+        if rival := self._rivals.get(name):
+            reason = (
+                f"{name} is already running with this key: its state folder was copied; "
+                "give each peer an empty one of its own"
+            )
+            self.refuse(rival.connection, Refused(reason))
+
+    def end_roll_calls(self, now: float) -> None:
+        for name, rival in list(self._rivals.items()):
+            if now > rival.deadline + limits.SWEEP_INTERVAL:
+                # We were paused, so the answer may be waiting to be read.
+                rival.deadline = now + limits.RIVAL_TIMEOUT
+            elif now >= rival.deadline:
+                del self._rivals[name]
+                self._welcome(rival.connection, name, rival.join, now, rival.today)
+
+    def refuse(self, connection: Connection, refusal: Refused) -> None:
+        level = WARNING if refusal.final else DEBUG
+        self._outbox.log(level, f"refused a peer at {connection.host}: {refusal.reason}")
+        self._outbox.send(connection.id, Refusal(reason=refusal.reason, final=refusal.final))
+        self._outbox.do(Close(connection.id))
+        self._forget(connection)
+
+    def close(self, connection: Connection, reason: str, now: float) -> None:
+        self._outbox.do(Close(connection.id))
+        self.lost(connection, reason, now)
+
+    def lost(self, connection: Connection, reason: str, now: float) -> None:
+        self._forget(connection)
+        if name := connection.name:
+            member = self._members[name]
+            self._members.disconnect(member)
+            self._outbox.log(DEBUG if member.leaving else INFO, f"{name} disconnected: {reason}")
+            if self._epochs.staging:
+                self._epochs.staging.waiting.discard(name)
+            if rival := self._rivals.pop(name, None):
+                self._welcome(rival.connection, name, rival.join, now, rival.today)
+
+    def hang_up(self, session: Session, reason: str, now: float) -> None:
+        connection = self.connections.get(session.connection)
+        assert connection, "a session ends with its connection"
+        self.close(connection, reason, now)
+
+    def dismiss_rival(self, name: str) -> None:
+        """The name is changing hands, so whoever waits for it must ask again."""
+        if rival := self._rivals.get(name):
+            self.refuse(rival.connection, Refused(f"another process is still {name}", final=False))
+
+    def is_rival(self, connection: Connection) -> bool:
+        return any(rival.connection is connection for rival in self._rivals.values())
+
+    def _forget(self, connection: Connection) -> None:
+        self.connections.remove(connection)
+        for name, rival in list(self._rivals.items()):
+            if rival.connection is connection:
+                del self._rivals[name]
+
+    def _name_for(self, connection: Connection, join: Join) -> str:
+        challenge = join_challenge(self._authority.fingerprint, connection.nonce)
+        if not is_signed(join.key, join.proof, challenge):
+            raise Refused("the peer did not prove that it holds its key")
+        if not is_host(_address(connection, join).host):
+            raise Refused("the peer's address cannot be seen; give --advertise", final=False)
+        try:
+            return self._admission.name_for(join)
+        except NameTaken:
+            holder = self._members.get(join.name)
+            if holder and holder.ephemeral and (holder.leaving or not holder.session):
+                reason = f"the name {join.name} is held by a peer that has just gone"
+                raise Refused(reason, final=False) from None
+            raise
+
+    def _welcome(
+        self, connection: Connection, name: str, join: Join, now: float, today: date
+    ) -> None:
+        if (previous := self._members.get(name)) and previous.session:
+            self.hang_up(previous.session, "replaced by a new connection", now)
+        address = _address(connection, join)
+        session = Session(connection.id, join.incarnation, address)
+        member = self._members.connect(name, session, ephemeral=join.ephemeral)
+        self._admission.bind(name, join)
+        self.connections.welcome(connection, name)
+        certificate = self._authority.issue(name, join.key, today)
+        self._outbox.send(connection.id, Welcome(name=name, certificate=certificate))
+        place = self._epochs.overlay.places.get(name)
+        self._outbox.log(INFO, f"{name} {'is back' if place else 'joins'}, at {address}")
+        if place:
+            self._epochs.bring_up_to_date(member)
+        if not place or place.address != address:
+            self._epochs.batch.add(name, now, urgent=place is not None)
+
+
+def _address(connection: Connection, join: Join) -> Address:
+    advertised = Address(join.host or "", join.port)
+    return Address(connection.host, join.port) if advertised.is_wildcard else advertised

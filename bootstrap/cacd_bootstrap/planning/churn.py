@@ -1,0 +1,68 @@
+"""Joins and leaves between full re-plans. Each moves one boundary, so few links change."""
+
+from collections.abc import Collection, Sequence
+from heapq import heapify, heappop, heappush
+
+from cacd_node.overlay.layout import Layout
+from cacd_node.overlay.ring import MASK, RING, Segment
+
+# A segment of more than this many fair shares was planned for a busy peer, so it is spared.
+_BUSY_SHARES = 4
+
+
+def merge(layout: Layout, leaving: Collection[str]) -> Layout:
+    """Give each leaver's segment to the shorter of its two ring neighbours."""
+    segments = dict(layout.segments)
+    names = layout.names
+    after = dict(zip(names, names[1:] + names[:1], strict=True))
+    before = {second: first for first, second in after.items()}
+    for name in sorted(leaving):
+        freed = segments.pop(name)
+        left, right = before.pop(name), after.pop(name)
+        if not segments:
+            break
+        after[left], before[right] = right, left
+        if segments[left].length <= segments[right].length:
+            segments[left] = Segment(segments[left].start, segments[left].length + freed.length)
+        else:
+            segments[right] = Segment(freed.start, freed.length + segments[right].length)
+    return Layout(segments)
+
+
+def split(layout: Layout, joining: Sequence[str], shift: int) -> Layout:
+    """Give each newcomer the end of a segment. On an empty ring, the first starts at `shift`."""
+    segments = dict(layout.segments)
+    donors = _Donors(layout)
+    for name in joining:
+        if segments:
+            fair_share = RING // (len(segments) + 1)
+            donor = donors.take(fair_share)
+            start, length = segments[donor]
+            given = min(length // 2, fair_share)
+            segments[donor] = Segment(start, length - given)
+            segments[name] = Segment((start + length - given) & MASK, given)
+            donors.add(donor, length - given)
+        else:
+            segments[name] = Segment(shift, RING)
+        donors.add(name, segments[name].length)
+    return Layout(segments)
+
+
+class _Donors:
+    """Two heaps, longest first. The fair share only shrinks, so a busy segment stays busy."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._ordinary = [(-segment.length, name) for name, segment in layout.segments.items()]
+        self._busy: list[tuple[int, str]] = []
+        heapify(self._ordinary)
+
+    def add(self, name: str, length: int) -> None:
+        heappush(self._ordinary, (-length, name))
+
+    def take(self, fair_share: int) -> str:
+        """The longest ordinary segment if that is worth splitting, or else the longest of all."""
+        while self._ordinary and -self._ordinary[0][0] > _BUSY_SHARES * fair_share:
+            heappush(self._busy, heappop(self._ordinary))
+        # Some segment exceeds the fair share, so if no ordinary one will do, a busy one exists.
+        worthwhile = self._ordinary and -self._ordinary[0][0] >= fair_share // 2
+        return heappop(self._ordinary if worthwhile else self._busy)[1]

@@ -1,0 +1,52 @@
+"""Accepts TLS connections. asyncio's own server sets no limit on unfinished handshakes."""
+
+import asyncio
+import logging
+import socket
+import ssl
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NoReturn
+
+from cacd_bootstrap import limits
+from cacd_node.wire.stream import describe
+
+log = logging.getLogger(__name__)
+
+
+async def accept_forever(
+    listener: socket.socket, context: ssl.SSLContext, protocol: Callable[[], asyncio.Protocol]
+) -> NoReturn:
+    loop = asyncio.get_running_loop()
+    handshakes: dict[asyncio.Task[None], None] = {}  # oldest first
+
+    async def shake_hands(accepted: socket.socket) -> None:
+        with suppress(OSError):  # macOS refuses it on a connection that was already reset
+            accepted.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
+        try:
+            await loop.connect_accepted_socket(
+                protocol, accepted, ssl=context, ssl_handshake_timeout=limits.HANDSHAKE_TIMEOUT
+            )
+        except OSError as error:
+            log.debug("a TLS handshake failed: %s", describe(error))
+
+    listener.setblocking(False)
+    async with asyncio.TaskGroup() as group:
+        while True:
+            try:
+                accepted, _ = await loop.sock_accept(listener)
+            except ConnectionAbortedError:
+                continue
+            except OSError as error:
+                log.warning("cannot accept a connection: %s", describe(error))
+                await asyncio.sleep(limits.ACCEPT_RETRY)
+                continue
+            if len(handshakes) >= limits.MAX_HANDSHAKES:
+                oldest = next(iter(handshakes))
+                del handshakes[oldest]
+                oldest.cancel()
+            handshake = group.create_task(shake_hands(accepted))
+            handshakes[handshake] = None
+            handshake.add_done_callback(lambda done: handshakes.pop(done, None))
+            # The task takes over the socket, and a flood of connections starves no member.
+            await asyncio.sleep(0)

@@ -1,0 +1,131 @@
+"""cacd-bootstrap: puts the coordinator together, and runs it until it is told to stop."""
+
+import asyncio
+import json
+import logging
+import secrets
+import shlex
+from contextlib import AsyncExitStack, closing, suppress
+from random import SystemRandom
+from time import monotonic
+
+from cacd_bootstrap import limits
+from cacd_bootstrap.core.coordinator import Coordinator, Policy
+from cacd_bootstrap.demand_files import read_demand
+from cacd_bootstrap.files import ADMIN_TOKEN_FILE, DATABASE_FILE, ENDPOINTS_FILE
+from cacd_bootstrap.planning.planner import PlanOptions
+from cacd_bootstrap.runtime.admin import admin_api
+from cacd_bootstrap.runtime.planner import Planner
+from cacd_bootstrap.runtime.server import Server, today
+from cacd_bootstrap.runtime.settings import CoordinatorSettings
+from cacd_bootstrap.store.protocol import Store
+from cacd_bootstrap.store.sqlite import SqliteStore
+from cacd_node.errors import InvalidArgument, StateError
+from cacd_node.process.folder import StateFolder, default_state_dir
+from cacd_node.process.listening import bound_address, listen_on
+from cacd_node.process.running import run_daemon
+from cacd_node.trust.certificates import COORDINATOR_NAME
+from cacd_node.trust.identity import SEED_BYTES
+from cacd_node.trust.tls import coordinator_context
+from cacd_node.wire.names import Address
+
+log = logging.getLogger(__name__)
+
+
+def main() -> None:
+    run_daemon("cacd-bootstrap", CoordinatorSettings, serve)
+
+
+async def serve(settings: CoordinatorSettings, stop: asyncio.Event) -> None:
+    async with AsyncExitStack() as stack:
+        folder = stack.enter_context(closing(StateFolder(settings.state_dir)))
+        folder.remove(ENDPOINTS_FILE)
+        planner = _planner(settings)
+        control = stack.enter_context(listen_on(settings.listen))
+        http = stack.enter_context(listen_on(settings.http))
+        store = stack.enter_context(closing(SqliteStore(folder.path / DATABASE_FILE)))
+        core = _restore(store, Policy(settings.open, settings.routing, planner.basis))
+        server = Server(core, store, planner)
+        await stack.enter_async_context(admin_api(server, http, _admin_token(folder)))
+        stack.callback(folder.remove, ENDPOINTS_FILE)
+
+        async def announce_and_wait() -> None:
+            await server.committed()
+            _announce(settings, folder, bound_address(control), bound_address(http))
+            await stop.wait()
+
+        # Peers pin the authority, not this key, so it need not outlive the process.
+        identity = core.authority.identity(
+            COORDINATOR_NAME, secrets.token_bytes(SEED_BYTES), today()
+        )
+        await _until_first_ends(
+            asyncio.create_task(server.run(control, coordinator_context(identity))),
+            asyncio.create_task(announce_and_wait()),
+        )
+
+
+async def _until_first_ends(*tasks: asyncio.Task[None]) -> None:
+    try:
+        await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
+    for task in tasks:
+        with suppress(asyncio.CancelledError):
+            task.result()
+
+
+def _planner(settings: CoordinatorSettings) -> Planner:
+    options = PlanOptions(profile=settings.profile, routing=settings.routing)
+    if settings.demand is None:
+        if settings.columns is not None:
+            raise InvalidArgument("--columns describes the file of --demand, which is not given")
+        return Planner(None, options)
+    file = read_demand(settings.demand, settings.columns)
+    for note in file.notes:
+        log.info("%s: %s", settings.demand, note)
+    return Planner(file.demand, options)
+
+
+def _restore(store: Store, policy: Policy) -> Coordinator:
+    stored = store.load()
+    try:
+        return Coordinator(stored, policy, SystemRandom(), monotonic(), today())
+    except StateError as error:
+        raise StateError(f"{store} is damaged ({error}); restore it from a backup") from None
+
+
+def _admin_token(folder: StateFolder) -> str:
+    saved = folder.read(ADMIN_TOKEN_FILE)
+    if saved is None:
+        token = secrets.token_urlsafe()
+        folder.write(ADMIN_TOKEN_FILE, f"{token}\n".encode())
+        return token
+    token = saved.decode(errors="replace").strip()
+    if len(token) < limits.MIN_ADMIN_TOKEN or not (token.isascii() and token.isprintable()):
+        raise StateError(
+            f"{folder.path / ADMIN_TOKEN_FILE} does not hold a token of at least "
+            f"{limits.MIN_ADMIN_TOKEN} ASCII characters; remove it to get a new one"
+        )
+    return token
+
+
+def _announce(
+    settings: CoordinatorSettings, folder: StateFolder, control: Address, http: Address
+) -> None:
+    endpoints = {"listen": str(_dialable(control)), "http": f"http://{_dialable(http)}"}
+    log.info("listening for peers on %s; the admin API is at http://%s", control, http)
+    if not settings.open:
+        default = folder.path == default_state_dir("bootstrap")
+        flag = "" if default else f" --state-dir {shlex.quote(str(folder.path))}"
+        log.info("a new peer needs a token; make one with: cacd token create%s", flag)
+    elif not control.is_loopback:
+        log.warning("--open admits anybody who can reach %s", control)
+    if not http.is_loopback:
+        log.warning("the admin API is plain HTTP: its token is exposed on the way to %s", http)
+    folder.write(ENDPOINTS_FILE, json.dumps(endpoints).encode())
+
+
+def _dialable(bound: Address) -> Address:
+    return Address("127.0.0.1", bound.port) if bound.is_wildcard else bound

@@ -1,0 +1,36 @@
+"""The planner's process: it reads pickles from the coordinator, and writes one back."""
+
+import os
+import pickle
+import sys
+import threading
+
+from cacd_bootstrap.planning.demand import Demand
+from cacd_bootstrap.planning.planner import plan
+from cacd_node.errors import CacdError
+
+
+def main() -> None:
+    try:
+        demand = pickle.load(sys.stdin.buffer)
+        members, options = pickle.load(sys.stdin.buffer)
+    except (EOFError, pickle.UnpicklingError):
+        sys.exit(1)  # the coordinator died while it wrote
+    threading.Thread(target=_exit_with_coordinator, daemon=True).start()
+    try:
+        among = Demand.uniform(members) if demand is None else demand.among(members)
+        topology = plan(among, options).topology
+        answer: object = (topology.layout, topology.direct)
+    except CacdError as error:
+        answer = str(error)
+    pickle.dump(answer, sys.stdout.buffer)
+
+
+def _exit_with_coordinator() -> None:
+    """However the coordinator ends, the kernel closes its end of the pipe."""
+    os.read(sys.stdin.fileno(), 1)
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,72 @@
+"""Plans are made in a process of their own, so that the event loop never waits for one."""
+
+import asyncio
+import pickle
+import sys
+from asyncio.subprocess import PIPE
+from contextlib import suppress
+from dataclasses import replace
+from hashlib import sha256
+
+from cacd_bootstrap import limits
+from cacd_bootstrap.core.replanning import Basis
+from cacd_bootstrap.planning.demand import Demand
+from cacd_bootstrap.planning.planner import PlanOptions
+from cacd_node.errors import CacdError
+from cacd_node.overlay.layout import Layout
+from cacd_node.overlay.topology import Pair
+from cacd_node.wire.stream import describe
+
+# -P keeps the working directory out of the module path.
+_COMMAND = [sys.executable, "-P", "-m", "cacd_bootstrap.runtime.plan_worker"]
+
+
+class PlanFailed(CacdError):
+    pass
+
+
+class Planner:
+    def __init__(self, demand: Demand | None, options: PlanOptions) -> None:
+        self.basis = Basis() if demand is None else _basis(demand, options)
+        self._pickled_demand = pickle.dumps(demand)
+        self._options = options
+
+    async def plan(self, members: list[str], seed: int) -> tuple[Layout, list[Pair]]:
+        """The layout and its direct links. Cancelling this ends the process."""
+        job = pickle.dumps((members, replace(self._options, seed=seed)))
+        try:
+            async with asyncio.timeout(limits.PLAN_TIMEOUT):
+                answer = await _run_worker(self._pickled_demand + job)
+        except OSError as error:
+            raise PlanFailed(f"the planner's process: {describe(error)}") from None
+        result: tuple[Layout, list[Pair]] | str = pickle.loads(answer)
+        if isinstance(result, str):
+            raise PlanFailed(result)
+        return result
+
+
+async def _run_worker(request: bytes) -> bytes:
+    # In a session of its own, Ctrl-C reaches only the coordinator, which then ends it.
+    worker = await asyncio.create_subprocess_exec(
+        *_COMMAND, stdin=PIPE, stdout=PIPE, start_new_session=True
+    )
+    assert worker.stdin
+    assert worker.stdout
+    try:
+        worker.stdin.write(request)  # the pipe stays open: its end tells the worker that we died
+        answer = await worker.stdout.read()
+        if status := await worker.wait():
+            raise PlanFailed(f"the planner's process ended with status {status}")
+        return answer
+    finally:
+        with suppress(ProcessLookupError):
+            worker.kill()
+        worker.stdin.close()
+        await worker.wait()
+
+
+def _basis(demand: Demand, options: PlanOptions) -> Basis:
+    digest = sha256(repr((options.profile, options.routing, demand.names)).encode())
+    for column in (demand.src, demand.dst, demand.weight, demand.sent, demand.received):
+        digest.update(column.tobytes())
+    return Basis(digest.digest()[:16], frozenset(demand.with_peer_names().names))

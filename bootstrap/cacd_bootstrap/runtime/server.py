@@ -1,0 +1,126 @@
+"""The shell around the core: its sockets, its timer, its store and its planner."""
+
+import asyncio
+import logging
+import socket
+import ssl
+from contextlib import suppress
+from datetime import UTC, date, datetime
+from itertools import count
+from time import monotonic
+from typing import NoReturn
+
+from cacd_bootstrap.core.coordinator import Coordinator
+from cacd_bootstrap.core.effects import Action, Close, Log, Send, StartPlan
+from cacd_bootstrap.runtime.acceptor import accept_forever
+from cacd_bootstrap.runtime.planner import PlanFailed, Planner
+from cacd_bootstrap.store.protocol import Store
+from cacd_node.limits import MAX_FRAME_TO_COORDINATOR
+from cacd_node.wire.stream import FrameStream
+
+log = logging.getLogger(__name__)
+
+
+def today() -> date:
+    return datetime.now(UTC).date()
+
+
+class Server:
+    def __init__(self, core: Coordinator, store: Store, planner: Planner) -> None:
+        self.core = core
+        self._store = store
+        self._planner = planner
+        self._ids = count(1)
+        self._streams: dict[int, FrameStream] = {}
+        self._stirred = asyncio.Event()
+        self._awaiting_commit: list[asyncio.Event] = []
+        self._tasks = asyncio.TaskGroup()
+
+    async def run(self, listener: socket.socket, context: ssl.SSLContext) -> None:
+        """Until it is cancelled, or the store fails: what cannot be saved must not be published."""
+        try:
+            async with self._tasks:
+                self._tasks.create_task(accept_forever(listener, context, self._new_stream))
+                await self._pump()
+        except ExceptionGroup as errors:
+            raise errors.exceptions[0] from None
+        finally:
+            for stream in list(self._streams.values()):
+                stream.abort()
+
+    async def committed(self) -> None:
+        """Returns once everything that the core has done so far is durable."""
+        done = asyncio.Event()
+        self._awaiting_commit.append(done)
+        self._stirred.set()
+        await done.wait()
+
+    async def _pump(self) -> NoReturn:
+        """Whatever arrives during one commit shares the next, so a burst costs few disk syncs."""
+        while True:
+            self._stirred.clear()
+            self.core.tick(monotonic())
+            effects = self.core.take_effects()
+            waiting, self._awaiting_commit = self._awaiting_commit, []
+            if effects.changes:
+                await self._commit(effects.changes)
+            self._perform(effects.actions)
+            for done in waiting:
+                done.set()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(self.core.wake_at - monotonic()):
+                    await self._stirred.wait()
+
+    async def _commit(self, changes: dict[str, bytes | None]) -> None:
+        commit = asyncio.create_task(asyncio.to_thread(self._store.commit, changes))
+        try:
+            await asyncio.shield(commit)
+        finally:
+            await commit  # a thread cannot be cancelled, and the store must not close under it
+
+    def _perform(self, actions: list[Action]) -> None:
+        written = set()
+        for action in actions:
+            match action:
+                case Send(connection, message) if stream := self._streams.get(connection):
+                    written.add(stream)
+                    if not stream.write(message.encode()):
+                        stream.abort("it does not read what it is sent")
+                case Close(connection) if stream := self._streams.get(connection):
+                    stream.close()
+                case StartPlan(members, seed):
+                    self._tasks.create_task(self._plan(members, seed))
+                case Log(level, text):
+                    log.log(level, "%s", text)
+        for stream in written:
+            stream.flush()
+
+    async def _plan(self, members: list[str], seed: int) -> None:
+        try:
+            layout, direct = await self._planner.plan(members, seed)
+        except PlanFailed as error:
+            self.core.plan_failed(str(error), monotonic())
+        else:
+            self.core.plan_finished(layout, direct, monotonic())
+        self._stirred.set()
+
+    def _new_stream(self) -> FrameStream:
+        return FrameStream(MAX_FRAME_TO_COORDINATOR, self._opened)
+
+    def _opened(self, stream: FrameStream) -> None:
+        connection = next(self._ids)
+
+        def on_frames(frames: list[bytes]) -> None:
+            for frame in frames:
+                self.core.received(connection, frame, monotonic(), today())
+            self._stirred.set()
+
+        def on_close(reason: str) -> None:
+            del self._streams[connection]
+            self.core.disconnected(connection, reason, monotonic())
+            self._stirred.set()
+
+        stream.on_frames, stream.on_close = on_frames, on_close
+        self._streams[connection] = stream
+        self.core.connected(connection, stream.remote_host)
+        self._stirred.set()

@@ -1,0 +1,55 @@
+"""The settings of cacd-bootstrap."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field, PlainValidator
+
+from cacd_bootstrap.core.saved import Routing
+from cacd_node.process.folder import default_state_dir
+from cacd_node.process.settings import Settings, UserPath
+from cacd_node.wire.control import DEFAULT_PORT
+from cacd_node.wire.names import Address
+
+_HTTP = Address("127.0.0.1", 7480)
+
+
+def _control_address(value: object) -> Address:
+    return Address.parse(str(value), DEFAULT_PORT)
+
+
+def _http_address(value: object) -> Address:
+    """A bare port stays on loopback: plain HTTP faces a network only when told to."""
+    host, port = Address.parse(str(value), _HTTP.port)
+    return Address(host or _HTTP.host, port)
+
+
+class CoordinatorSettings(Settings):
+    """The coordinator of a cacd overlay. It admits peers and lays them out; no payload
+    passes through it."""
+
+    listen: Annotated[Address, PlainValidator(_control_address)] = Field(
+        Address("", DEFAULT_PORT),
+        title="HOST:PORT",
+        description=f"where peers connect (default: every interface, port {DEFAULT_PORT})",
+    )
+    http: Annotated[Address, PlainValidator(_http_address)] = Field(
+        _HTTP, title="HOST:PORT", description=f"the admin API (default: {_HTTP})"
+    )
+    state_dir: UserPath = Field(
+        default_factory=lambda: default_state_dir("bootstrap"),
+        title="DIR",
+        description="holds the authority's key (default: ~/.local/state/cacd/bootstrap)",
+    )
+    open: bool = Field(False, description="admit any peer, without a token")
+    demand: UserPath | None = Field(
+        None, title="FILE", description="who talks to whom, and how much (default: uniform)"
+    )
+    columns: str | None = Field(
+        None, title="LIST", description="what the demand file's columns are, as in src,dst,weight"
+    )
+    profile: Literal["paper"] = Field(
+        "paper", title="PROFILE", description="how to lay peers out (default: paper)"
+    )
+    routing: Routing = Field(
+        "greedy", title="ROUTING", description="greedy or paper (default: greedy)"
+    )

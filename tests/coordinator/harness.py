@@ -1,0 +1,185 @@
+"""The coordinator's core between fake peers, in virtual time."""
+
+from datetime import date
+from hashlib import sha256
+from itertools import count
+from random import Random
+
+from cacd_bootstrap.core.coordinator import Coordinator, Policy
+from cacd_bootstrap.core.effects import Close, Log, Send, StartPlan
+from cacd_node.overlay.layout import Layout
+from cacd_node.trust.certificates import TrustAnchor, join_challenge
+from cacd_node.trust.identity import Identity
+from cacd_node.wire import control
+from cacd_node.wire.documents import Assignment
+from cacd_node.wire.model import decode
+
+TODAY = date(2026, 1, 1)
+OPEN = Policy(open_to_all=True)
+
+
+def join_message(greeting, name, *, seed=None, **fields):
+    identity = Identity(sha256((seed or name).encode()).digest())
+    challenge = join_challenge(TrustAnchor(greeting.authority).fingerprint, greeting.nonce)
+    defaults = {
+        "any_suffix": False,
+        "proof": identity.private_key.sign(challenge),
+        "secret": b"",
+        "incarnation": 1,
+        "ephemeral": False,
+        "host": None,
+        "port": 7000,
+    }
+    return control.Join(name=name, key=identity.public_key, **defaults | fields)
+
+
+class Peer:
+    """One connection. It pulses every two seconds once it is welcome, unless it is frozen."""
+
+    def __init__(self, world, connection):
+        self.world = world
+        self.connection = connection
+        self.inbox = []
+        self.closed = False
+        self.frozen = False
+        self.linked = []
+
+    def send(self, message):
+        frame = message if isinstance(message, bytes) else message.encode()
+        self.world.core.received(self.connection, frame, self.world.now, TODAY)
+        self.world.drain()
+
+    def pulse(self):
+        self.send(control.Pulse(linked=self.linked))
+
+    def drop(self):
+        self.closed = True
+        self.world.core.disconnected(self.connection, "reset", self.world.now)
+        self.world.drain()
+
+    def got(self, kind):
+        return [message for message in self.inbox if isinstance(message, kind)]
+
+    def assignments(self, *, staged=False):
+        signed = [each.assignment for each in self.got(control.Assign) if each.staged == staged]
+        return [self.world.open(Assignment, each) for each in signed]
+
+    def confirm_staged(self):
+        self.send(control.Staged(layout=self.assignments(staged=True)[-1].layout))
+
+    @property
+    def assignment(self):
+        return self.assignments()[-1]
+
+    @property
+    def name(self):
+        return self.got(control.Welcome)[0].name
+
+    @property
+    def refusal(self):
+        (refusal,) = self.got(control.Refusal)
+        assert self.closed
+        return refusal
+
+
+class World:
+    def __init__(self, policy=OPEN, store=None):
+        self.now = 0.0
+        self.store = store or {}
+        self.sent = []
+        self.logs = []
+        self._ids = count(1)
+        self._rng = Random(1)
+        self.restart(policy)
+
+    def restart(self, policy=None):
+        self.policy = policy or self.policy
+        self.peers = {}
+        self.plans = []
+        self.core = Coordinator(dict(self.store), self.policy, self._rng, self.now, TODAY)
+        self._next_pulse = self.now + 2
+        self.drain()
+
+    def drain(self):
+        effects = self.core.take_effects()
+        self.store = {k: v for k, v in (self.store | effects.changes).items() if v is not None}
+        for action in effects.actions:
+            match action:
+                case Send(connection, message) if not self.peers[connection].closed:
+                    received = decode(control.FROM_COORDINATOR, message.encode())
+                    self.peers[connection].inbox.append(received)
+                    self.sent.append(received)
+                case Close(connection):
+                    self.peers[connection].closed = True
+                case StartPlan():
+                    self.plans.append(action)
+                case Log(_, text):
+                    self.logs.append(text)
+
+    def run(self, seconds):
+        end = self.now + seconds
+        while (due := min(self.core.wake_at, self._next_pulse)) <= end:
+            self.now = max(self.now, due)
+            self.core.tick(self.now)
+            self.drain()
+            if self.now >= self._next_pulse:
+                self._next_pulse = self.now + 2
+                for peer in list(self.peers.values()):
+                    if peer.got(control.Welcome) and not (peer.closed or peer.frozen):
+                        peer.pulse()
+        self.now = end
+
+    def connect(self, seen_at="192.0.2.1"):
+        peer = Peer(self, next(self._ids))
+        self.peers[peer.connection] = peer
+        self.core.connected(peer.connection, seen_at)
+        self.drain()
+        return peer
+
+    def join(self, name, **fields):
+        peer = self.connect()
+        peer.send(join_message(peer.inbox[0], name, **fields))
+        return peer
+
+    def populate(self, size, **fields):
+        peers = {f"p{index}": self.join(f"p{index}", **fields) for index in range(size)}
+        self.run(2)
+        return peers
+
+    def finish_plan(self, direct=()):
+        """The first member gets the most, so the result is unlike any that splitting gives."""
+        members, seed = self.plans.pop()
+        weights = [1 / rank for rank in range(1, len(members) + 1)]
+        layout = Layout.from_weights(members, weights, seed)
+        self.core.plan_finished(layout, direct, self.now)
+        self.drain()
+        return layout
+
+    def stage(self, direct=()):
+        self.core.replan(self.now)
+        self.run(0)
+        return self.finish_plan(direct)
+
+    def token(self):
+        token = self.core.create_token()
+        self.drain()
+        return token
+
+    def open(self, kind, signed):
+        return self.core.authority.anchor.open(kind, signed)
+
+    @property
+    def epoch(self):
+        return self.core.overlay.head.epoch
+
+    @property
+    def topology(self):
+        return self.core.overlay.topology
+
+    @property
+    def segments(self):
+        return self.topology.layout.segments
+
+    @property
+    def states(self):
+        return {peer.name: peer.state for peer in self.core.peers()}
