@@ -2,9 +2,10 @@ import asyncio
 import json
 import pickle
 import socket
+import sqlite3
 import subprocess
 import sys
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from functools import partial
 
 import psutil
@@ -97,6 +98,17 @@ def test_a_killed_coordinator_returns_with_all_that_it_published(start):
     assert daemon.join("bob", secret=secret).assignment().epoch == before.epoch + 1
 
 
+def test_what_cannot_be_saved_is_never_sent(start, folder):
+    daemon = start("--open")
+    with closing(sqlite3.connect(folder / DATABASE_FILE)) as database:
+        database.execute("DROP TABLE entries")
+    with suppress(ConnectionResetError):
+        assert daemon.join("alice").receive() is None
+    assert daemon.process.wait(PATIENCE) == 1
+    assert daemon.log.splitlines()[-1].startswith("cacd-bootstrap: cannot write")
+    assert "Traceback" not in daemon.log
+
+
 def test_demand_is_planned_in_the_background_and_staged(start, tmp_path):
     (tmp_path / "demand.csv").write_text("src,dst,weight\nAlice,Bob,6\nCarol,Bob,1\nBob,Alice,1\n")
     daemon = start("--open", "--demand", tmp_path / "demand.csv", "--routing", "paper")
@@ -168,6 +180,15 @@ def test_the_planner_ends_when_its_pipe_from_the_coordinator_does():
         [sys.executable, "-c", never_finishing], input=job, capture_output=True, timeout=PATIENCE
     )
     assert (ended.returncode, ended.stdout, ended.stderr) == (1, b"", b"")
+
+
+def test_a_planner_with_nobody_to_answer_ends_quietly():
+    worker = [sys.executable, "-m", "cacd_bootstrap.runtime.plan_worker"]
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen(worker, bufsize=0, **pipes) as process:
+        process.stdout.close()
+        process.stdin.write(pickle.dumps(None) + pickle.dumps((["alice"], PlanOptions())))
+        assert process.stderr.read() == b""
 
 
 async def test_a_planner_that_is_killed_or_cancelled_leaves_no_process():

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import signal
 import sys
 import threading
 
@@ -11,6 +12,7 @@ from cacd_node.errors import CacdError
 
 
 def main() -> None:
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # if nobody is left to answer, end quietly
     try:
         demand = pickle.load(sys.stdin.buffer)
         members, options = pickle.load(sys.stdin.buffer)
