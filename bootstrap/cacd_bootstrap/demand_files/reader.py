@@ -1,13 +1,21 @@
-"""The one way from a file to a Demand."""
+"""The one way from a file to a Demand. What it assumes it says, and what is in doubt it refuses."""
 
-import csv
-from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
+from cacd_bootstrap.demand_files import limits
+from cacd_bootstrap.demand_files.columns import MATRIX, Columns, is_header
+from cacd_bootstrap.demand_files.delimited import split_text
+from cacd_bootstrap.demand_files.json_tables import is_json, json_table
+from cacd_bootstrap.demand_files.lists import read_list
+from cacd_bootstrap.demand_files.matrices import find_matrix, read_matrix
+from cacd_bootstrap.demand_files.numbers import WeightColumn, is_number
+from cacd_bootstrap.demand_files.source import read_text
+from cacd_bootstrap.demand_files.table import SPACES, RowError, Table
+from cacd_bootstrap.demand_files.tally import Tally, counted
 from cacd_bootstrap.planning.demand import Demand
 from cacd_node.errors import InvalidArgument
-from cacd_node.process.text import decode_text
+from cacd_node.wire.names import printable, quoted
 from cacd_node.wire.stream import describe
 
 
@@ -16,11 +24,58 @@ class DemandFile(NamedTuple):
     notes: list[str]  # what was left out or assumed, one line each
 
 
-def read_demand(path: Path, columns: str | None = None) -> DemandFile:
-    weights: dict[tuple[str, str], float] = defaultdict(float)
+def read_demand(path: Path | str, columns: str | None = None) -> DemandFile:
+    """`columns` is the text of the flag --columns."""
+    roles, decimal_mark = (None, None) if columns is None else Columns.parse(columns)
+    shown, unit = printable(str(path)), "line"
+    notes: list[str] = []
     try:
-        for src, dst, weight in list(csv.reader(decode_text(path.read_bytes()).splitlines()))[1:]:
-            weights[src, dst] += float(weight)
-    except (OSError, ValueError) as error:
-        raise InvalidArgument(f"cannot read {path}: {describe(error)}") from None
-    return DemandFile(Demand.from_pairs(weights), [])
+        text = read_text(Path(path))
+        if is_json(text):
+            table, unit = json_table(text, notes), "item"
+        else:
+            table = _without_titles(split_text(text, len(roles) if roles else None), notes)
+        tally = Tally(WeightColumn(table.delimiter, decimal_mark), notes)
+        if roles in (None, (MATRIX,)) and (matrix := find_matrix(table, stated=bool(roles))):
+            demand = read_matrix(matrix, tally, notes)
+        else:
+            demand = read_list(table, roles, tally, notes)
+    except RowError as error:
+        raise InvalidArgument(f"{shown}, {unit} {error.number}: {error}") from None
+    except (OSError, InvalidArgument) as error:
+        raise InvalidArgument(f"cannot read {shown}: {describe(error)}") from None
+    return DemandFile(demand, [f"{shown}: {note}" for note in notes])
+
+
+def _without_titles(table: Table, notes: list[str]) -> Table:
+    if table.width < 2:
+        raise RowError(
+            table.sample[0].number,
+            "it has one column, but demand needs src,dst or src,dst,weight or node,weight",
+        )
+    if titles := _rows_above_header(table) or _leading_titles(table):
+        first = quoted(" ".join(table.sample[0].filled))
+        notes.append(f"skipped {counted(titles, 'title row')}, starting with {first}")
+    return table.after(titles)
+
+
+def _rows_above_header(table: Table) -> int:
+    """Whatever stands above a header is a title, unless it looks like the rows below."""
+    width, found = table.width, 0
+    for index, row in enumerate(table.sample[: limits.MAX_TITLE_ROWS + 1]):
+        if row.width == width and is_header(row.filled):
+            return index if found <= (table.delimiter == SPACES) else 0
+        found += len(row.filled) == width and (width == 2 or any(map(is_number, row.cells)))
+    return 0
+
+
+def _leading_titles(table: Table) -> int:
+    """Without a header to go by, a title must be unmistakable, or a broken row would be lost."""
+    rows, width = table.sample, table.width
+    for index, row in enumerate(rows[: min(limits.MAX_TITLE_ROWS, len(rows) - 1)]):
+        alone = len(row.filled) == 1 and (len(row.cells) != width or not is_number(row.filled[0]))
+        set_apart = row.width != width and rows[index + 1].number > row.number + 1
+        sentence = table.delimiter == SPACES and row.width > width and not is_number(row.cells[-1])
+        if not (alone or set_apart or sentence):
+            return index
+    return 0

@@ -1,0 +1,140 @@
+"""What each column holds, as the flag --columns or a header says it."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+from cacd_bootstrap.demand_files.numbers import is_number
+from cacd_bootstrap.demand_files.table import Row, RowError
+from cacd_node.errors import InvalidArgument
+from cacd_node.wire.names import quoted
+
+SRC, DST, NODE, WEIGHT, SKIP, MATRIX = "src", "dst", "node", "weight", "-", "matrix"
+Roles = tuple[str, ...]
+
+_COMPLETE = ([DST, SRC], [DST, SRC, WEIGHT], [NODE, WEIGHT])
+_MARKS = {"": None, "decimal-point": ".", "decimal-comma": ","}
+_UNKNOWN = "?"
+# The first role that has a word of the heading wins: src_port is skipped, src_bytes is a weight.
+_VOCABULARY = {
+    SKIP: "port time timestamp ts date datetime latency rtt delay cost distance unnamed index",
+    WEIGHT: "weight weights demand traffic volume bytes octets bits packets pkts messages msgs "
+    "requests calls flows count amount value rate load share probability prob pdf frequency freq "
+    "activity size bandwidth kb mb gb bps kbps mbps gbps",
+    SRC: "src source sources from sender origin orig client caller saddr srcip srcaddr",
+    DST: "dst dest destination destinations to target receiver recipient sink server callee daddr "
+    "dstip dstaddr",
+    NODE: "node nodes peer peers name host hostname rack vertex",
+}
+_WORDS = {role: frozenset(words.split()) for role, words in _VOCABULARY.items()}
+_WHOLE_HEADINGS = {"": SKIP, "id": SKIP, "u": NODE, "v": NODE, "w": WEIGHT, "p": WEIGHT}
+_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
+
+
+class Columns(NamedTuple):
+    """The value of --columns."""
+
+    roles: Roles
+    decimal_mark: str | None
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        listed, _, mark = "".join(text.lower().split()).partition(":")
+        roles = tuple(listed.split(","))
+        if mark not in _MARKS or not (roles == (MATRIX,) or _is_complete(roles)):
+            raise InvalidArgument(
+                f"--columns {quoted(text)} is not understood: name every column, as in "
+                "src,dst,weight or -,src,dst or node,weight (- skips one), or say matrix"
+            )
+        return cls(roles, _MARKS[mark])
+
+
+def spec(roles: Sequence[str]) -> str:
+    return ",".join(roles)
+
+
+def is_header(cells: Sequence[str]) -> bool:
+    """Whether the cells are words, and at least two are of different roles or name peers."""
+    known = [role for role in map(_role, cells) if role not in (SKIP, _UNKNOWN)]
+    enough = len(set(known)) > 1 or sorted(map(str.lower, cells)) in (
+        ["u", "v"],
+        ["node1", "node2"],
+    )
+    return enough and not any(map(is_number, cells))
+
+
+def roles_in(header: Row) -> Roles:
+    """The roles that a header gives, unless it leaves a choice."""
+    headings = header.cells[: header.width]
+    roles = [_role(heading) for heading in headings]
+    for role in (SRC, DST, WEIGHT):
+        _prefer_exact(role, roles, headings)
+    _place_peers(roles)
+    unsure = _UNKNOWN in roles
+    roles = [SKIP if role == _UNKNOWN else role for role in roles]
+    # Without a weight, another column may be it. In a list of peers, one may be the other end.
+    unexplained = (WEIGHT not in roles and any(_named_skips(roles, headings))) or (
+        NODE in roles and unsure
+    )
+    if _is_complete(roles) and not unexplained:
+        return tuple(roles)
+    raise RowError(
+        header.number,
+        f"the header {quoted(spec(headings))} does not settle what the columns hold: "
+        f"give {_suggestions(roles)}",
+    )
+
+
+def example(width: int) -> str:
+    """Flags that fit a table of this width, for an error message."""
+    if width <= 2:
+        return "--columns src,dst or --columns node,weight"
+    if width == 3:
+        return "--columns src,dst,weight or --columns src,dst,- (in the file's order)"
+    if width > 16:
+        return "--columns matrix, or name every column with src, dst, weight or -"
+    roles = (SRC, DST, WEIGHT, *[SKIP] * (width - 3))
+    return f"--columns {spec(roles)} (in the file's order) or --columns matrix"
+
+
+def _is_complete(roles: Sequence[str]) -> bool:
+    return sorted(role for role in roles if role != SKIP) in _COMPLETE
+
+
+def _role(heading: str) -> str:
+    words = {word.lower() for word in _WORD.findall(heading)}
+    by_word = (role for role, known in _WORDS.items() if words & known)
+    return _WHOLE_HEADINGS.get(heading.lower()) or next(by_word, _UNKNOWN)
+
+
+def _prefer_exact(role: str, roles: list[str], headings: Sequence[str]) -> None:
+    """Beside a column called weight, one called bytes is not the weight."""
+    if role in map(str.lower, headings):
+        for index, heading in enumerate(headings):
+            if roles[index] == role and heading.lower() != role:
+                roles[index] = SKIP
+
+
+def _place_peers(roles: list[str]) -> None:
+    """Fill in what the columns' number and order leave no doubt about."""
+    others = [index for index, role in enumerate(roles) if role != WEIGHT]
+    peers = [index for index in others if roles[index] != SKIP]
+    if SRC in roles and DST in roles:
+        roles[:] = [SKIP if role == NODE else role for role in roles]
+    elif len(peers) == 2 and {roles[index] for index in peers} in ({NODE}, {_UNKNOWN}):
+        roles[peers[0]], roles[peers[1]] = SRC, DST
+    elif len(roles) == 2 and len(others) == 1:
+        roles[others[0]] = NODE
+
+
+def _named_skips(roles: Sequence[str], headings: Sequence[str]) -> list[str]:
+    return [heading for role, heading in zip(roles, headings, strict=True) if role == SKIP]
+
+
+def _suggestions(roles: list[str]) -> str:
+    if (roles.count(SRC), roles.count(DST)) != (1, 1):
+        return example(len(roles))
+    unweighted = [role if role in (SRC, DST) else SKIP for role in roles]
+    column = roles.index(WEIGHT) if WEIGHT in roles else unweighted.index(SKIP)
+    weighted = [*unweighted[:column], WEIGHT, *unweighted[column + 1 :]]
+    return f"--columns {spec(weighted)}, or --columns {spec(unweighted)} to count rows"

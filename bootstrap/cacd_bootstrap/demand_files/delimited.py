@@ -1,0 +1,120 @@
+"""Text with one row a line: finds the delimiter and splits the cells."""
+
+import csv
+import re
+from collections.abc import Iterator
+from functools import partial
+from itertools import islice
+
+from cacd_bootstrap.demand_files import limits
+from cacd_bootstrap.demand_files.numbers import is_number
+from cacd_bootstrap.demand_files.table import SPACES, Row, RowError, Table, commonest
+
+# On a tie the first wins: a comma beside semicolons is a decimal comma.
+_DELIMITERS = ("\t", ";", ",", "|", SPACES)
+_LINE = re.compile(r"([^\r\n]*)(?:\r*\n|\r|\Z)")
+_DECLARED = re.compile(r'\s*"?sep=(.)"?[,;\t]*(?=[\r\n])', re.I)  # Excel's first line
+_COMMENT = re.compile(r'^\s*(?:[#%]+|//)|^"#\s[^"]*"[,;\t]*$')
+_RULE = re.compile(r"[-=+|: ]*[-=]{3}[-=+|: ]*")  # under a header, in Markdown and SQL shells
+_LABEL = re.compile(r"^\s*\w+:\s")  # as in "# columns: src dst"
+
+
+def split_text(text: str, columns: int | None) -> Table:
+    """`columns` is the number of columns, if the user has stated it."""
+    if declared := _DECLARED.match(text):
+        delimiter = declared[1]
+        text = "\n" * declared[0].count("\n") + text[declared.end() :]
+    else:
+        delimiter = _find_delimiter(text, columns)
+    sample = islice(_rows(text, delimiter), limits.SAMPLE_ROWS)
+    margin = min((row.cells.index(row.filled[0]) for row in sample if row.filled[1:]), default=0)
+    comments = list(islice(_comments(text, delimiter), limits.MAX_COMMENTS))
+    return Table(partial(_rows, text, delimiter, margin), delimiter, comments)
+
+
+def _find_delimiter(text: str, columns: int | None) -> str:
+    """The one that cuts the most rows into the same number of cells."""
+    fits = {delimiter: _fit(text, delimiter) for delimiter in _DELIMITERS}
+    best = max(fits, key=lambda delimiter: (fits[delimiter][1], fits[delimiter][0] == columns))
+    (width, rows), (spaced_width, spaced_rows) = fits[best], fits[SPACES]
+    if best == "," and not columns and rows == spaced_rows and width < spaced_width:
+        raise RowError(
+            next(_rows(text, best)).number,
+            "its comma may be a delimiter or a decimal comma: "
+            "give --columns node,weight or --columns src,dst,weight",
+        )
+    return best
+
+
+def _fit(text: str, delimiter: str) -> tuple[int, int]:
+    """The usual number of cells in the first rows, and how many of them have it."""
+    try:
+        rows = list(islice(_rows(text, delimiter), limits.SAMPLE_ROWS))
+    except RowError:
+        # Quotes can look open under the wrong delimiter. Judge by the lines alone.
+        lines = islice(_lines(text), limits.SAMPLE_ROWS)
+        rows = [Row(number, line.split(delimiter)) for number, line in lines]
+    if delimiter == SPACES:
+        rows = [row for row in rows if not any(map(_holds_delimiter, row.cells))]
+    trimmed, whole = commonest(row.width for row in rows), commonest(len(r.cells) for r in rows)
+    return max(trimmed, whole, key=lambda fit: fit[1])
+
+
+def _holds_delimiter(cell: str) -> bool:
+    return re.search("[,;|]", cell) is not None and not is_number(cell)
+
+
+def _lines(text: str) -> Iterator[tuple[int, str]]:
+    for number, match in enumerate(_LINE.finditer(text), 1):
+        if line := match[1]:
+            if len(line) > limits.MAX_LINE:
+                raise RowError(number, f"it is over the limit of {limits.MAX_LINE:,} characters")
+            yield number, line
+
+
+def _rows(text: str, delimiter: str, margin: int = 0) -> Iterator[Row]:
+    """The rows that hold anything, without the `margin` empty columns on their left."""
+    lines = _lines(text)
+    for number, line in lines:
+        if not line[0].isalnum() and (_COMMENT.match(line) or _RULE.fullmatch(line)):
+            continue
+        if '"' in line:
+            cells = _split_quoted(number, line, lines, delimiter)
+        else:
+            cells = _split(line, delimiter)
+        if any(cells):
+            yield Row(number, cells[margin:] if margin and not any(cells[:margin]) else cells)
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    return line.split() if delimiter == SPACES else list(map(str.strip, line.split(delimiter)))
+
+
+def _split_quoted(
+    number: int, line: str, following: Iterator[tuple[int, str]], delimiter: str
+) -> list[str]:
+    """A quoted cell may go on over the `following` lines."""
+    if delimiter == SPACES:
+        line = line.replace("\t", " ").strip()
+    for _ in range(limits.MAX_QUOTED_LINES):
+        try:
+            cells = next(csv.reader([line + "\n"], delimiter=delimiter, skipinitialspace=True))
+        except (csv.Error, ValueError) as error:
+            raise RowError(number, f"it cannot be split into cells: {error}") from None
+        if not cells[-1].endswith("\n"):
+            return [cell.strip() for cell in cells]
+        if (more := next(following, None)) is None:
+            break
+        line += "\n" + more[1]
+    raise RowError(number, "a quote is opened and never closed")
+
+
+def _comments(text: str, delimiter: str) -> Iterator[Row]:
+    for number, line in _lines(text):
+        if not line[0].isalnum() and _COMMENT.match(line):
+            body = _LABEL.sub("", _COMMENT.sub("", line)).replace('"', "").strip()
+            # A header is often typed with other delimiters than its rows.
+            cells = _split(body, delimiter)
+            if len(cells) == 1 or delimiter == SPACES:
+                cells = re.split(r"[\s,;]+", body)
+            yield Row(number, cells)

@@ -1,0 +1,101 @@
+"""Tables with one pair, or one peer, in each row."""
+
+from cacd_bootstrap.demand_files import columns
+from cacd_bootstrap.demand_files.columns import DST, NODE, SRC, WEIGHT, Roles
+from cacd_bootstrap.demand_files.guessing import guess_roles, holds_numbers
+from cacd_bootstrap.demand_files.numbers import is_missing, is_number
+from cacd_bootstrap.demand_files.table import Row, RowError, Table
+from cacd_bootstrap.demand_files.tally import Tally, counted, is_total
+from cacd_bootstrap.planning.demand import Demand
+from cacd_node.wire.names import quoted
+
+
+def read_list(table: Table, stated: Roles | None, tally: Tally, notes: list[str]) -> Demand:
+    header: Row | None = table.sample[0]
+    if table.has_header or _starts_with_header(table):
+        if not (table.has_header or columns.is_header(table.sample[0].filled)):
+            notes.append(f"took {quoted(columns.spec(table.sample[0].filled))} for the header")
+        table = table.after(1)
+    else:
+        header = _header_in_comments(table)
+    roles = stated or (columns.roles_in(header) if header else guess_roles(table))
+    if not (stated or header):
+        notes.append(f"found no header, and read it as --columns {columns.spec(roles)}")
+    _note_commented_rows(table, roles, notes)
+    if totals := _add_rows(table, header, roles, tally):
+        notes.append(f"skipped {counted(totals, 'row')} of totals")
+    return (tally.of_peers if NODE in roles else tally.of_pairs)(columns.spec(roles))
+
+
+def _starts_with_header(table: Table) -> bool:
+    first, *rest = table.sample
+    if any(is_number(cell) or is_missing(cell) for cell in first.filled):
+        return False
+    later_cells = {cell for row in rest if row.cells != first.cells for cell in row.filled}
+    if columns.is_header(first.filled):
+        # Peers can be called client and server, but then they turn up again.
+        return not later_cells.issuperset(first.filled)
+    words_above_numbers = any(
+        cell and holds_numbers([row.cell(index) for row in rest])
+        for index, cell in enumerate(first.cells)
+    )
+    return bool(rest) and words_above_numbers and later_cells.isdisjoint(first.filled)
+
+
+def _header_in_comments(table: Table) -> Row | None:
+    above = [row for row in table.comments if row.number < table.sample[0].number]
+    fitting = [row for row in above if row.width == table.width and columns.is_header(row.filled)]
+    return fitting[-1] if fitting else None
+
+
+def _note_commented_rows(table: Table, roles: Roles, notes: list[str]) -> None:
+    """A name that starts with # turns its row into a comment, which must not go unseen."""
+    for row in table.comments:
+        if row.width == len(roles) and (
+            is_number(row.cell(roles.index(WEIGHT)))
+            if WEIGHT in roles
+            else row.number > table.sample[0].number
+        ):
+            notes.append(f"skipped comments that look like rows, the first on line {row.number}")
+            return
+
+
+def _add_rows(table: Table, header: Row | None, roles: Roles, tally: Tally) -> int:
+    """Returns the number of rows that were skipped as totals."""
+    src, dst = (roles.index(role if role in roles else NODE) for role in (SRC, DST))
+    weight = roles.index(WEIGHT) if WEIGHT in roles else None
+    totals = 0
+    for row in table:
+        number, cells = row
+        if header and cells == header.cells:
+            continue  # files that were joined repeat it
+        if _is_total_row(row, len(roles), src, dst):
+            totals += 1
+            continue
+        if len(cells) != len(roles):
+            _check_width(row, roles)
+        # Register the peers from left to right, which is the order that --keep-order keeps.
+        tally.peer(number, cells[min(src, dst)])
+        ends = tally.peer(number, cells[src]), tally.peer(number, cells[dst])
+        tally.add(number, *ends, "1" if weight is None else cells[weight])
+    return totals
+
+
+def _is_total_row(row: Row, width: int, src: int, dst: int) -> bool:
+    """A label such as Total, and no peer beside it."""
+    a, b = row.cell(src), row.cell(dst)
+    if a and b and a != b and len(row.cells) >= width:
+        return False
+    label = row.filled[0]
+    return is_total(label) or is_total(a) or (not b and label.endswith(" Total"))
+
+
+def _check_width(row: Row, roles: Roles) -> None:
+    if len(row.cells) < len(roles) or row.width > len(roles):
+        if roles[len(row.cells) :] == (WEIGHT,):
+            raise RowError(row.number, "the weight is missing")
+        raise RowError(
+            row.number,
+            f"it has {counted(row.width, 'cell')}, but --columns {columns.spec(roles)} "
+            f"describes {len(roles)}",
+        )
