@@ -1,4 +1,4 @@
-"""Every limit and timer of a peer, each with its reason. Times are in seconds and sizes in bytes."""
+"""Every limit and timer of a peer, with its reason. Times are in seconds and sizes in bytes."""
 
 KIB = 1024
 MIB = 1024 * KIB
@@ -21,7 +21,7 @@ MAX_LOCAL_FRAME = MAX_PACKED_PAYLOAD + 4 * KIB
 MAX_CONTROL_ITEMS = 1 << 16  # msgpack allocates an array at its declared length
 MAX_PACKET_ITEMS = 1024  # likewise; also the most messages that share a packet
 WRITE_QUEUE_BYTES = 8 * MIB  # per connection: four channels' full windows
-WRITE_QUEUE_FRAMES = 16 * 1024
+FRAME_OVERHEAD = 100  # charged per queued frame, so that the byte limit bounds their number too
 
 # --- Links
 
@@ -47,8 +47,10 @@ ROUTE_CACHE = 4096  # destinations per view
 DIRECTORY_REPLICAS = 5  # with three, losing a fifth of 50 peers would often lose a record
 RECORD_CACHE = 8192
 LOOKUP_STEP_TIMEOUT = 0.5  # one replica, then the others, then the coordinator
+FIND_TIMEOUT = 5.0  # the coordinator answers for a joining peer once that is placed
+REFRESH_INTERVAL = 0.25  # a window full of bounces causes one lookup
 PROBE_INTERVAL = 0.5
-OLD_LAYOUT_GRACE = 5.0  # packets addressed before a re-plan still find their way
+OLD_LAYOUT_GRACE = 2.5  # packets addressed before a re-plan find their way while its links last
 OLD_LAYOUTS = 2  # kept at once, when re-plans follow each other within the grace
 
 # --- Channels: one per destination and topic
@@ -59,29 +61,34 @@ FIRST_WINDOW = 4 * CHUNK_BYTES
 MAX_WINDOW = 2 * MIB  # 40 MB/s at a round trip of 50 ms
 MAX_WINDOW_CHUNKS = 256
 MIN_RETRANSMIT = 0.2  # links are TCP: loss is rare, and scheduling delay is not
+MIN_REORDERING = 0.01  # packets overtake each other only when a route changes
+CLOCK_RATE_MARGIN = 0.99  # two hosts agree on a duration to within a percent
 LONGEST_BACKOFF = 1.0  # a route that has healed is found within this
 EXPIRY_GRANULARITY = 0.02  # timeouts are checked in batches this far apart
 OUTBOX_MESSAGES = 8192  # per channel; then send and post wait
 OUTBOX_BYTES = 8 * MIB
 OUTBOX_TOTAL_BYTES = 64 * MIB
 OUTBOX_RESERVE = 8 * KIB  # per channel, beyond the total, so stuck channels starve no other
+POSTS_PER_TURN = 512  # a tight loop of posts lets the event loop run this often
 MAX_SENDING_CHANNELS = 4096
 MAX_RECEIVING_CHANNELS = 8192
 SENDER_IDLE = 60.0
 RECEIVER_IDLE = 2 * SENDER_IDLE  # the sender forgets a channel first
 HELD_TOTAL_BYTES = 32 * MIB  # chunks that came early, or wait for room in the inbox
 REASSEMBLY_TOTAL_BYTES = 64 * MIB
+STALE_ASSEMBLY = 10.0  # when that is short, a silent sender's half message makes way
 INBOX_MESSAGES = 16 * 1024  # per topic; then senders wait
 INBOX_BYTES = 16 * MIB
 INBOX_TOTAL_BYTES = 64 * MIB
-INBOX_RESERVE = CHUNK_BYTES  # per topic, beyond the total, so unread topics starve no other
 MAX_INBOX_TOPICS = 256  # that hold unread messages
 
 # --- The local socket
 
 MAX_LOCAL_CLIENTS = 256
-MAX_LOCAL_CALLS = 1024  # in progress per client; the client library waits for a free one
-MAX_LOCAL_CALL_BYTES = 64 * MIB  # their payloads together
+MAX_LOCAL_BYTES = 128 * MIB  # per client, in calls: more than the library's outbox lets through
+LOCAL_TASK_OVERHEAD = 2 * KIB  # charged per waiting recv or trace
+LOCAL_TICK = 1.0
+LOCAL_DEAD_TICKS = 10  # of silence while a call is due, and a client gives up on its daemon
 
 # --- The control connection
 
@@ -89,6 +96,7 @@ JOIN_TIMEOUT = 30.0  # outlasts the eviction of a dead predecessor or neighbour
 PULSE_INTERVAL = 2.0
 DEAD_PULSES = 5
 MAX_PULSE_NAMES = 1024
+RESUME_PATIENCE = 2.0  # for the coordinator, before a restarted peer uses its saved assignment
 READY_PATIENCE = 2.0  # a new peer waits this long for its last links, once one is up
 LEAVE_TIMEOUT = 3.0  # with draining and closing, a peer stops within 5 s
 LEAVE_DRAIN = 0.2  # it keeps relaying while its neighbours take their new assignments

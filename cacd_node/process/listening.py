@@ -10,6 +10,13 @@ from cacd_node.wire.stream import describe
 
 def listen_on(address: Address) -> socket.socket:
     """An empty host means every interface, in IPv4 and IPv6 where the host has both."""
+    listener = _bind(address)
+    # Accepted connections inherit this; asyncio sets it only on sockets of its own making.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+def _bind(address: Address) -> socket.socket:
     try:
         if address.host in ("", "::") and socket.has_dualstack_ipv6():
             return socket.create_server(

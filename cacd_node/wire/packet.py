@@ -18,6 +18,7 @@ DATA: Final = 2
 PROBE: Final = 3
 LOOKUP: Final = 4
 # Kinds of Reply.
+FIRST_REPLY_KIND: Final = 16
 ACCEPT: Final = 16
 ACK: Final = 17
 RESET: Final = 18
@@ -81,7 +82,7 @@ class Ack(NamedTuple):
     topic: str
     expected: int  # everything below is in the inbox
     kept: int  # the chunk that this answers, if the receiver has it now; else -1
-    stamp: int
+    stamp: int  # -1 if this answers no chunk, but says that there is room again
     hops: int
     full: bool  # the next chunk waits for room in the inbox
 
@@ -157,6 +158,8 @@ def decode(frame: bytes) -> Packet | Reply:
     _check_names(packet.path)
     if not (packet.path and 0 <= packet.start < RING and 0 < packet.length <= RING):
         raise ProtocolError("a packet with no source, or an address off the ring")
+    if packet.ttl > limits.MAX_TTL:
+        raise ProtocolError("a TTL over the limit")
     if packet.walk:
         _check_walk(packet.walk)
     return packet

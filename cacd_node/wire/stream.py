@@ -47,17 +47,19 @@ class FrameStream(asyncio.Protocol):
 
     def write(self, frame: bytes) -> bool:
         """Queue a frame until `flush`. False means that the queue is full and it was dropped."""
-        if self._full():
+        if self._queued_bytes >= self._queue_limit:
             self.flush()
-            if self._full():
+            if self._queued_bytes:
                 return False
         self._queue += (LENGTH.pack(len(frame)), frame)
-        self._queued_bytes += len(frame)
+        self._queued_bytes += len(frame) + limits.FRAME_OVERHEAD
         return True
 
-    def _full(self) -> bool:
-        frames = len(self._queue) // 2
-        return self._queued_bytes >= self._queue_limit or frames >= limits.WRITE_QUEUE_FRAMES
+    def write_soon(self, frame: bytes) -> bool:
+        """Like `write`, with a flush when this turn of the event loop ends."""
+        if not self._queue:
+            self.closed.get_loop().call_soon(self.flush)
+        return self.write(frame)
 
     def flush(self) -> None:
         """One write for everything queued: a TLS record and a system call cost more than a copy."""

@@ -1,0 +1,90 @@
+"""What every part of the core shares: the time, chance, alarms, and the effects so far."""
+
+import heapq
+import logging
+from collections import Counter
+from collections.abc import Callable
+from itertools import count
+from math import inf
+from random import Random
+
+from cacd_node.core.effects import Effect
+
+log = logging.getLogger("cacd.node")
+
+
+class Context:
+    def __init__(self, name: str, now: float, rng: Random) -> None:
+        self.name = name  # empty until the peer is first admitted
+        self.now = now
+        self.rng = rng
+        self.incarnation = rng.getrandbits(63)
+        self.effects: list[Effect] = []
+        self.counters: Counter[str] = Counter()
+        self.ids = count(1)
+        self._born = now
+        self._alarms: list[tuple[float, int, Alarm]] = []
+        self._soon: list[Callable[[], None]] = []
+
+    @property
+    def stamp(self) -> int:
+        """Microseconds since the start, for another peer to echo."""
+        return int((self.now - self._born) * 1e6)
+
+    def age_of(self, stamp: int) -> float:
+        return max(0, self.stamp - stamp) / 1e6
+
+    @property
+    def wake_at(self) -> float:
+        return self._alarms[0][0] if self._alarms else inf
+
+    def soon(self, callback: Callable[[], None]) -> None:
+        """Run after the event in hand: work gathers, and no part is entered twice."""
+        self._soon.append(callback)
+
+    def enqueue(self, alarm: "Alarm", when: float) -> None:
+        heapq.heappush(self._alarms, (when, next(self.ids), alarm))
+
+    def run_due(self) -> None:
+        while True:
+            while self._soon:
+                callbacks, self._soon = self._soon, []
+                for callback in callbacks:
+                    callback()
+            if self.wake_at > self.now:
+                return
+            when, _, alarm = heapq.heappop(self._alarms)
+            alarm.reached(when)
+
+
+class Alarm:
+    """A timer that costs almost nothing to postpone, as every acknowledgement does."""
+
+    __slots__ = ("_callback", "_context", "_queued_for", "when")
+
+    def __init__(self, context: Context, callback: Callable[[], None]) -> None:
+        self.when = inf
+        self._context = context
+        self._callback = callback
+        self._queued_for = inf
+
+    def at(self, when: float) -> None:
+        self.when = when
+        if when < self._queued_for:
+            self._queued_for = when
+            self._context.enqueue(self, when)
+
+    def after(self, delay: float) -> None:
+        self.at(self._context.now + delay)
+
+    def clear(self) -> None:
+        self.when = inf
+
+    def reached(self, queued_for: float) -> None:
+        if queued_for == self._queued_for:
+            self._queued_for = inf
+            if self.when <= self._context.now:
+                self.when = inf
+                self._callback()
+            else:
+                self.at(self.when)

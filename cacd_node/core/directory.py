@@ -1,0 +1,186 @@
+"""Finds where a name is, and serves the records that this peer was given.
+
+A lookup asks one replica, then the others, then the coordinator, and stops at the first record
+that is newer than the one it holds. A replica may lag behind a join, so its "no such name"
+counts only if the coordinator cannot be asked and most replicas agree.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from cacd_node import limits
+from cacd_node.core.context import Alarm, Context
+from cacd_node.core.forwarding import Forwarder
+from cacd_node.core.membership import Membership
+from cacd_node.core.views import Locator, Views
+from cacd_node.errors import ProtocolError
+from cacd_node.overlay.directory import record_points
+from cacd_node.overlay.ring import Segment
+from cacd_node.wire import packet as wire
+from cacd_node.wire.control import Find
+from cacd_node.wire.documents import Record
+from cacd_node.wire.packet import Answer, Lookup, Packet, Reply
+
+_COORDINATOR = limits.DIRECTORY_REPLICAS  # asked like one more replica
+
+
+class _Entry(NamedTuple):
+    signed: bytes
+    epoch: int
+    locator: Locator
+
+
+class _Search:
+    def __init__(self, steps: list[list[int]], alarm: Alarm) -> None:
+        self.steps = steps
+        self.alarm = alarm
+        self.awaited: set[int] = set()
+        self.denials: set[int] = set()
+
+
+class Directory:
+    def __init__(
+        self,
+        context: Context,
+        views: Views,
+        forwarder: Forwarder,
+        membership: Membership,
+        on_found: Callable[[str], None],
+        on_unknown: Callable[[str], None],
+    ) -> None:
+        self._context = context
+        self._views = views
+        self._forwarder = forwarder
+        self._membership = membership
+        self._on_found = on_found
+        self._on_unknown = on_unknown
+        self._cache: dict[str, _Entry] = {}
+        self._searches: dict[str, _Search] = {}  # at most one for each channel and probe
+        forwarder.handle(wire.LOOKUP, Lookup, self._serve)
+        forwarder.handle(wire.ANSWER, Answer, self._answered)
+
+    @property
+    def excuse(self) -> str:
+        """Why `locate` has no address."""
+        if self._views.current is None:
+            return f"this peer has not joined yet ({self._membership.state})"
+        return "the directory has not answered"
+
+    def locate(self, name: str) -> Locator | None:
+        """The best address known now. If a better one is needed, a lookup starts."""
+        current = self._views.current
+        if current is None:
+            return None
+        if name in current.locators:
+            return current.locators[name]
+        entry = self._cache.get(name)
+        if entry and entry.locator.layout == current.own.layout:
+            return entry.locator
+        self.refresh(name)
+        # Just after a re-plan the old address still works, so traffic need not wait.
+        if entry and entry.locator.layout in self._views.past:
+            return entry.locator
+        for placement in reversed(self._views.past.values()):
+            if name in placement.locators:
+                return placement.locators[name]
+        return None
+
+    def refresh(self, name: str) -> None:
+        current = self._views.current
+        if name in self._searches or current is None or name in current.locators:
+            return
+        replicas = list(range(limits.DIRECTORY_REPLICAS))
+        self._context.rng.shuffle(replicas)
+        if name in current.assignment.serves:
+            own = [current.own.segment.covers(point) for point in record_points(name)]
+            replicas.sort(key=own.__getitem__, reverse=True)
+        alarm = Alarm(self._context, lambda: self._advance(name))
+        self._searches[name] = _Search([replicas[:1], replicas[1:], [_COORDINATOR]], alarm)
+        self._context.counters["lookups"] += 1
+        self._advance(name)
+
+    def coordinator_answered(self, name: str, signed: bytes) -> None:
+        if signed:
+            self._heard(name, _COORDINATOR, signed)
+        else:
+            self._conclude_unknown(name)
+
+    def bounced(self, lookup: Lookup) -> None:
+        self._stop_awaiting(lookup.name, lookup.replica)
+
+    def _serve(self, packet: Packet, lookup: Lookup) -> None:
+        placement = self._views.in_layout(packet.layout)
+        signed = placement.assignment.serves.get(lookup.name, b"") if placement else b""
+        self._forwarder.reply(packet.path, wire.ANSWER, Answer(*lookup, signed))
+
+    def _answered(self, _: Reply, answer: Answer) -> None:
+        if answer.replica < _COORDINATOR:
+            self._heard(*answer)
+
+    def _heard(self, name: str, replica: int, signed: bytes) -> None:
+        if signed and self._learn(name, signed):
+            self._end(name)
+            self._on_found(name)
+            return
+        if not signed and name in self._searches and replica >= 0:
+            self._searches[name].denials.add(replica)
+        self._stop_awaiting(name, replica)
+
+    def _learn(self, name: str, signed: bytes) -> bool:
+        """Keep a record, and return True, if it is news."""
+        known = self._cache.get(name)
+        if known and known.signed == signed:
+            return False
+        record = self._membership.open(Record, signed)
+        if record.name != name:
+            raise ProtocolError("the record of another name")
+        if known and record.epoch <= known.epoch:
+            return False
+        self._cache.pop(name, None)
+        if len(self._cache) == limits.RECORD_CACHE:
+            del self._cache[next(iter(self._cache))]
+        self._cache[name] = _Entry(signed, record.epoch, Locator(record.layout, record.segment))
+        self._views.in_layout(record.layout)
+        return True
+
+    def _stop_awaiting(self, name: str, replica: int) -> None:
+        search = self._searches.get(name)
+        if search and replica in search.awaited:
+            search.awaited.remove(replica)
+            if not search.awaited:
+                self._advance(name)
+
+    def _advance(self, name: str) -> None:
+        search = self._searches[name]
+        if search.steps == [[_COORDINATOR]] and self._membership.send(Find(name=name)):
+            self._context.counters["lookups_at_coordinator"] += 1
+            search.awaited = set(search.steps.pop())
+            search.alarm.after(limits.FIND_TIMEOUT)
+        elif len(search.steps) > 1:
+            search.awaited = set(search.steps.pop(0))
+            search.alarm.after(limits.LOOKUP_STEP_TIMEOUT)
+            self._ask_replicas(name, sorted(search.awaited))
+        elif self._overlay_denies(search):
+            self._conclude_unknown(name)
+        else:
+            self._end(name)  # whoever still needs the name asks again, at its own pace
+
+    def _overlay_denies(self, search: _Search) -> bool:
+        could_not_ask = bool(search.steps)
+        return could_not_ask and 2 * len(search.denials) > limits.DIRECTORY_REPLICAS
+
+    def _ask_replicas(self, name: str, replicas: list[int]) -> None:
+        assert self._views.current
+        layout, points = self._views.current.own.layout, record_points(name)
+        for replica in replicas:
+            locator = Locator(layout, Segment(points[replica], 1))
+            self._forwarder.send(wire.LOOKUP, "", locator, Lookup(name, replica))
+
+    def _conclude_unknown(self, name: str) -> None:
+        self._end(name)
+        self._cache.pop(name, None)
+        self._on_unknown(name)
+
+    def _end(self, name: str) -> None:
+        if search := self._searches.pop(name, None):
+            search.alarm.clear()

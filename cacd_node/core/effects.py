@@ -1,0 +1,58 @@
+"""What the core asks of its shell."""
+
+from typing import Any, NamedTuple
+
+from cacd_node.errors import CacdError
+from cacd_node.results import Receipt, Trace
+from cacd_node.trust.identity import Identity
+from cacd_node.wire.names import Address
+
+
+class Dial(NamedTuple):
+    """Answer with `Peer.connected` or `Peer.closed`."""
+
+    connection: int
+    address: Address
+    to_coordinator: bool
+
+
+class Write(NamedTuple):
+    connection: int
+    frame: bytes
+
+
+class Close(NamedTuple):
+    """The core has already forgotten the connection."""
+
+    connection: int
+    drain: bool  # false: the other side is not reading
+
+
+class Admitted(NamedTuple):
+    """Keep this identity, and use it for links."""
+
+    identity: Identity
+
+
+class SaveAssignment(NamedTuple):
+    signed: bytes | None  # None: the peer has left
+
+
+class Ready(NamedTuple):
+    """The peer can send and be sent to, for the first time."""
+
+
+class Settled(NamedTuple):
+    tickets: list[Any]  # as given to `Peer.send` or `Peer.probe`
+    outcome: Receipt | Trace | CacdError
+
+
+class Readable(NamedTuple):
+    topic: str
+
+
+class Stopped(NamedTuple):
+    error: CacdError | None  # None: it was asked to leave
+
+
+Effect = Dial | Write | Close | Admitted | SaveAssignment | Ready | Settled | Readable | Stopped

@@ -1,0 +1,149 @@
+"""Moves each packet one hop, by its header and this peer's view, or says why it cannot."""
+
+from collections.abc import Callable
+from typing import Any
+
+from cacd_node.core.context import Context
+from cacd_node.core.links import Links
+from cacd_node.core.views import Locator, Placement, Views
+from cacd_node.errors import ProtocolError
+from cacd_node.overlay.greedy import way_back
+from cacd_node.overlay.paper import Walk
+from cacd_node.overlay.ring import Segment
+from cacd_node.overlay.router import Routing, ttl_between
+from cacd_node.wire import packet as wire
+from cacd_node.wire.framing import pack
+from cacd_node.wire.packet import Answer, Bounce, Packet, Reply
+
+_BOUNCE_COUNTERS = {
+    wire.NO_ROUTE: "dropped_no_route",
+    wire.TTL_EXPIRED: "dropped_ttl_expired",
+    wire.MOVED: "dropped_old_address",
+    wire.OWNER_DOWN: "dropped_owner_down",
+}
+
+
+class Forwarder:
+    def __init__(self, context: Context, views: Views, links: Links) -> None:
+        # What arrives here goes to the handler of its kind, with its body decoded.
+        self._handlers: dict[int, tuple[type, Callable[[Any, Any], None]]] = {}
+        self._context = context
+        self._views = views
+        self._links = links
+
+    def handle(self, kind: int, body: type, handler: Callable[[Any, Any], None]) -> None:
+        self._handlers[kind] = (body, handler)
+
+    def send(self, kind: int, dst: str, locator: Locator, body: tuple[Any, ...]) -> None:
+        """With no `dst`, the packet goes to whoever covers the locator's first point."""
+        assert self._views.current, "locators come from an assignment"
+        ttl = ttl_between(self._views.current.own.segment, locator.segment)
+        packet = Packet(kind, [], ttl, locator.layout, dst, *locator.segment, [], pack(body))
+        self._context.soon(lambda: self._route(packet))
+
+    def source(self, packet: Packet) -> str:
+        return packet.path[0] if packet.path else self._context.name
+
+    def reply(self, path: list[str], kind: int, body: tuple[Any, ...]) -> None:
+        """Answer a packet that came here by `path`."""
+        name = self._context.name
+        reply = Reply(kind, way_back([*path, name])[:-1], name, pack(body))
+        if reply.route:
+            self._pass_back(reply)
+        else:
+            self._context.soon(lambda: self._deliver(reply))
+
+    def received(self, neighbour: str, frame: bytes) -> None:
+        packet = wire.decode(frame)
+        if isinstance(packet, Packet):
+            if packet.path[-1] != neighbour:
+                raise ProtocolError("a packet whose path does not end with its sender")
+            self._route(packet)
+        elif packet.route:
+            self._pass_back(packet)
+        else:
+            self._deliver(packet)
+
+    def _route(self, packet: Packet) -> None:
+        placement = self._views.in_layout(packet.layout)
+        if packet.dst == self._context.name:
+            self._deliver(packet)
+            self._correct_address(packet)
+        elif placement is None:
+            self._hand_over(packet)
+        elif not packet.dst:
+            self._route_to_point(packet, placement)
+        elif placement.own.segment.meets(Segment(packet.start, packet.length)):
+            # The address says "here". After a join or a leave, the peer is usually next door.
+            self._hand_over(packet)
+        else:
+            self._step(packet, placement, placement.assignment.routing)
+
+    def _hand_over(self, packet: Packet) -> None:
+        if packet.dst in self._links.live:
+            self._forward(packet, packet.dst, None)
+        else:
+            self._bounce(packet, wire.MOVED)
+
+    def _route_to_point(self, packet: Packet, placement: Placement) -> None:
+        if placement.own.segment.covers(packet.start):
+            self._deliver(packet)
+        elif (owner := placement.router.view.owner(packet.start)) is None:
+            self._step(packet, placement, "greedy")
+        elif owner in self._links.live:
+            self._forward(packet, owner, None)
+        elif packet.kind == wire.LOOKUP:
+            self._bounce(packet, wire.OWNER_DOWN)  # another replica is quicker than a search
+        else:
+            self._step(packet, placement, "greedy")
+
+    def _step(self, packet: Packet, placement: Placement, routing: Routing) -> None:
+        hop, walk = placement.router.next_hop(
+            routing,
+            packet.dst,
+            Segment(packet.start, packet.length),
+            packet.path,
+            Walk(*packet.walk) if packet.walk else None,
+            self._links.live,
+        )
+        if hop is None:
+            self._bounce(packet, wire.NO_ROUTE)
+        else:
+            self._forward(packet, hop, walk)
+
+    def _forward(self, packet: Packet, hop: str, walk: Walk | None) -> None:
+        kind, path, ttl, layout, dst, start, length, _, body = packet
+        if len(path) >= ttl:
+            self._bounce(packet, wire.TTL_EXPIRED)
+            return
+        if path:
+            self._context.counters["packets_relayed"] += 1
+        path = [*path, self._context.name]
+        self._links.send(hop, pack((kind, path, ttl, layout, dst, start, length, walk or (), body)))
+
+    def _pass_back(self, reply: Reply) -> None:
+        hop = reply.route.pop()
+        if not self._links.send(hop, pack(reply)):
+            self._context.counters["dropped_way_back_down"] += 1
+
+    def _bounce(self, packet: Packet, reason: str) -> None:
+        self._context.counters[_BOUNCE_COUNTERS[reason]] += 1
+        lookup = packet.body if packet.kind == wire.LOOKUP else b""
+        self.reply(packet.path, wire.BOUNCE, Bounce(packet.kind, packet.dst, reason, lookup))
+
+    def _deliver(self, packet: Packet | Reply) -> None:
+        """A bad body is its source's fault, so the link that brought it stays up."""
+        try:
+            in_turn = isinstance(packet, Reply) == (packet.kind >= wire.FIRST_REPLY_KIND)
+            if not in_turn or packet.kind not in self._handlers:
+                raise ProtocolError("an unknown kind of packet")
+            shape, handler = self._handlers[packet.kind]
+            handler(packet, wire.decode_body(shape, packet.body))
+        except ProtocolError:
+            self._context.counters["dropped_malformed"] += 1
+
+    def _correct_address(self, packet: Packet) -> None:
+        current = self._views.current
+        if current and current.own != (packet.layout, (packet.start, packet.length)):
+            record = current.assignment.record
+            self.reply(packet.path, wire.ANSWER, Answer(self._context.name, -1, record))

@@ -1,0 +1,226 @@
+"""One connection to each neighbour: dialling, choosing between two, and noticing death.
+
+Either end may dial, so one dialable end is enough. To agree on one connection, the higher name
+says Hello first, and the lower answers with a serial number. The highest serial is the link.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from math import inf
+
+from cacd_node import limits
+from cacd_node.core.backoff import Backoff
+from cacd_node.core.context import Alarm, Context, log
+from cacd_node.core.effects import Close, Dial, Write
+from cacd_node.errors import ProtocolError
+from cacd_node.trust.certificates import holder_of
+from cacd_node.wire.control import ON_LINK, Hello, PassOn, Refusal
+from cacd_node.wire.documents import Contact
+from cacd_node.wire.framing import HEARTBEAT
+from cacd_node.wire.model import decode
+from cacd_node.wire.names import is_name
+from cacd_node.wire.packet import is_packet
+
+
+@dataclass(slots=True, eq=False)
+class _Connection:
+    id: int
+    name: str
+    key: bytes = b""
+    incarnation: int = 0
+    serial: int = 0  # zero until both have said Hello
+    silent_ticks: int = 0
+    idle_ticks: int = 0
+
+
+class _Link:
+    """A neighbour, or a guest: a peer that is connected although our plan has no link to it."""
+
+    def __init__(self, context: Context, on_alarm: Callable[[], None]) -> None:
+        self.contact: Contact | None = None  # None: a guest
+        self.dialling: _Connection | None = None
+        self.trouble = "not dialled yet"
+        self.backoff = Backoff(context)
+        self.alarm = Alarm(context, on_alarm)  # dial a neighbour, or dismiss a guest
+
+
+class Links:
+    def __init__(
+        self,
+        context: Context,
+        on_packet: Callable[[str, bytes], None],
+        on_assignment: Callable[[bytes], None],
+        on_change: Callable[[], None],
+    ) -> None:
+        self.live: dict[str, _Connection] = {}
+        self._context = context
+        self._on_packet = on_packet
+        self._on_assignment = on_assignment
+        self._on_change = on_change
+        self._links: dict[str, _Link] = {}
+        self._connections: dict[int, _Connection] = {}
+        self._ticker = Alarm(context, self._tick)
+        self._ticker.after(limits.LINK_TICK)
+
+    def trouble(self, name: str) -> str | None:
+        """Why the link to a neighbour is down."""
+        return None if name in self.live else self._links[name].trouble
+
+    def send(self, name: str, frame: bytes) -> bool:
+        connection = self.live.get(name)
+        if connection is None:
+            return False
+        connection.idle_ticks = 0
+        self._context.effects.append(Write(connection.id, frame))
+        return True
+
+    def plan(self, contacts: Mapping[str, Contact]) -> None:
+        for name, link in self._links.items():
+            if link.contact and name not in contacts:
+                link.contact = None
+                link.alarm.after(limits.UNPLANNED_LINK_GRACE)
+        for name, contact in contacts.items():
+            link = self._link(name)
+            before, link.contact = link.contact, contact
+            if name in self.live and self.live[name].key != contact.key:
+                self._drop(self.live[name], "its name has passed to another key")
+            if name in self.live:
+                link.alarm.clear()
+            elif before is None:
+                link.alarm.after(0 if self._leads(name) else limits.SECOND_DIALLER_DELAY)
+            elif before.address != contact.address:
+                if link.dialling:
+                    self._drop(link.dialling, "it has a new address")
+                link.alarm.after(0)
+
+    def connected(self, connection_id: int, certificate: bytes) -> None:
+        """TLS has checked that the authority issued `certificate`, but not to whom."""
+        connection = self._connections.setdefault(connection_id, _Connection(connection_id, ""))
+        name, connection.key = holder_of(certificate)
+        if connection.name and name != connection.name:
+            raise ProtocolError(f"{name} answers at its address")
+        if not is_name(name) or name == self._context.name:
+            raise ProtocolError(f"its certificate names {name}, who is no other peer")
+        connection.name = name
+        if not self._leads(name):
+            self._say_hello(connection, serial=0)
+
+    def received(self, connection_id: int, frames: list[bytes]) -> None:
+        connection = self._connections.get(connection_id)
+        if connection and connection.serial:
+            connection.silent_ticks = 0  # any byte proves life, even part of a frame
+        for frame in frames:
+            if connection is None or connection_id not in self._connections:
+                return
+            if frame == HEARTBEAT:
+                continue
+            if connection.serial and is_packet(frame):
+                self._on_packet(connection.name, frame)
+                continue
+            match decode(ON_LINK, frame):
+                case Hello() as hello if not connection.serial:
+                    self._greeted(connection, hello)
+                case PassOn(assignment=signed) if connection.serial:
+                    self._on_assignment(signed)
+                case Refusal(reason=reason):
+                    self._drop(connection, f"it refuses: {reason}")
+                case other:
+                    raise ProtocolError(f"a {other.type} out of turn")
+
+    def closed(self, connection_id: int, reason: str) -> None:
+        connection = self._connections.pop(connection_id, None)
+        link = self._links.get(connection.name) if connection else None
+        if connection is None or link is None:
+            return
+        if self.live.get(connection.name) is connection:
+            del self.live[connection.name]
+            if link.contact:
+                self._context.counters["links_lost"] += 1
+                log.info("the link to %s is down: %s", connection.name, reason)
+            self._context.soon(self._on_change)
+        elif link.dialling is not connection:
+            return
+        if link.dialling is connection:
+            link.dialling = None
+        link.trouble = reason
+        if link.contact and connection.name not in self.live:
+            link.alarm.after(link.backoff.next_delay())
+
+    def _leads(self, name: str) -> bool:
+        return self._context.name < name
+
+    def _link(self, name: str) -> _Link:
+        if name not in self._links:
+            self._links[name] = _Link(self._context, lambda: self._attend(name))
+        return self._links[name]
+
+    def _attend(self, name: str) -> None:
+        link = self._links[name]
+        if link.contact is None:
+            del self._links[name]
+            for connection in (self.live.pop(name, None), link.dialling):
+                if connection:
+                    self._drop(connection, "it is no neighbour")
+        elif name not in self.live and link.dialling is None:
+            link.dialling = dialling = _Connection(next(self._context.ids), name)
+            self._connections[dialling.id] = dialling
+            self._context.counters["dials"] += 1
+            self._context.effects.append(Dial(dialling.id, link.contact.address, False))
+
+    def _say_hello(self, connection: _Connection, serial: int) -> None:
+        hello = Hello(incarnation=self._context.incarnation, serial=serial)
+        self._context.effects.append(Write(connection.id, hello.encode()))
+
+    def _greeted(self, connection: _Connection, hello: Hello) -> None:
+        name, rival = connection.name, self.live.get(connection.name)
+        if objection := self._objection(connection, hello):
+            refusal = Refusal(reason=objection, final=False)
+            self._context.effects.append(Write(connection.id, refusal.encode()))
+            self._drop(connection, objection)
+            return
+        serial = next(self._context.ids) if self._leads(name) else hello.serial
+        if serial <= (rival.serial if rival else 0):
+            self._drop(connection, "a newer connection is the link")
+            return
+        if self._leads(name):
+            self._say_hello(connection, serial)
+        connection.serial, connection.incarnation = serial, hello.incarnation
+        connection.silent_ticks = 0
+        self.live[name] = connection
+        link = self._link(name)
+        link.backoff.succeeded()
+        if link.dialling is connection:
+            link.dialling = None
+        if link.contact:
+            link.alarm.clear()
+        elif link.alarm.when == inf:
+            link.alarm.after(limits.UNPLANNED_LINK_GRACE)
+        if rival:
+            self._drop(rival, "a newer connection is the link")
+        self._context.soon(self._on_change)
+
+    def _objection(self, connection: _Connection, hello: Hello) -> str | None:
+        link, rival = self._links.get(connection.name), self.live.get(connection.name)
+        if link and link.contact and link.contact.key != connection.key:
+            return f"the name {connection.name} belongs to another key"
+        if rival and rival.incarnation != hello.incarnation:
+            # If that process is dead, its silence soon frees the link. If not, they never swap.
+            return f"another process is already linked as {connection.name}"
+        return None
+
+    def _drop(self, connection: _Connection, reason: str, *, drain: bool = True) -> None:
+        self._context.effects.append(Close(connection.id, drain))
+        self.closed(connection.id, reason)
+
+    def _tick(self) -> None:
+        self._ticker.after(limits.LINK_TICK)
+        for connection in list(self._connections.values()):
+            connection.silent_ticks += 1
+            connection.idle_ticks += 1
+            if not connection.serial:
+                if connection.silent_ticks * limits.LINK_TICK > limits.CONNECT_TIMEOUT:
+                    self._drop(connection, "timed out", drain=False)
+            elif connection.silent_ticks >= limits.DEAD_TICKS:
+                self._drop(connection, "it has gone silent", drain=False)
+            elif connection.idle_ticks >= limits.HEARTBEAT_TICKS:
+                self.send(connection.name, HEARTBEAT)

@@ -1,0 +1,267 @@
+"""The control connection: joining, taking assignments, staying known, and leaving."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import cycle, islice
+from typing import TypeVar
+
+from cacd_node import limits
+from cacd_node.core.backoff import Backoff
+from cacd_node.core.context import Alarm, Context, log
+from cacd_node.core.effects import Admitted, Close, Dial, SaveAssignment, Stopped, Write
+from cacd_node.core.links import Links
+from cacd_node.core.views import Views
+from cacd_node.errors import JoinRefused, ProtocolError
+from cacd_node.trust.certificates import COORDINATOR_NAME, TrustAnchor, holder_of, join_challenge
+from cacd_node.trust.identity import Identity
+from cacd_node.trust.tokens import Token
+from cacd_node.wire import control
+from cacd_node.wire.documents import Assignment, Document
+from cacd_node.wire.model import decode
+from cacd_node.wire.names import Address
+
+CONNECTED = "connected"
+
+_Document = TypeVar("_Document", bound=Document)
+
+
+@dataclass(frozen=True)
+class Application:
+    """What a peer brings to the coordinator."""
+
+    coordinators: tuple[Address, ...]
+    identity: Identity
+    name: str
+    any_suffix: bool
+    token: Token | None
+    ephemeral: bool
+    host: str | None  # None: whatever address the coordinator sees
+    port: int
+    saved_assignment: bytes | None = None
+
+
+@dataclass
+class _Session:
+    id: int
+    address: Address
+    certificate: bytes = b""
+    anchor: TrustAnchor | None = None  # set by the greeting
+    welcomed: bool = False
+    silent_pulses: int = 0
+    reported_staged: int = 0
+
+
+class Membership:
+    def __init__(
+        self,
+        context: Context,
+        application: Application,
+        views: Views,
+        links: Links,
+        on_found: Callable[[str, bytes], None],
+    ) -> None:
+        self.state = "not dialled yet"  # CONNECTED, or why not
+        self.epoch = 0  # the coordinator's, as last heard
+        self.leaving = False
+        self._context = context
+        self._application = application
+        self._identity = application.identity
+        self._anchor = TrustAnchor(self._identity.authority) if self._identity.authority else None
+        self._views = views
+        self._links = links
+        self._on_found = on_found
+        self._session: _Session | None = None
+        self._addresses = cycle(application.coordinators)
+        self._complaints: dict[Address, str] = {}
+        self._backoff = Backoff(context)
+        self._redial = Alarm(context, self._dial)
+        self._pulse = Alarm(context, self._tick)
+        self._resume = Alarm(context, self._resume_alone)
+        self._departure = Alarm(context, lambda: context.effects.append(Stopped(None)))
+        self._redial.after(0)
+        self._resume.after(limits.RESUME_PATIENCE)
+
+    def owns(self, connection_id: int) -> bool:
+        return self._session is not None and self._session.id == connection_id
+
+    def open(self, kind: type[_Document], signed: bytes) -> _Document:
+        assert self._anchor, "nothing signed arrives before the first welcome"
+        return self._anchor.open(kind, signed)
+
+    def send(self, message: control.ToCoordinator) -> bool:
+        if self._session is None or not self._session.welcomed:
+            return False
+        self._context.effects.append(Write(self._session.id, message.encode()))
+        return True
+
+    def install(self, signed: bytes, *, staged: bool = False) -> None:
+        assignment = self.open(Assignment, signed)
+        if (assignment.name, assignment.key) != (self._identity.name, self._identity.public_key):
+            raise ProtocolError("the assignment of another peer")
+        self._views.install(assignment, signed, staged=staged)
+
+    def report_if_staged(self) -> None:
+        staged, session = self._views.staged, self._session
+        if staged is None or session is None or session.reported_staged == staged.own.layout:
+            return
+        if staged.contacts.keys() <= self._links.live.keys():
+            session.reported_staged = staged.own.layout
+            self.send(control.Staged(layout=staged.own.layout))
+
+    def leave(self) -> None:
+        self.leaving = True
+        self._redial.clear()
+        self._departure.after(limits.LEAVE_TIMEOUT if self.send(control.Leave()) else 0)
+
+    def connected(self, certificate: bytes) -> None:
+        assert self._session
+        self._session.certificate = certificate
+
+    def received(self, frames: list[bytes]) -> None:
+        session = self._session
+        assert session
+        if session.welcomed:
+            session.silent_pulses = 0
+        for frame in frames:
+            if self._session is not session:
+                return
+            match decode(control.FROM_COORDINATOR, frame):
+                case control.Greeting() as greeting if session.anchor is None:
+                    self._greeted(session, greeting)
+                case control.Refusal(reason=reason, final=final) if session.anchor:
+                    self._refused(f"refused: {reason}", final=final)
+                case control.Welcome() as welcome if session.anchor and not session.welcomed:
+                    self._welcomed(session, session.anchor, welcome)
+                case message if session.welcomed:
+                    self._obey(message)
+                case message:
+                    raise ProtocolError(f"a {message.type} out of turn")
+
+    def closed(self, reason: str) -> None:
+        assert self._session
+        address, self._session = self._session.address, None
+        self._pulse.clear()
+        self.state = f"{address}: {reason}"
+        if self.leaving:
+            self._departure.at(min(self._departure.when, self._context.now + limits.LEAVE_DRAIN))
+            return
+        if self._complaints.get(address) != reason:
+            self._complaints[address] = reason
+            log.warning("waiting for the coordinator at %s", self.state)
+        self._redial.after(self._backoff.next_delay())
+        self._resume_alone()
+
+    def _dial(self) -> None:
+        self._session = session = _Session(next(self._context.ids), next(self._addresses))
+        if not self._complaints:
+            self.state = f"{session.address}: no answer yet"
+        self._context.effects.append(Dial(session.id, session.address, True))
+        self._pulse.after(limits.PULSE_INTERVAL)
+
+    def _resume_alone(self) -> None:
+        """Only if the coordinator is away: it knows better, and it notices a copied folder."""
+        saved = self._application.saved_assignment
+        if saved and self._views.current is None and self.state != CONNECTED:
+            log.info("resuming from the saved assignment")
+            self.install(saved)
+
+    def _greeted(self, session: _Session, greeting: control.Greeting) -> None:
+        anchor = TrustAnchor(greeting.authority)
+        if mismatch := self._mismatch(anchor):
+            # A peer that is at work stays at work: the right coordinator may come back.
+            self._refused(mismatch, final=self._views.current is None)
+            return
+        if not anchor.issued(session.certificate, COORDINATOR_NAME):
+            raise ProtocolError("its certificate is not a coordinator's")
+        session.anchor = anchor
+        asked, identity = self._application, self._identity
+        join = control.Join(
+            name=identity.name or asked.name,
+            any_suffix=asked.any_suffix and not identity.name,
+            key=identity.public_key,
+            proof=identity.private_key.sign(join_challenge(anchor.fingerprint, greeting.nonce)),
+            secret=asked.token.secret if asked.token else b"",
+            incarnation=self._context.incarnation,
+            ephemeral=asked.ephemeral,
+            host=asked.host,
+            port=asked.port,
+        )
+        self._context.effects.append(Write(session.id, join.encode()))
+
+    def _mismatch(self, anchor: TrustAnchor) -> str | None:
+        token = self._application.token
+        if self._anchor and anchor.fingerprint != self._anchor.fingerprint:
+            return (
+                "its authority is not the one that admitted this peer; "
+                "to join another overlay, use a new state folder"
+            )
+        if not self._anchor and token and anchor.fingerprint != token.pin:
+            return "its authority is not the one that the token pins; check --bootstrap and --token"
+        return None
+
+    def _refused(self, reason: str, *, final: bool) -> None:
+        assert self._session
+        if final:
+            error = JoinRefused(f"the coordinator at {self._session.address}: {reason}")
+            self._context.effects.append(Stopped(error))
+            self._context.effects.append(Close(self._session.id, False))
+            self.state, self._session = str(error), None
+            self._pulse.clear()
+            self._resume.clear()
+        else:
+            self._hang_up(reason)
+
+    def _welcomed(self, session: _Session, anchor: TrustAnchor, welcome: control.Welcome) -> None:
+        name, certificate = welcome.name, welcome.certificate
+        ours = holder_of(certificate).key == self._identity.public_key
+        if not (ours and anchor.issued(certificate, name) and self._context.name in ("", name)):
+            raise ProtocolError("a certificate that is not this peer's")
+        identity = replace(
+            self._identity, name=name, certificate=certificate, authority=anchor.certificate
+        )
+        if identity != self._identity:
+            self._context.effects.append(Admitted(identity))
+        self._identity, self._anchor, self._context.name = identity, anchor, name
+        session.welcomed, self.state = True, CONNECTED
+        self._complaints.clear()
+        self._backoff.succeeded()
+        self._views.unstage()  # if that plan still stands, the coordinator sends it again
+        log.info("joined as %s through %s", name, session.address)
+        self._send_pulse()
+
+    def _obey(self, message: control.FromCoordinator) -> None:
+        match message:
+            case control.Assign(assignment=signed, staged=staged):
+                self.install(signed, staged=staged)
+            case control.Switch(layout=layout):
+                self._views.in_layout(layout)
+            case control.PassOn(name=name):
+                self._links.send(name, message.encode())
+            case control.Found(name=name, record=record):
+                self._on_found(name, record)
+            case control.Beat(epoch=epoch):
+                self.epoch = epoch
+            case control.RollCall():
+                self._send_pulse()
+            case control.Farewell() if self.leaving:
+                self._context.effects.append(SaveAssignment(None))
+                self._departure.after(limits.LEAVE_DRAIN)
+            case _:
+                raise ProtocolError(f"a {message.type} out of turn")
+
+    def _tick(self) -> None:
+        assert self._session
+        self._session.silent_pulses += 1
+        if self._session.silent_pulses > limits.DEAD_PULSES:
+            self._hang_up("it has gone silent" if self._session.welcomed else "timed out")
+        else:
+            self._pulse.after(limits.PULSE_INTERVAL)
+            self._send_pulse()
+
+    def _send_pulse(self) -> None:
+        self.send(control.Pulse(linked=list(islice(self._links.live, limits.MAX_PULSE_NAMES))))
+
+    def _hang_up(self, reason: str) -> None:
+        assert self._session
+        self._context.effects.append(Close(self._session.id, False))
+        self.closed(reason)

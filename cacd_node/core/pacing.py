@@ -1,0 +1,45 @@
+"""How fast a channel sends and how long it waits, after TCP (RFC 5681 and RFC 6298)."""
+
+from cacd_node import limits
+
+
+class Pacing:
+    def __init__(self) -> None:
+        self.window = limits.FIRST_WINDOW  # bytes that may be in the network
+        self.rtt = 0.0  # smoothed; zero until measured
+        self.timeouts = 0  # in a row
+        self._variation = 0.0
+        self._slow_start_end = limits.MAX_WINDOW
+
+    @property
+    def retransmit_after(self) -> float:
+        measured = max(limits.MIN_RETRANSMIT, self.rtt + max(4 * self._variation, self.rtt / 2))
+        backed_off = measured * (1 << min(self.timeouts, 8))
+        return min(backed_off, max(measured, limits.LONGEST_BACKOFF))
+
+    @property
+    def reordering(self) -> float:
+        """How much later a packet may arrive than one sent after it, and not be lost."""
+        return max(limits.MIN_REORDERING, self.rtt / 4)
+
+    def measured(self, rtt: float) -> None:
+        if self.rtt:
+            self._variation += (abs(rtt - self.rtt) - self._variation) / 4
+            self.rtt += (rtt - self.rtt) / 8
+        else:
+            self.rtt, self._variation = rtt, rtt / 2
+
+    def acknowledged(self, size: int) -> None:
+        self.timeouts = 0
+        slow_start = self.window < self._slow_start_end
+        growth = size if slow_start else size * limits.CHUNK_BYTES // self.window
+        self.window = min(limits.MAX_WINDOW, self.window + growth)
+
+    def lost(self) -> None:
+        self.window = self._slow_start_end = max(limits.CHUNK_BYTES, self.window // 2)
+
+    def timed_out(self) -> None:
+        if not self.timeouts:
+            self._slow_start_end = max(limits.FIRST_WINDOW, self.window // 2)
+        self.window = limits.CHUNK_BYTES
+        self.timeouts += 1

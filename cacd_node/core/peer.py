@@ -1,0 +1,214 @@
+"""A peer with no I/O. The shell reports events, then calls `poll` and carries out the effects."""
+
+from collections.abc import Callable
+from math import inf
+from random import Random
+from typing import Any
+
+from cacd_node import limits
+from cacd_node.core.chunks import Outgoing
+from cacd_node.core.context import Alarm, Context, log
+from cacd_node.core.directory import Directory
+from cacd_node.core.effects import Close, Effect, Ready
+from cacd_node.core.forwarding import Forwarder
+from cacd_node.core.inbox import Inbox
+from cacd_node.core.links import Links
+from cacd_node.core.membership import CONNECTED, Application, Membership
+from cacd_node.core.probes import Probes
+from cacd_node.core.receiving import Receiver
+from cacd_node.core.sending import Sender
+from cacd_node.core.views import Views
+from cacd_node.errors import ProtocolError
+from cacd_node.overlay.topology import kind_names
+from cacd_node.wire import packet as wire
+from cacd_node.wire.packet import Bounce, Lookup, Reply
+
+
+class Peer:
+    def __init__(self, application: Application, now: float, rng: Random) -> None:
+        self._context = context = Context(application.identity.name, now, rng)
+        self.counters = context.counters
+        self.inbox = Inbox(context)
+        self._views = views = Views(context, self._view_changed)
+        self._links = links = Links(context, self._packet, self._passed_on, self._review)
+        self._forwarder = forwarder = Forwarder(context, views, links)
+        self._membership = Membership(context, application, views, links, self._coordinator_found)
+        self._directory = directory = Directory(
+            context, views, forwarder, self._membership, self._found, self._unknown
+        )
+        self._sender = Sender(context, forwarder, directory)
+        self._receiver = Receiver(context, forwarder, self.inbox)
+        self._probes = Probes(context, views, forwarder, directory)
+        self._placed = self._announced = False
+        self._patience = Alarm(context, self._announce)
+        forwarder.handle(wire.BOUNCE, Bounce, self._bounced)
+
+    @property
+    def name(self) -> str:
+        return self._context.name
+
+    # --- Time
+
+    @property
+    def wake_at(self) -> float:
+        return self._context.wake_at
+
+    def poll(self, now: float) -> list[Effect]:
+        self._context.now = now
+        self._context.run_due()
+        effects, self._context.effects = self._context.effects, []
+        return effects
+
+    # --- Connections
+
+    def accepted(self) -> int:
+        """A number for a connection that another peer has dialled."""
+        return next(self._context.ids)
+
+    def connected(self, connection: int, certificate: bytes, now: float) -> None:
+        self._context.now = now
+        if self._membership.owns(connection):
+            self._membership.connected(certificate)
+        else:
+            self._guarded(connection, lambda: self._links.connected(connection, certificate))
+
+    def received(self, connection: int, frames: list[bytes], now: float) -> None:
+        self._context.now = now
+        if self._membership.owns(connection):
+            self._guarded(connection, lambda: self._membership.received(frames))
+        else:
+            self._guarded(connection, lambda: self._links.received(connection, frames))
+
+    def closed(self, connection: int, reason: str, now: float) -> None:
+        self._context.now = now
+        if self._membership.owns(connection):
+            self._membership.closed(reason)
+        else:
+            self._links.closed(connection, reason)
+
+    def _guarded(self, connection: int, work: Callable[[], None]) -> None:
+        try:
+            work()
+        except ProtocolError as error:
+            self.counters["protocol_errors"] += 1
+            self._context.effects.append(Close(connection, False))
+            self.closed(connection, str(error), self._context.now)
+
+    # --- The application. Its calls take effect at the next `poll`.
+
+    def send(self, dst: str, topic: str, message: Outgoing) -> None:
+        self._sender.send(dst, topic, message)
+
+    def withdraw(self, dst: str, topic: str, message: Outgoing) -> None:
+        self._sender.withdraw(dst, topic, message)
+
+    def probe(self, ticket: Any, dst: str, deadline: float, now: float) -> int:
+        self._context.now = now
+        return self._probes.start(ticket, dst, deadline)
+
+    def withdraw_probe(self, number: int) -> None:
+        self._probes.withdraw(number)
+
+    def leave(self, now: float) -> None:
+        """From here on nothing is acknowledged, because nobody would read it."""
+        self._context.now = now
+        self._receiver.accepting = False
+        self._membership.leave()
+
+    # --- State
+
+    @property
+    def waiting_for(self) -> str | None:
+        """Why the peer is not ready."""
+        current, state = self._views.current, self._membership.state
+        if self._membership.leaving:
+            return "nothing: it is stopping"
+        if current is None:
+            return "an assignment" if state == CONNECTED else f"the coordinator at {state}"
+        if current.contacts and not current.contacts.keys() & self._links.live.keys():
+            name, contact = next(iter(current.contacts.items()))
+            return f"a link ({name} at {contact.address}: {self._links.trouble(name)})"
+        return None
+
+    def status(self) -> dict[str, Any]:
+        current = self._views.current
+        return {
+            "id": self.name or None,
+            "ready": self.waiting_for is None,
+            "waiting_for": self.waiting_for,
+            "epoch": max(self._membership.epoch, current.assignment.epoch) if current else None,
+            "layout": current.own.layout if current else None,
+            "codeword": str(current.own.segment.codeword) if current else None,
+            "coordinator": self._membership.state,
+            "links": [
+                {
+                    "peer": name,
+                    "kinds": kind_names(contact.kinds),
+                    "up": name in self._links.live,
+                    "address": str(contact.address),
+                    "trouble": self._links.trouble(name),
+                }
+                for name, contact in sorted(current.contacts.items() if current else ())
+            ],
+            "unread": len(self.inbox),
+            "counters": dict(sorted(self.counters.items())),
+        }
+
+    # --- News from one part for the others
+
+    def _packet(self, neighbour: str, frame: bytes) -> None:
+        self._forwarder.received(neighbour, frame)
+
+    def _passed_on(self, signed: bytes) -> None:
+        self._membership.install(signed)
+
+    def _coordinator_found(self, name: str, record: bytes) -> None:
+        self._directory.coordinator_answered(name, record)
+
+    def _view_changed(self) -> None:
+        if not self._placed:
+            # Until now, another process may have had this name.
+            self._placed, self._receiver.horizon = True, self._context.now
+        self._links.plan(self._views.contacts())
+        self._context.soon(self._review)
+        self._context.soon(self._readdress)
+
+    def _readdress(self) -> None:
+        for channel in list(self._sender):
+            channel.readdress()
+
+    def _review(self) -> None:
+        self._membership.report_if_staged()
+        current = self._views.current
+        if current and not self._announced and self.waiting_for is None:
+            if current.contacts.keys() <= self._links.live.keys():
+                self._announce()
+            elif self._patience.when == inf:
+                self._patience.after(limits.READY_PATIENCE)
+
+    def _announce(self) -> None:
+        if not self._announced and self.waiting_for is None:
+            self._announced = True
+            log.info("%s is ready", self.name)
+            self._context.effects.append(Ready())
+
+    def _found(self, name: str) -> None:
+        self._probes.found(name)
+        for channel in self._sender.to(name):
+            channel.readdress()
+
+    def _unknown(self, name: str) -> None:
+        self._probes.unknown(name)
+        for channel in self._sender.to(name):
+            channel.unknown()
+
+    def _bounced(self, _: Reply, bounce: Bounce) -> None:
+        if bounce.reason not in wire.BOUNCE_REASONS:
+            raise ProtocolError("a bounce for no known reason")
+        if bounce.kind == wire.LOOKUP:
+            self._directory.bounced(wire.decode_body(Lookup, bounce.lookup))
+        elif bounce.kind == wire.PROBE:
+            self._probes.bounced(bounce.dst, bounce.reason)
+        else:
+            for channel in self._sender.to(bounce.dst):
+                channel.bounced(bounce.reason)

@@ -1,0 +1,96 @@
+"""The assignments that a peer routes by: the current one, a staged one, and those just past."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from cacd_node import limits
+from cacd_node.core.context import Alarm, Context, log
+from cacd_node.core.effects import SaveAssignment
+from cacd_node.overlay.ring import Segment
+from cacd_node.overlay.router import Router
+from cacd_node.wire.documents import Assignment, Contact
+
+
+class Locator(NamedTuple):
+    """An address in the overlay. A segment means something only within its layout."""
+
+    layout: int
+    segment: Segment
+
+
+class Placement:
+    """An assignment, made ready for use."""
+
+    def __init__(self, context: Context, assignment: Assignment, signed: bytes) -> None:
+        self.assignment = assignment
+        self.signed = signed
+        self.router = Router(assignment.view(), context.rng)
+        self.own = Locator(assignment.layout, assignment.segment)
+        self.contacts = {contact.name: contact for contact in assignment.neighbours}
+        self.locators = {
+            placed.name: Locator(assignment.layout, placed.segment)
+            for placed in (assignment, *assignment.neighbours)
+        }
+
+
+class Views:
+    def __init__(self, context: Context, on_change: Callable[[], None]) -> None:
+        self.current: Placement | None = None
+        self.staged: Placement | None = None
+        self.past: dict[int, Placement] = {}  # by layout
+        self._context = context
+        self._on_change = on_change
+
+    def contacts(self) -> dict[str, Contact]:
+        """Everyone to be linked to."""
+        held = [placement for placement in (self.current, self.staged) if placement]
+        return {name: each for placement in held for name, each in placement.contacts.items()}
+
+    def in_layout(self, layout: int) -> Placement | None:
+        """Nobody uses a layout before the coordinator commits it, so seeing it is a Switch."""
+        if self.staged and self.staged.own.layout == layout:
+            self._enter(self.staged)
+        if self.current and self.current.own.layout == layout:
+            return self.current
+        return self.past.get(layout)
+
+    def install(self, assignment: Assignment, signed: bytes, *, staged: bool) -> None:
+        if self.current and assignment.epoch <= self.current.assignment.epoch:
+            return
+        placement = Placement(self._context, assignment, signed)
+        if staged:
+            self.staged = placement
+            self._on_change()
+        else:
+            self._enter(placement)
+
+    def unstage(self) -> None:
+        if self.staged:
+            self.staged = None
+            self._on_change()
+
+    def _enter(self, placement: Placement) -> None:
+        before, self.current = self.current, placement
+        assignment = placement.assignment
+        if self.staged and self.staged.assignment.epoch <= assignment.epoch:
+            self.staged = None
+        if before and before.own.layout != assignment.layout:
+            self._keep_for_a_while(before)
+        if before is None or before.own != placement.own:
+            log.info(
+                "epoch %d: codeword %s, %d neighbours",
+                *(assignment.epoch, assignment.segment.codeword, len(assignment.neighbours)),
+            )
+        self._context.effects.append(SaveAssignment(placement.signed))
+        self._on_change()
+
+    def _keep_for_a_while(self, placement: Placement) -> None:
+        layout = placement.own.layout
+
+        def forget() -> None:
+            self.past.pop(layout, None)
+
+        self.past[layout] = placement
+        if len(self.past) > limits.OLD_LAYOUTS:
+            del self.past[min(self.past)]
+        Alarm(self._context, forget).after(limits.OLD_LAYOUT_GRACE)

@@ -1,0 +1,121 @@
+"""The peer's TLS connections, known to the core by number."""
+
+import asyncio
+import socket
+import ssl
+from collections.abc import Callable, Coroutine
+from functools import partial
+from time import monotonic
+from typing import Any
+
+from cacd_node import limits
+from cacd_node.core.effects import Close, Dial
+from cacd_node.core.peer import Peer
+from cacd_node.trust import tls
+from cacd_node.trust.identity import Identity
+from cacd_node.wire.stream import FrameStream, describe
+
+_LISTENER = 0  # no connection has this number
+
+
+class Network:
+    """Reports each event to the core, then calls `after_event`."""
+
+    def __init__(
+        self, peer: Peer, listener: socket.socket, after_event: Callable[[], None]
+    ) -> None:
+        self._peer = peer
+        self._listener = listener
+        self._after_event = after_event
+        self._streams: dict[int, FrameStream] = {}  # those that the core still knows
+        self._unclosed: set[FrameStream] = set()
+        self._unflushed: set[FrameStream] = set()
+        self._tasks: dict[int, asyncio.Task[None]] = {}
+        self._server: asyncio.Server | None = None
+        self._joining = tls.joining_context()
+        self._dialling: ssl.SSLContext | None = None
+        self._stopped = False
+
+    def use(self, identity: Identity) -> None:
+        """Until the first certificate, neighbours that dial wait in the listen backlog."""
+        if self._dialling is None:
+            self._spawn(_LISTENER, self._listen(tls.link_context(identity, server=True)))
+        self._dialling = tls.link_context(identity, server=False)
+
+    def dial(self, dial: Dial) -> None:
+        self._spawn(dial.connection, self._connect(dial))
+
+    def write(self, connection: int, frame: bytes) -> None:
+        if stream := self._streams.get(connection):
+            self._unflushed.add(stream)
+            if not stream.write(frame):
+                self._peer.counters["dropped_queue_full"] += 1
+
+    def flush(self) -> None:
+        while self._unflushed:
+            self._unflushed.pop().flush()
+
+    def close(self, close: Close) -> None:
+        if stream := self._streams.pop(close.connection, None):
+            stream.close() if close.drain else stream.abort()
+        elif task := self._tasks.get(close.connection):
+            task.cancel()
+
+    async def stop(self) -> None:
+        self._stopped = True
+        for task in self._tasks.values():
+            task.cancel()
+        await asyncio.gather(*self._tasks.values(), return_exceptions=True)
+        if self._server:
+            self._server.close()
+        while self._streams:
+            self._streams.popitem()[1].close()
+        await asyncio.gather(*(stream.closed for stream in self._unclosed))
+
+    def _spawn(self, number: int, work: Coroutine[Any, Any, None]) -> None:
+        self._tasks[number] = asyncio.create_task(work)
+        self._tasks[number].add_done_callback(lambda _: self._tasks.pop(number))
+
+    async def _listen(self, context: ssl.SSLContext) -> None:
+        self._server = await asyncio.get_running_loop().create_server(
+            lambda: FrameStream(limits.MAX_FRAME, partial(self._opened, self._peer.accepted())),
+            sock=self._listener,
+            backlog=limits.LISTEN_BACKLOG,
+            ssl=context,
+            ssl_handshake_timeout=limits.CONNECT_TIMEOUT,
+            start_serving=False,  # so that a cancellation cannot lose the server
+        )
+        await self._server.start_serving()
+
+    async def _connect(self, dial: Dial) -> None:
+        try:
+            await asyncio.get_running_loop().create_connection(
+                lambda: FrameStream(limits.MAX_FRAME, partial(self._opened, dial.connection)),
+                *dial.address,
+                ssl=self._joining if dial.to_coordinator else self._dialling,
+                server_hostname="",
+            )
+        except (OSError, UnicodeError) as error:
+            self._peer.closed(dial.connection, describe(error), monotonic())
+            self._after_event()
+
+    def _opened(self, number: int, stream: FrameStream) -> None:
+        def received(frames: list[bytes]) -> None:
+            self._peer.received(number, frames, monotonic())
+            self._after_event()
+
+        def closed(reason: str) -> None:
+            self._unclosed.discard(stream)
+            if self._streams.pop(number, None):
+                self._peer.closed(number, reason, monotonic())
+                self._after_event()
+
+        stream.on_frames, stream.on_close = received, closed
+        self._unclosed.add(stream)
+        task = self._tasks.get(number)
+        if self._stopped or (task and task.cancelling()):
+            stream.abort()
+            return
+        self._streams[number] = stream
+        self._peer.connected(number, stream.certificate, monotonic())
+        self._after_event()

@@ -1,0 +1,92 @@
+"""A peer inside the user's process."""
+
+import asyncio
+import os
+from collections.abc import Sequence
+from contextlib import AsyncExitStack
+from time import monotonic
+from typing import Any
+
+from cacd_node import limits
+from cacd_node.api.messenger import Messenger, deadline_after
+from cacd_node.api.outbox import Outbox
+from cacd_node.errors import JoinTimeout, NodeClosed
+from cacd_node.results import Trace
+from cacd_node.runtime.settings import NodeSettings
+from cacd_node.runtime.shell import Shell
+from cacd_node.runtime.startup import running_peer
+
+
+class Node(Messenger):
+    """Use with `async with`, which returns once the peer can send and be sent to.
+
+    Without `state_dir` the peer is ephemeral: it is forgotten when it leaves. With one, it keeps
+    its name and key, and serves the local socket like a daemon.
+    """
+
+    def __init__(
+        self,
+        bootstrap: str | Sequence[str],
+        *,
+        name: str | None = None,
+        token: str | None = None,
+        state_dir: str | os.PathLike[str] | None = None,
+        listen: str | None = None,
+        advertise: str | None = None,
+        join_timeout: float | None = limits.JOIN_TIMEOUT,
+    ) -> None:
+        super().__init__()
+        self._settings = NodeSettings.of(
+            bootstrap=bootstrap,
+            name=name,
+            token=token,
+            state_dir=state_dir,
+            listen=listen,
+            advertise=advertise,
+        )
+        deadline_after(join_timeout)
+        self._join_timeout = join_timeout
+        self._running: AsyncExitStack | None = None
+        self._shell: Shell | None = None
+
+    @property
+    def id(self) -> str:
+        return self._entered().name
+
+    async def status(self) -> dict[str, Any]:
+        return self._entered().status()
+
+    async def _start(self) -> None:
+        if self._running:
+            raise RuntimeError("this Node has been entered already")
+        began = monotonic()
+        async with AsyncExitStack() as stack:
+            shell = await stack.enter_async_context(running_peer(self._settings))
+            outcomes: list[asyncio.Future[Any]] = [shell.ready, shell.stopped]
+            await asyncio.wait(
+                outcomes, timeout=self._join_timeout, return_when=asyncio.FIRST_COMPLETED
+            )
+            if shell.stopped.done():
+                raise shell.stopped.result() or NodeClosed("the peer has stopped")
+            if cause := shell.status()["waiting_for"]:
+                raise JoinTimeout(f"still waiting after {monotonic() - began:.0f} s for {cause}")
+            self._shell, self._running = shell, stack.pop_all()
+
+    async def _stop(self) -> None:
+        running, self._running = self._running, None
+        if running:
+            await running.aclose()
+
+    def _open_outbox(self) -> Outbox:
+        return self._entered().open_outbox()
+
+    async def _take(self, topic: str) -> tuple[str, bytes]:
+        return await self._entered().take(topic)
+
+    async def _probe(self, dst: str, deadline: float) -> Trace:
+        return await self._entered().probe(dst, deadline)
+
+    def _entered(self) -> Shell:
+        if self._shell is None:
+            raise NodeClosed("use the Node with `async with`")
+        return self._shell

@@ -1,0 +1,49 @@
+"""The tasks that wait for a message. Those of one topic take turns."""
+
+import asyncio
+
+from cacd_node.core.inbox import Arrival, Inbox
+from cacd_node.errors import CacdError
+
+
+class Readers:
+    def __init__(self, inbox: Inbox) -> None:
+        self._inbox = inbox
+        self._waiting: dict[str, dict[asyncio.Future[None], None]] = {}
+        self._why_closed: CacdError | None = None
+
+    async def take(self, topic: str) -> Arrival:
+        """A message leaves the inbox only as this returns, so cancelling loses none."""
+        try:
+            while (arrival := self._inbox.take(topic)) is None:
+                if self._why_closed:
+                    raise type(self._why_closed)(*self._why_closed.args)
+                await self._turn(topic)
+            return arrival
+        finally:
+            if topic in self._waiting and self._inbox.holds(topic):
+                self.wake(topic)
+
+    def wake(self, topic: str) -> None:
+        for waiter in self._waiting.get(topic, ()):
+            if not waiter.done():
+                waiter.set_result(None)
+                return
+
+    def close(self, error: CacdError) -> None:
+        self._why_closed = error
+        for waiters in self._waiting.values():
+            for waiter in waiters:
+                if not waiter.done():
+                    waiter.set_result(None)
+
+    async def _turn(self, topic: str) -> None:
+        waiter = asyncio.get_running_loop().create_future()
+        waiters = self._waiting.setdefault(topic, {})
+        waiters[waiter] = None
+        try:
+            await waiter
+        finally:
+            del waiters[waiter]
+            if not waiters:
+                del self._waiting[topic]

@@ -1,0 +1,63 @@
+"""From settings to a running peer, and back: the state folder, the port and the local socket."""
+
+import socket
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
+
+from cacd_node.core.context import log
+from cacd_node.core.membership import Application
+from cacd_node.errors import ListenError, StateError
+from cacd_node.local.server import LocalServer
+from cacd_node.process.folder import StateFolder
+from cacd_node.process.listening import bound_address, listen_on
+from cacd_node.runtime.settings import NodeSettings
+from cacd_node.runtime.shell import Shell
+from cacd_node.runtime.storage import SavedPlace, Storage, new_identity
+from cacd_node.wire.names import Address, name_like
+
+
+@asynccontextmanager
+async def running_peer(settings: NodeSettings) -> AsyncIterator[Shell]:
+    """The peer has started, but may not be ready. Without a state folder it is ephemeral."""
+    async with AsyncExitStack() as stack:
+        storage, identity, place = None, new_identity(), None
+        if settings.state_dir:
+            storage = Storage(stack.enter_context(closing(StateFolder(settings.state_dir))))
+            identity = storage.load_identity()
+            place = storage.load_place(identity)
+        if settings.name and identity.name not in ("", settings.name):
+            raise StateError(
+                f"the state folder {settings.state_dir} belongs to the peer {identity.name}; "
+                f"give {settings.name} a --state-dir of its own"
+            )
+        listener = stack.enter_context(_listen(settings.listen_address, place))
+        log.info("listening on %s", bound_address(listener))
+        host, port = settings.advertised(bound_address(listener))
+        application = Application(
+            coordinators=settings.bootstrap,
+            identity=identity,
+            name=settings.name or name_like(socket.gethostname()),
+            any_suffix=settings.name is None,
+            token=settings.token,
+            ephemeral=storage is None,
+            host=host,
+            port=port,
+            saved_assignment=place.assignment if place else None,
+        )
+        shell = Shell(application, listener, storage)
+        server = LocalServer(shell, settings.state_dir) if settings.state_dir else None
+        if server:
+            stack.push_async_callback(server.stop)  # last, so that programs hear how calls ended
+        stack.push_async_callback(shell.stop)
+        if server:
+            shell.on_named = server.greet_all
+            await server.start()
+        yield shell
+
+
+def _listen(address: Address, place: SavedPlace | None) -> socket.socket:
+    """The port of the last run, if any will do: the neighbours still know that one."""
+    if place and not address.port:
+        with suppress(ListenError):
+            return listen_on(Address(address.host, place.port))
+    return listen_on(address)

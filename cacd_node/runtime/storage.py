@@ -1,0 +1,138 @@
+"""What a peer keeps in its state folder. Each file is JSON, with the number of its format."""
+
+import asyncio
+import json
+import secrets
+from base64 import b64decode, b64encode
+from typing import Any, NamedTuple
+
+from cacd_node.core.context import log
+from cacd_node.errors import ProtocolError, StateError
+from cacd_node.process.folder import StateFolder
+from cacd_node.trust.certificates import TrustAnchor, holder_of
+from cacd_node.trust.identity import SEED_BYTES, Identity
+from cacd_node.wire.documents import Assignment
+
+IDENTITY_FILE = "identity.json"
+ASSIGNMENT_FILE = "assignment.json"
+FORMAT = 1
+
+_DAMAGE = (KeyError, TypeError, ValueError, RecursionError, ProtocolError)
+
+
+class SavedPlace(NamedTuple):
+    assignment: bytes  # signed
+    port: int  # where the neighbours expect this peer
+
+
+def new_identity() -> Identity:
+    return Identity(secrets.token_bytes(SEED_BYTES))
+
+
+class Storage:
+    def __init__(self, folder: StateFolder) -> None:
+        self._folder = folder
+        self._unsaved: list[SavedPlace | None] = []  # at most one: only the latest matters
+        self._saving: asyncio.Task[None] | None = None
+
+    def load_identity(self) -> Identity:
+        """A new key is saved before anyone hears of it, so a crash cannot orphan a name."""
+        path = self._folder.path / IDENTITY_FILE
+        try:
+            fields = self._read(IDENTITY_FILE)
+            if fields is not None:
+                return _identity(fields)
+        except _DAMAGE:
+            raise StateError(
+                f"{path} is damaged; restore it, or empty the folder to join as a new peer"
+            ) from None
+        if self._folder.read(ASSIGNMENT_FILE) is not None:
+            raise StateError(
+                f"{path} is gone; restore it, or empty the folder to join as a new peer"
+            )
+        identity = new_identity()
+        self.save_identity(identity)
+        return identity
+
+    def save_identity(self, identity: Identity) -> None:
+        self._write(
+            IDENTITY_FILE,
+            name=identity.name,
+            seed=_text(identity.seed),
+            certificate=_text(identity.certificate),
+            authority=_text(identity.authority),
+        )
+
+    def load_place(self, identity: Identity) -> SavedPlace | None:
+        """The coordinator has the original, so damage here costs only the start without it."""
+        try:
+            fields = self._read(ASSIGNMENT_FILE)
+            if fields is None:
+                return None
+            place = SavedPlace(b64decode(fields["assignment"], validate=True), fields["port"])
+            assignment = TrustAnchor(identity.authority).open(Assignment, place.assignment)
+            ours = (assignment.name, assignment.key) == (identity.name, identity.public_key)
+            if ours and type(place.port) is int and 0 < place.port < 65536:
+                return place
+        except _DAMAGE:
+            pass
+        path = self._folder.path / ASSIGNMENT_FILE
+        log.warning("%s is damaged; waiting for the coordinator to send it again", path)
+        return None
+
+    def save_place(self, place: SavedPlace | None) -> None:
+        """In a thread, because a slow disk must not silence the heartbeats."""
+        self._unsaved = [place]
+        if self._saving is None or self._saving.done():
+            self._saving = asyncio.create_task(self._save_latest())
+
+    async def finish(self) -> None:
+        if self._saving:
+            await self._saving
+
+    async def _save_latest(self) -> None:
+        while self._unsaved:
+            try:
+                await asyncio.to_thread(self._write_place, self._unsaved.pop())
+            except StateError as error:
+                log.warning("%s; a restart will need the coordinator", error)
+
+    def _write_place(self, place: SavedPlace | None) -> None:
+        if place is None:
+            self._folder.remove(ASSIGNMENT_FILE)
+        else:
+            self._write(ASSIGNMENT_FILE, port=place.port, assignment=_text(place.assignment))
+
+    def _read(self, name: str) -> Any:
+        raw = self._folder.read(name)
+        if raw is None:
+            return None
+        fields = json.loads(raw)
+        if fields["format"] > FORMAT:
+            raise StateError(
+                f"{self._folder.path / name} has format {fields['format']}, from a later release "
+                f"of cacd; this one reads up to {FORMAT}"
+            )
+        return fields
+
+    def _write(self, name: str, /, **fields: Any) -> None:
+        self._folder.write(
+            name, json.dumps({"format": FORMAT, **fields}, indent=1).encode() + b"\n"
+        )
+
+
+def _text(raw: bytes) -> str:
+    return b64encode(raw).decode()
+
+
+def _identity(fields: Any) -> Identity:
+    seed, certificate, authority = (
+        b64decode(fields[key], validate=True) for key in ("seed", "certificate", "authority")
+    )
+    identity = Identity(seed, fields["name"], certificate, authority)
+    key = identity.public_key
+    if (identity.name, certificate, authority) != ("", b"", b""):
+        issued = TrustAnchor(authority).issued(certificate, identity.name)
+        if not issued or holder_of(certificate).key != key:
+            raise ValueError("the certificate is not this key's")
+    return identity
