@@ -1,0 +1,120 @@
+"""A blocking client of the coordinator's admin API."""
+
+import json
+import urllib.error
+import urllib.request
+from dataclasses import dataclass, field
+from http.client import HTTPException
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+from cacd_bootstrap.files import ADMIN_TOKEN_FILE, ENDPOINTS_FILE
+from cacd_node.errors import CacdError, DaemonUnavailable, InvalidArgument, StateError
+from cacd_node.limits import MIB
+from cacd_node.process.text import read_small_text
+from cacd_node.wire.names import is_host, quoted
+from cacd_node.wire.stream import describe
+
+ANSWER_TIMEOUT = 10.0
+MAX_ANSWER = 128 * MIB  # the list of peers, with as many as a coordinator admits
+
+
+def read_endpoints(state_dir: Path) -> dict[str, str]:
+    """Where the coordinator that owns `state_dir` listens: `listen` and `http`."""
+    path = state_dir / ENDPOINTS_FILE
+    try:
+        endpoints = json.loads(path.read_bytes())
+        return {key: str(endpoints[key]) for key in ("listen", "http")}
+    except (FileNotFoundError, NotADirectoryError):
+        raise DaemonUnavailable(
+            f"no coordinator is running in {state_dir}; start cacd-bootstrap, "
+            "or give its --state-dir or --url"
+        ) from None
+    except OSError as error:
+        raise StateError(f"cannot read {path}: {describe(error)}") from None
+    except (ValueError, LookupError, TypeError):
+        raise StateError(f"{path} is damaged; restart the coordinator") from None
+
+
+def read_admin_token(state_dir: Path) -> str:
+    return read_small_text(state_dir / ADMIN_TOKEN_FILE).strip()
+
+
+def parse_url(text: str) -> str:
+    """`HOST:PORT` alone means plain HTTP."""
+    url = text if "://" in text else f"http://{text}"
+    try:
+        parts = urlsplit(url)
+        usable = parts.scheme in ("http", "https") and parts.port != 0
+        usable = usable and is_host(parts.hostname or "") and _is_one_word(url)
+    except ValueError:
+        usable = False
+    if not usable:
+        raise InvalidArgument(f"{quoted(text)} is not a URL: write it like http://HOST:7480")
+    return url.rstrip("/")
+
+
+def _is_one_word(text: str) -> bool:
+    return text.isascii() and text.isprintable() and text.split() == [text]
+
+
+class _NoRedirects(urllib.request.HTTPRedirectHandler):
+    def redirect_request(self, *_: object, **__: object) -> None:
+        return None
+
+
+@dataclass(frozen=True)
+class Admin:
+    url: str
+    token: str = field(repr=False)
+
+    def __post_init__(self) -> None:
+        if not _is_one_word(self.token):
+            raise InvalidArgument(f"the admin token is malformed; copy it from {ADMIN_TOKEN_FILE}")
+
+    def peers(self) -> dict[str, Any]:
+        return self._call("GET", "peers", expect="peers")
+
+    def topology(self) -> dict[str, Any]:
+        return self._call("GET", "topology", expect="layout")
+
+    def create_token(self) -> str:
+        return str(self._call("POST", "tokens", expect="token")["token"])
+
+    def _call(self, method: str, route: str, expect: str) -> dict[str, Any]:
+        status, body = self._exchange(method, route)
+        try:
+            answer = json.loads(body)
+        except (ValueError, RecursionError):
+            answer = None
+        if isinstance(answer, dict) and status < 300 and expect in answer:
+            return answer
+        if isinstance(answer, dict) and "error" in answer:
+            raise CacdError(f"the coordinator at {self.url} refused: {answer['error']}")
+        raise DaemonUnavailable(f"{self.url} is not a coordinator's admin API (HTTP {status})")
+
+    def _exchange(self, method: str, route: str) -> tuple[int, bytes]:
+        # Neither a proxy nor the target of a redirect may see the token.
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}), _NoRedirects)
+        request = urllib.request.Request(
+            f"{self.url}/api/v1/{route}",
+            method=method,
+            headers={"Authorization": f"Bearer {self.token}"},
+        )
+        try:
+            try:
+                response = opener.open(request, timeout=ANSWER_TIMEOUT)
+            except urllib.error.HTTPError as refusal:
+                response = refusal
+            with response:
+                return response.status, response.read(MAX_ANSWER)
+        except (HTTPException, ConnectionResetError):
+            raise DaemonUnavailable(
+                f"{self.url} gave no HTTP answer; use the coordinator's --http address"
+            ) from None
+        except OSError as error:
+            cause = error.__context__ if isinstance(error, urllib.error.URLError) else None
+            raise DaemonUnavailable(
+                f"cannot reach the coordinator at {self.url}: {describe(cause or error)}"
+            ) from None

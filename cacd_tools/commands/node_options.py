@@ -1,0 +1,50 @@
+"""What the commands that talk to the local cacd-node share."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+from cacd_node.local.client import Client
+
+from cacd_node import connect
+from cacd_tools.commands.option_types import DESTINATION, POSITIVE_NUMBER, TOPIC, USER_PATH
+
+_Result = TypeVar("_Result")
+_Command = TypeVar("_Command", bound=Callable[..., Any])
+
+destination_argument = click.argument("dst", type=DESTINATION)
+state_dir_option = click.option(
+    "--state-dir",
+    type=USER_PATH,
+    metavar="DIR",
+    envvar="CACD_STATE_DIR",
+    show_envvar=True,
+    help="The state folder of the local cacd-node.",
+)
+topic_option = click.option(
+    "--topic", type=TOPIC, default="", metavar="TOPIC", help="Each topic has its own inbox."
+)
+
+
+def timeout_option(default: float) -> Callable[[_Command], _Command]:
+    return click.option(
+        "--timeout",
+        type=POSITIVE_NUMBER,
+        default=default,
+        metavar="SECONDS",
+        help=f"How long to wait for DST to answer.  [default: {default:g}]",
+    )
+
+
+def with_node(state_dir: Path | None, work: Callable[[Client], Awaitable[_Result]]) -> _Result:
+    async def connected() -> _Result:
+        async with connect(state_dir=state_dir) as node:
+            return await work(node)
+
+    return asyncio.run(connected())
+
+
+def describe_trip(hops: int, rtt: float) -> str:
+    return f"{hops} hop{'' if hops == 1 else 's'}, {rtt * 1000:.2f} ms"

@@ -1,0 +1,45 @@
+"""Kinds of value that several commands take."""
+
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+import click
+from click.types import FuncParamType
+
+from cacd_node.errors import InvalidArgument
+from cacd_node.wire.names import parse_destination, parse_topic, quoted
+
+
+def _parsed_by(parse: Callable[[str], str]) -> Callable[[str], str]:
+    """Some releases of click would replace the message of a ValueError by the bare value."""
+
+    def convert(text: str) -> str:
+        try:
+            return parse(text)
+        except InvalidArgument as error:
+            raise click.BadParameter(str(error)) from None
+
+    return convert
+
+
+def _positive_number(text: str) -> float:
+    """Unlike click's FloatRange, refuses nan and inf."""
+    try:
+        number = float(text)
+    except ValueError:
+        number = math.nan
+    if not 0 < number < math.inf:
+        raise click.BadParameter(f"{quoted(text)} is not a number above zero")
+    return number
+
+
+def _user_path(text: str) -> Path:
+    return Path(os.path.expanduser(text))  # noqa: PTH111  (Path's raises for an unknown user)
+
+
+DESTINATION = FuncParamType(_parsed_by(parse_destination))
+TOPIC = FuncParamType(_parsed_by(parse_topic))
+POSITIVE_NUMBER = FuncParamType(_positive_number)
+USER_PATH = FuncParamType(_user_path)

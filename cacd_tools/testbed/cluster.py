@@ -1,0 +1,140 @@
+"""Starting a coordinator and its peers, and waiting until they form the planned overlay."""
+
+import asyncio
+import csv
+import os
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import AsyncExitStack
+from pathlib import Path
+from typing import Any, TypeVar
+
+from cacd_node.local.client import Client
+
+from cacd_bootstrap.planning.demand import Demand
+from cacd_node import connect
+from cacd_node.errors import DaemonUnavailable, JoinTimeout
+from cacd_tools.admin import Admin, read_admin_token, read_endpoints
+from cacd_tools.testbed.processes import Processes
+from cacd_tools.testbed.progress import stage
+from cacd_tools.testbed.tasks import all_of
+
+ANY_PORT = "127.0.0.1:0"
+START_TIMEOUT = 60.0  # for one process to answer, on a busy machine
+SETTLE_TIMEOUT = 60.0  # since the count of ready peers last rose
+START_POLL = 0.05
+SETTLE_POLL = 0.25
+MAX_STARTING = 8  # at once, and no more than the cores: starting must not starve the heartbeats
+
+_Result = TypeVar("_Result")
+
+
+class Cluster:
+    def __init__(self, processes: Processes, connections: AsyncExitStack) -> None:
+        self._processes = processes
+        self._connections = connections
+        self.folder = processes.folder
+        self.coordinator_dir = self.folder / "coordinator"
+        self.token_file = self.folder / "token"
+        self.nodes: dict[str, Client] = {}
+
+    def peer_dir(self, name: str) -> Path:
+        return self.folder / "peers" / name
+
+    async def start_coordinator(self, demand: Demand, flags: list[str]) -> None:
+        demand_file = self.folder / "demand.csv"
+        _write_demand(demand, demand_file)
+        arguments = ["--http", ANY_PORT, "--demand", str(demand_file), *flags]
+        self._start("the coordinator", "cacd_bootstrap", self.coordinator_dir, arguments)
+        endpoints = await _once_it_answers(
+            "the coordinator", lambda: asyncio.to_thread(read_endpoints, self.coordinator_dir)
+        )
+        self.address = endpoints["listen"]
+        self._admin = Admin(endpoints["http"], read_admin_token(self.coordinator_dir))
+        self.token_file.write_text(await asyncio.to_thread(self._admin.create_token))
+
+    async def start_peers(self, names: list[str]) -> None:
+        waiting = iter(names)
+
+        async def start_one_by_one() -> None:
+            for name in waiting:
+                self.nodes[name] = await self._start_peer(name)
+                update(len(self.nodes), f"{len(self.nodes)} of {len(names)} peers")
+
+        with stage("starting", len(names)) as update:
+            await all_of(*(start_one_by_one() for _ in range(min(MAX_STARTING, _cores()))))
+
+    async def plan(self) -> dict[str, Any]:
+        return await asyncio.to_thread(self._admin.topology)
+
+    async def settle(self) -> dict[str, Any]:
+        """The plan, once it holds every peer and every peer runs it with all links up."""
+        total, most, deadline = len(self.nodes), -1, 0.0
+        with stage("linking", total) as update:
+            while True:
+                plan = await self.plan()
+                statuses = await all_of(*(node.status() for node in self.nodes.values()))
+                behind = [
+                    f"{name} {cause}"
+                    for name, status in zip(self.nodes, statuses, strict=True)
+                    if (cause := _why_behind(status, plan))
+                ]
+                ready = total - len(behind)
+                update(ready, f"{ready} of {total} peers ready")
+                if plan["settled"] and not behind:
+                    return plan
+                if ready > most:
+                    most, deadline = ready, time.monotonic() + SETTLE_TIMEOUT
+                elif time.monotonic() > deadline:
+                    cause = behind[0] if behind else "the coordinator is still changing the plan"
+                    raise JoinTimeout(f"the overlay did not settle: {cause}")
+                await asyncio.sleep(SETTLE_POLL)
+
+    async def _start_peer(self, name: str) -> Client:
+        state_dir = self.peer_dir(name)
+        joining = ["--bootstrap", self.address, "--token-file", str(self.token_file)]
+        self._start(f"peer {name}", "cacd_node", state_dir, ["--name", name, *joining])
+        return await _once_it_answers(
+            f"peer {name}",
+            lambda: self._connections.enter_async_context(connect(state_dir=state_dir)),
+        )
+
+    def _start(self, label: str, package: str, state_dir: Path, arguments: list[str]) -> None:
+        state_dir.mkdir(mode=0o700, parents=True)
+        arguments = [*arguments, "--listen", ANY_PORT, "--state-dir", str(state_dir)]
+        self._processes.start(label, f"{package}.runtime.daemon", arguments, state_dir / "log")
+
+
+async def _once_it_answers(label: str, attempt: Callable[[], Awaitable[_Result]]) -> _Result:
+    deadline = time.monotonic() + START_TIMEOUT
+    while True:
+        try:
+            return await attempt()
+        except DaemonUnavailable as error:
+            if time.monotonic() > deadline:
+                raise JoinTimeout(f"{label} did not start: {error}") from None
+        await asyncio.sleep(START_POLL)
+
+
+def _why_behind(status: dict[str, Any], plan: dict[str, Any]) -> str | None:
+    if not status["ready"]:
+        return f"is not ready: {status['waiting_for']}"
+    if status["epoch"] != plan["epoch"]:
+        return f"is at epoch {status['epoch']}, not {plan['epoch']}"
+    down = [link["peer"] for link in status["links"] if not link["up"]]
+    return f"has no link to {down[0]}" if down else None
+
+
+def _write_demand(demand: Demand, path: Path) -> None:
+    pairs = zip(demand.src.tolist(), demand.dst.tolist(), demand.weight.tolist(), strict=True)
+    names = demand.names
+    with path.open("w", newline="") as file:
+        rows = csv.writer(file)
+        rows.writerow(["src", "dst", "weight"])
+        rows.writerows((names[src], names[dst], weight) for src, dst, weight in pairs)
+
+
+def _cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

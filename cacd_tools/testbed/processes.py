@@ -1,0 +1,118 @@
+"""Child processes and a temporary folder, none of which outlives the testbed."""
+
+import asyncio
+import ctypes
+import os
+import signal
+import subprocess
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import IO, NamedTuple, NoReturn, Self, cast
+
+from cacd_node.errors import CacdError
+from cacd_node.wire.stream import describe
+from cacd_tools.testbed import janitor
+
+WATCH_INTERVAL = 0.2
+LOG_TAIL = 4096  # bytes searched for a last line
+_PR_SET_PDEATHSIG = 1
+
+
+class ChildDied(CacdError):
+    """The message says which child, how it ended, and its last log line."""
+
+
+class _Child(NamedTuple):
+    label: str
+    process: subprocess.Popen[bytes]
+    log: Path
+
+    def obituary(self) -> str:
+        code = self.process.returncode
+        end = f"was killed by signal {-code}" if code < 0 else f"exited with status {code}"
+        with self.log.open("rb") as log:
+            log.seek(max(0, self.log.stat().st_size - LOG_TAIL))
+            lines = log.read().decode(errors="replace").strip().splitlines()
+        return f"{self.label} {end}; " + (f"its last log line: {lines[-1]}" if lines else "no log")
+
+
+class Processes:
+    """Children have sessions of their own, so Ctrl-C reaches only the testbed, which ends them."""
+
+    def __enter__(self) -> Self:
+        self._children: list[_Child] = []
+        self._janitor = subprocess.Popen(
+            _python(janitor.__name__),
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            bufsize=0,
+            start_new_session=True,
+        )
+        path = cast(IO[bytes], self._janitor.stdout).readline().removesuffix(b"\n")
+        if not path:
+            self._janitor.communicate()
+            raise CacdError("cannot create a temporary folder; set TMPDIR to a writable one")
+        self.folder = Path(os.fsdecode(path))
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        # Their state is about to be deleted, so an orderly leave would only cost time.
+        for child in self._children:
+            child.process.kill()
+        for child in self._children:
+            child.process.wait()
+            self._tell_janitor(-child.process.pid)
+        self._janitor.communicate()
+
+    def start(self, label: str, module: str, arguments: list[str], log: Path) -> None:
+        """Call this on the main thread: Linux ties the child's life to the calling thread's."""
+        environment = {key: text for key, text in os.environ.items() if not key.startswith("CACD_")}
+        try:
+            with log.open("wb") as output:
+                process = subprocess.Popen(
+                    [*_python(module), *arguments],
+                    stdin=subprocess.DEVNULL,
+                    stdout=output,
+                    stderr=output,
+                    env=environment,
+                    start_new_session=True,
+                    preexec_fn=_dying_with(os.getpid()),
+                )
+        except OSError as error:
+            raise CacdError(f"cannot start {label}: {describe(error)}") from None
+        self._children.append(_Child(label, process, log))
+        self._tell_janitor(process.pid)
+
+    async def watch(self) -> NoReturn:
+        """Raises when a child dies."""
+        while True:
+            for child in self._children:
+                if child.process.poll() is not None:
+                    raise ChildDied(child.obituary())
+            await asyncio.sleep(WATCH_INTERVAL)
+
+    def _tell_janitor(self, pid: int) -> None:
+        with suppress(BrokenPipeError):
+            cast(IO[bytes], self._janitor.stdin).write(b"%d\n" % pid)
+
+
+def _python(module: str) -> list[str]:
+    """-P keeps the working folder off the import path, so children run the installed code."""
+    return [sys.executable, "-P", "-m", module]
+
+
+def _dying_with(parent: int) -> Callable[[], None] | None:
+    """On Linux the kernel ends the children, even if the janitor is killed too."""
+    if sys.platform != "linux":
+        return None
+    prctl = ctypes.CDLL(None).prctl  # looked up before the fork, where taking locks is safe
+
+    def in_child() -> None:
+        prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
+        if os.getppid() != parent:
+            os._exit(1)
+
+    return in_child
