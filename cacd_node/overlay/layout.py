@@ -7,7 +7,7 @@ from typing import Self
 
 from cacd_node.overlay.ring import MASK, RING, Segment
 
-# What a peer with no demand gets: too little to cost the others a bit of their codewords.
+# What a peer with no demand gets: room for a codeword, at a negligible cost to the others.
 FLOOR = RING >> 36
 
 

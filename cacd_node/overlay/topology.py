@@ -67,7 +67,10 @@ class Topology:
             {
                 ordered(a, b)
                 for a, b in direct
-                if a in self.adjacent and b in self.adjacent and b not in self.adjacent[a]
+                if a != b
+                and a in self.adjacent
+                and b in self.adjacent
+                and b not in self.adjacent[a]
             }
         )
         for a, b in self.direct:
