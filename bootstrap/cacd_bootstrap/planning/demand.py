@@ -29,6 +29,8 @@ class Demand:
     sent: Weights
     received: Weights
     is_product: bool
+    # A part of a larger demand inherits them, because names that collide are numbered.
+    inherited_peer_names: list[str] | None = None
 
     def __post_init__(self) -> None:
         for array in (self.src, self.dst, self.weight, self.sent, self.received):
@@ -118,7 +120,8 @@ class Demand:
         activity = self.sent / self.sent.sum() + self.received / self.received.sum()
         ranking = np.lexsort((np.argsort(alphabetical(self.names)), -activity))
         chosen = sorted(ranking[:count].tolist())
-        return self._select([self.names[index] for index in chosen], chosen)
+        part = self._select([self.names[index] for index in chosen], chosen)
+        return replace(part, inherited_peer_names=[self._peer_names[index] for index in chosen])
 
     def sample(self, count: int, rng: np.random.Generator) -> list[tuple[str, str]]:
         """Independent draws of (source, destination). Fewer than two peers give none."""
@@ -146,7 +149,7 @@ class Demand:
 
     @cached_property
     def _peer_names(self) -> list[str]:
-        return _peer_names(self.names)
+        return self.inherited_peer_names or _peer_names(self.names)
 
     @cached_property
     def _index(self) -> dict[str, int]:
