@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
-from cacd_bootstrap.demand_files.numbers import is_number
+from cacd_bootstrap.demand_files.numbers import is_missing, is_number
 from cacd_bootstrap.demand_files.table import Row, RowError
 from cacd_node.errors import InvalidArgument
 from cacd_node.wire.names import quoted
@@ -17,7 +17,8 @@ _MARKS = {"": None, "decimal-point": ".", "decimal-comma": ","}
 _UNKNOWN = "?"
 # The first role that has a word of the heading wins: src_port is skipped, src_bytes is a weight.
 _VOCABULARY = {
-    SKIP: "port time timestamp ts date datetime latency rtt delay cost distance unnamed index",
+    SKIP: "port time timestamp ts date datetime latency rtt delay cost distance unnamed index "
+    "note notes remark remarks comment comments description",
     WEIGHT: "weight weights demand traffic volume bytes octets bits packets pkts messages msgs "
     "requests calls flows count amount value rate load share probability prob pdf frequency freq "
     "activity size bandwidth kb mb gb bps kbps mbps gbps",
@@ -27,7 +28,7 @@ _VOCABULARY = {
     NODE: "node nodes peer peers name host hostname rack vertex",
 }
 _WORDS = {role: frozenset(words.split()) for role, words in _VOCABULARY.items()}
-_WHOLE_HEADINGS = {"": SKIP, "id": SKIP, "u": NODE, "v": NODE, "w": WEIGHT, "p": WEIGHT}
+_WHOLE_HEADINGS = {"": SKIP, "id": SKIP, "u": SRC, "v": DST, "w": WEIGHT, "p": WEIGHT}
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 
 
@@ -54,13 +55,10 @@ def spec(roles: Sequence[str]) -> str:
 
 
 def is_header(cells: Sequence[str]) -> bool:
-    """Whether the cells are words, and at least two are of different roles or name peers."""
-    known = [role for role in map(_role, cells) if role not in (SKIP, _UNKNOWN)]
-    enough = len(set(known)) > 1 or sorted(map(str.lower, cells)) in (
-        ["u", "v"],
-        ["node1", "node2"],
-    )
-    return enough and not any(map(is_number, cells))
+    """Whether the cells are words that name at least two different roles."""
+    if any(is_number(cell) or is_missing(cell) for cell in cells if cell):
+        return False
+    return len(set(map(_role, cells)) - {SKIP, _UNKNOWN}) > 1
 
 
 def roles_in(header: Row) -> Roles:
@@ -73,9 +71,7 @@ def roles_in(header: Row) -> Roles:
     unsure = _UNKNOWN in roles
     roles = [SKIP if role == _UNKNOWN else role for role in roles]
     # Without a weight, another column may be it. In a list of peers, one may be the other end.
-    unexplained = (WEIGHT not in roles and any(_named_skips(roles, headings))) or (
-        NODE in roles and unsure
-    )
+    unexplained = (WEIGHT not in roles and SKIP in roles) or (NODE in roles and unsure)
     if _is_complete(roles) and not unexplained:
         return tuple(roles)
     raise RowError(
@@ -119,16 +115,13 @@ def _place_peers(roles: list[str]) -> None:
     """Fill in what the columns' number and order leave no doubt about."""
     others = [index for index, role in enumerate(roles) if role != WEIGHT]
     peers = [index for index in others if roles[index] != SKIP]
+    kinds = [roles[index] for index in peers]
     if SRC in roles and DST in roles:
         roles[:] = [SKIP if role == NODE else role for role in roles]
-    elif len(peers) == 2 and {roles[index] for index in peers} in ({NODE}, {_UNKNOWN}):
+    elif kinds == [NODE, NODE] or (kinds == [_UNKNOWN, _UNKNOWN] and WEIGHT in roles):
         roles[peers[0]], roles[peers[1]] = SRC, DST
     elif len(roles) == 2 and len(others) == 1:
         roles[others[0]] = NODE
-
-
-def _named_skips(roles: Sequence[str], headings: Sequence[str]) -> list[str]:
-    return [heading for role, heading in zip(roles, headings, strict=True) if role == SKIP]
 
 
 def _suggestions(roles: list[str]) -> str:

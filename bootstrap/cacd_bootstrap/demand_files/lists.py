@@ -12,9 +12,7 @@ from cacd_node.wire.names import quoted
 
 def read_list(table: Table, stated: Roles | None, tally: Tally, notes: list[str]) -> Demand:
     header: Row | None = table.sample[0]
-    if table.has_header or _starts_with_header(table):
-        if not (table.has_header or columns.is_header(table.sample[0].filled)):
-            notes.append(f"took {quoted(columns.spec(table.sample[0].filled))} for the header")
+    if table.has_header or _starts_with_header(table, notes):
         table = table.after(1)
     else:
         header = _header_in_comments(table)
@@ -27,19 +25,26 @@ def read_list(table: Table, stated: Roles | None, tally: Tally, notes: list[str]
     return (tally.of_peers if NODE in roles else tally.of_pairs)(columns.spec(roles))
 
 
-def _starts_with_header(table: Table) -> bool:
+def _starts_with_header(table: Table, notes: list[str]) -> bool:
     first, *rest = table.sample
-    if any(is_number(cell) or is_missing(cell) for cell in first.filled):
+    words = first.filled
+    if any(is_number(cell) or is_missing(cell) for cell in words):
         return False
-    later_cells = {cell for row in rest if row.cells != first.cells for cell in row.filled}
-    if columns.is_header(first.filled):
-        # Peers can be called client and server, but then they turn up again.
-        return not later_cells.issuperset(first.filled)
-    words_above_numbers = any(
+    known = columns.is_header(words)
+    above_numbers = bool(rest) and any(
         cell and holds_numbers([row.cell(index) for row in rest])
         for index, cell in enumerate(first.cells)
     )
-    return bool(rest) and words_above_numbers and later_cells.isdisjoint(first.filled)
+    if known and above_numbers:
+        return True
+    # Peers can be called client and server, but then they turn up again, or are numbered.
+    recurs = any(not set(words).isdisjoint(row.cells) for row in rest if row.cells != first.cells)
+    numbered = any(cell[-1].isdigit() for cell in words)
+    if recurs or not (above_numbers or (known and not numbered)):
+        return False
+    if not (known and all(map(str.isalpha, words))):
+        notes.append(f"took {quoted(columns.spec(words))} for the header")
+    return True
 
 
 def _header_in_comments(table: Table) -> Row | None:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from cacd_bootstrap.demand_files import columns, limits
 from cacd_bootstrap.demand_files.columns import MATRIX
-from cacd_bootstrap.demand_files.guessing import holds_numbers
 from cacd_bootstrap.demand_files.numbers import is_missing, is_number, value_of
 from cacd_bootstrap.demand_files.table import Row, RowError, Table
 from cacd_bootstrap.demand_files.tally import Tally, counted, is_total, name_key
@@ -37,7 +36,7 @@ def find_matrix(table: Table, stated: bool) -> Matrix | None:
         raise RowError(first.number, f"a matrix of {width} columns needs as many rows")
     if stated or not matrix:
         return matrix
-    if not all(holds_numbers(row.cells[matrix.rows_labelled :]) for row in matrix.body.sample):
+    if not all(_mostly_numbers(row.cells[matrix.rows_labelled :]) for row in matrix.body.sample):
         return None
     if width > _WIDEST_LIST or _diagonal_is_empty(matrix):
         return matrix
@@ -94,13 +93,13 @@ def _labelled(table: Table, row_labels: list[str], stated: bool) -> Matrix | Non
     across, down = (
         {name_key(name) for name in names if not is_total(name)} for names in (labels, row_labels)
     )
-    if across == down and all(holds_numbers(row.cells[1:]) for row in rest):
+    if across == down and all(_mostly_numbers(row.cells[1:]) for row in rest):
         return matrix
     # A pivot table leaves out peers that only send or only receive, but so does a cut-off file.
-    headed = not top[0] or not holds_numbers(labels)
-    if stated and headed and (not top[0] or not holds_numbers(row_labels)):
+    headed = not top[0] or not _mostly_numbers(labels)
+    if stated and headed and (not top[0] or not _mostly_numbers(row_labels)):
         return matrix
-    if len(across & down) > 1 and headed and all(holds_numbers(row.cells[1:]) for row in rest):
+    if len(across & down) > 1 and headed and all(_mostly_numbers(row.cells[1:]) for row in rest):
         raise RowError(
             first.number,
             "the rows and columns of the matrix name different peers: "
@@ -113,9 +112,9 @@ def _partly_labelled(table: Table, starts: list[str], width: int) -> Matrix | No
     """Labels on one side or none. Only the number of rows shows that it is a matrix."""
     first = table.sample[0]
     numbered = [str(number) for number in range(width)]
-    if len(starts) == width and holds_numbers(first.cells):
+    if len(starts) == width and _mostly_numbers(first.cells):
         return Matrix(table, _labels_in_comments(table, width) or numbered, rows_labelled=False)
-    if len(starts) == width - 1 and not holds_numbers(starts):
+    if len(starts) == width - 1 and not _mostly_numbers(starts):
         return Matrix(table, starts, rows_labelled=True)
     top = first.cells[:width]
     are_labels = not any(map(is_number, top)) or (width > 3 and top == numbered)
@@ -134,6 +133,11 @@ def _labels_in_comments(table: Table, width: int) -> list[str] | None:
 def _diagonal_is_empty(matrix: Matrix) -> bool:
     rows = enumerate(matrix.body.sample, matrix.rows_labelled)
     return all(_is_empty(row.cell(column)) for column, row in rows)
+
+
+def _mostly_numbers(cells: list[str]) -> bool:
+    """More than half: the cells after a pair's source are a name and a number."""
+    return 2 * sum(is_number(cell) or is_missing(cell) for cell in cells) > len(cells)
 
 
 def _is_empty(cell: str) -> bool:

@@ -11,7 +11,7 @@ from cacd_bootstrap.demand_files.lists import read_list
 from cacd_bootstrap.demand_files.matrices import find_matrix, read_matrix
 from cacd_bootstrap.demand_files.numbers import WeightColumn, is_number
 from cacd_bootstrap.demand_files.source import read_text
-from cacd_bootstrap.demand_files.table import SPACES, RowError, Table
+from cacd_bootstrap.demand_files.table import SPACES, Row, RowError, Table
 from cacd_bootstrap.demand_files.tally import Tally, counted
 from cacd_bootstrap.planning.demand import Demand
 from cacd_node.errors import InvalidArgument
@@ -30,7 +30,7 @@ def read_demand(path: Path | str, columns: str | None = None) -> DemandFile:
     shown, unit = printable(str(path)), "line"
     notes: list[str] = []
     try:
-        text = read_text(Path(path))
+        text = read_text(Path(path), notes)
         if is_json(text):
             table, unit = json_table(text, notes), "item"
         else:
@@ -61,12 +61,18 @@ def _without_titles(table: Table, notes: list[str]) -> Table:
 
 def _rows_above_header(table: Table) -> int:
     """Whatever stands above a header is a title, unless it looks like the rows below."""
-    width, found = table.width, 0
-    for index, row in enumerate(table.sample[: limits.MAX_TITLE_ROWS + 1]):
+    rows, width = table.sample, table.width
+    for index, row in enumerate(rows[: limits.MAX_TITLE_ROWS + 1]):
         if row.width == width and is_header(row.filled):
-            return index if found <= (table.delimiter == SPACES) else 0
-        found += len(row.filled) == width and (width == 2 or any(map(is_number, row.cells)))
+            below = {_shape(other) for other in rows[index + 1 :]}
+            alike = sum(_shape(other) in below for other in rows[:index])
+            # Among spaces, a title such as "Traffic report 2024" has the shape of a row.
+            return index if alike <= (table.delimiter == SPACES and width > 2) else 0
     return 0
+
+
+def _shape(row: Row) -> tuple[bool, ...]:
+    return tuple(map(is_number, row.filled))
 
 
 def _leading_titles(table: Table) -> int:

@@ -2,14 +2,17 @@
 
 import gzip
 import io
+import re
 import zlib
 from pathlib import Path
 
 from cacd_bootstrap.demand_files import limits
+from cacd_bootstrap.demand_files.table import RowError
 from cacd_node.errors import InvalidArgument
 from cacd_node.process.text import decode_text
 
 _GZIP = b"\x1f\x8b"
+_SURELY_UTF8 = re.compile(rb"\xc3[\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}[\xe0-\xef]|\xef\xbb\xbf")
 _OTHER_FORMATS = {
     b"PK\x03\x04": "a workbook or a zip archive: save the table as CSV",
     b"\xd0\xcf\x11\xe0": "an Excel workbook: save the table as CSV",
@@ -20,7 +23,7 @@ _OTHER_FORMATS = {
 }
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, notes: list[str]) -> str:
     """Gzip is known by its content, not its name. Pipes work, since nothing seeks."""
     with path.expanduser().open("rb") as file:
         raw = _bounded(file)
@@ -29,8 +32,22 @@ def read_text(path: Path) -> str:
     for signature, advice in _OTHER_FORMATS.items():
         if raw.startswith(signature):
             raise InvalidArgument(f"it is {advice}")
+    text = decode_text(raw)
+    if b"\0" not in raw:  # or else it is UTF-16
+        _check_utf8(raw, notes)
     # Joined files leave byte order marks in the middle, and DOS tools a Ctrl-Z at the end.
-    return decode_text(raw).replace("\ufeff", "").removesuffix("\x1a")
+    return text.replace("\ufeff", "").removesuffix("\x1a")
+
+
+def _check_utf8(raw: bytes, notes: list[str]) -> None:
+    """In a file of two encodings, one name would become two peers."""
+    try:
+        raw.decode()
+    except UnicodeDecodeError as error:
+        if _SURELY_UTF8.search(raw):
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise RowError(line, "it is not UTF-8, as other parts of the file are") from None
+        notes.append("it is not UTF-8, so read it as Windows-1252")
 
 
 def _unpacked(raw: bytes) -> bytes:

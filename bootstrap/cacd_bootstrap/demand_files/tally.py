@@ -23,7 +23,7 @@ def is_total(label: str) -> bool:
 
 def name_key(name: str) -> str:
     """Equal for two spellings of one name."""
-    return unicodedata.normalize("NFC", name).lower()
+    return unicodedata.normalize("NFKC", name).lower()
 
 
 def counted(count: int, noun: str) -> str:
