@@ -25,6 +25,7 @@ class _LazyGroup(click.Group):
         if cmd_name not in COMMANDS:
             return None
         command: click.Command = getattr(import_module(f"cacd_tools.commands.{cmd_name}"), cmd_name)
+        command.short_help = command.get_short_help_str(sys.maxsize)  # wrapped in --help, not cut
         return command
 
 

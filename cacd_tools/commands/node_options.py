@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import click
-from cacd_node.local.client import Client
 
 from cacd_node import connect
+from cacd_node.local.client import Client
 from cacd_tools.commands.option_types import DESTINATION, POSITIVE_NUMBER, TOPIC, USER_PATH
 
 _Result = TypeVar("_Result")

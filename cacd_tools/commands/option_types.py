@@ -1,7 +1,6 @@
 """Kinds of value that several commands take."""
 
 import math
-import os
 from collections.abc import Callable
 from pathlib import Path
 
@@ -36,7 +35,10 @@ def _positive_number(text: str) -> float:
 
 
 def _user_path(text: str) -> Path:
-    return Path(os.path.expanduser(text))  # noqa: PTH111  (Path's raises for an unknown user)
+    try:
+        return Path(text).expanduser()
+    except RuntimeError:
+        raise click.BadParameter(f"{quoted(text)} names no user's home folder") from None
 
 
 DESTINATION = FuncParamType(_parsed_by(parse_destination))

@@ -5,9 +5,9 @@ from pathlib import Path
 from statistics import fmean
 
 import click
-from cacd_node.local.client import Client
 
 from cacd_node.errors import DeliveryTimeout
+from cacd_node.local.client import Client
 from cacd_tools.commands.node_options import (
     describe_trip,
     destination_argument,

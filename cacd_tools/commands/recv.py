@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any
 
 import click
-from cacd_node.local.client import Client
 
+from cacd_node.local.client import Client
 from cacd_node.wire.framing import pack
 from cacd_tools.commands.node_options import state_dir_option, topic_option, with_node
 from cacd_tools.output import json_option, print_json, print_line

@@ -30,22 +30,16 @@ def status(state_dir: Path | None, as_json: bool) -> None:
 def _print(report: dict[str, Any]) -> None:
     print_fields(
         {"id": report["id"], "ready": "yes" if report["ready"] else "no"}
-        | {key: report[key] for key in ("epoch", "codeword", "coordinator", "listen")}
+        | {key: report[key] for key in ("epoch", "codeword", "coordinator", "listen", "unread")}
     )
     if report["links"]:
         print_line()
-        print_table(
-            ["link", "state", "kinds", "address"],
-            (
-                [
-                    link["peer"],
-                    "up" if link["up"] else "down",
-                    ",".join(link["kinds"]),
-                    link["address"],
-                ]
-                for link in report["links"]
-            ),
-        )
+        print_table(["link", "kinds", "address", "state"], map(_link_row, report["links"]))
     if counted := [(name, count) for name, count in report["counters"].items() if count]:
         print_line()
         print_table(["counter", "value"], sorted(counted))
+
+
+def _link_row(link: dict[str, Any]) -> list[str]:
+    state = "up" if link["up"] else f"down: {link['trouble']}"
+    return [link["peer"], ",".join(link["kinds"]), link["address"], state]

@@ -9,11 +9,10 @@ from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import Any, TypeVar
 
-from cacd_node.local.client import Client
-
 from cacd_bootstrap.planning.demand import Demand
 from cacd_node import connect
 from cacd_node.errors import DaemonUnavailable, JoinTimeout
+from cacd_node.local.client import Client
 from cacd_tools.admin import Admin, read_admin_token, read_endpoints
 from cacd_tools.testbed.processes import Processes
 from cacd_tools.testbed.progress import stage
@@ -102,7 +101,9 @@ class Cluster:
     def _start(self, label: str, package: str, state_dir: Path, arguments: list[str]) -> None:
         state_dir.mkdir(mode=0o700, parents=True)
         arguments = [*arguments, "--listen", ANY_PORT, "--state-dir", str(state_dir)]
-        self._processes.start(label, f"{package}.runtime.daemon", arguments, state_dir / "log")
+        module, log = f"{package}.runtime.daemon", state_dir / "log"
+        plans = state_dir == self.coordinator_dir  # which it does in a process of its own
+        self._processes.start(label, module, arguments, log, has_workers=plans)
 
 
 async def _once_it_answers(label: str, attempt: Callable[[], Awaitable[_Result]]) -> _Result:

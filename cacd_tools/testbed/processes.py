@@ -16,6 +16,7 @@ from cacd_node.wire.stream import describe
 from cacd_tools.testbed import janitor
 
 WATCH_INTERVAL = 0.2
+STOP_TIMEOUT = 3.0
 LOG_TAIL = 4096  # bytes searched for a last line
 _PR_SET_PDEATHSIG = 1
 
@@ -28,6 +29,7 @@ class _Child(NamedTuple):
     label: str
     process: subprocess.Popen[bytes]
     log: Path
+    has_workers: bool
 
     def obituary(self) -> str:
         code = self.process.returncode
@@ -59,15 +61,20 @@ class Processes:
         return self
 
     def __exit__(self, *_: object) -> None:
-        # Their state is about to be deleted, so an orderly leave would only cost time.
+        # Their state is about to be deleted, so an orderly stop matters only for ending workers.
         for child in self._children:
+            child.process.send_signal(signal.SIGTERM if child.has_workers else signal.SIGKILL)
+        for child in self._children:
+            with suppress(subprocess.TimeoutExpired):
+                child.process.wait(STOP_TIMEOUT)
             child.process.kill()
-        for child in self._children:
             child.process.wait()
             self._tell_janitor(-child.process.pid)
         self._janitor.communicate()
 
-    def start(self, label: str, module: str, arguments: list[str], log: Path) -> None:
+    def start(
+        self, label: str, module: str, arguments: list[str], log: Path, *, has_workers: bool
+    ) -> None:
         """Call this on the main thread: Linux ties the child's life to the calling thread's."""
         environment = {key: text for key, text in os.environ.items() if not key.startswith("CACD_")}
         try:
@@ -83,7 +90,7 @@ class Processes:
                 )
         except OSError as error:
             raise CacdError(f"cannot start {label}: {describe(error)}") from None
-        self._children.append(_Child(label, process, log))
+        self._children.append(_Child(label, process, log, has_workers))
         self._tell_janitor(process.pid)
 
     async def watch(self) -> NoReturn:

@@ -1,5 +1,6 @@
 """Commands to try on a testbed that stays up. Each works when pasted into another shell."""
 
+import os
 import shlex
 import shutil
 import sys
@@ -41,5 +42,7 @@ def _far_apart(forecast: Forecast) -> tuple[str, str]:
 
 
 def _this_program() -> str:
-    this, on_path = Path(sys.argv[0]).absolute(), shutil.which("cacd")
+    """An activated virtual environment is on the PATH of this terminal only."""
+    this = Path(sys.argv[0]).absolute()
+    on_path = None if "VIRTUAL_ENV" in os.environ else shutil.which("cacd")
     return "cacd" if on_path and Path(on_path).resolve() == this.resolve() else str(this)

@@ -64,7 +64,9 @@ class Traffic:
 
         await alongside(pace(), *(self._send(due) for _ in range(SENDERS)))
         deadline = time.monotonic() + DRAIN_TIMEOUT
-        while self.ledger.delivered < self.ledger.acknowledged and time.monotonic() < deadline:  # noqa: ASYNC110
+        while self.ledger.delivered < self.ledger.acknowledged:
+            if time.monotonic() > deadline:
+                break
             await asyncio.sleep(DRAIN_POLL)
         await asyncio.sleep(LINGER)
 

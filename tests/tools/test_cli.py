@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 from importlib.metadata import version
 
@@ -14,9 +15,9 @@ def test_the_version_is_the_distributions():
 
 
 def test_help_describes_every_command():
-    listed = output_of("--help").decode().partition("Commands:\n")[2].splitlines()
-    assert [line.split()[0] for line in listed] == list(COMMANDS)
-    assert all(line.endswith(".") and not line.endswith("...") for line in listed)
+    listed = output_of("--help").decode().partition("Commands:\n")[2]
+    assert re.findall(r"^  (\w+) +[A-Z]", listed, re.M) == list(COMMANDS)
+    assert "..." not in listed
 
 
 def test_status_loads_no_heavy_library(tmp_path):
@@ -31,6 +32,7 @@ def test_status_loads_no_heavy_library(tmp_path):
     [
         ("nonsense\x1b[2J", "no such command"),
         ("status --nonsense", "--nonsense"),
+        ("status --state-dir ~no-such-user/state", "names no user's home folder"),
         ("send", "missing argument 'DST'"),
         ("send b@d hi", "'b@d' is not a peer name"),
         ("send bob hi --timeout nan", "'nan' is not a number above zero"),

@@ -149,7 +149,8 @@ def test_status_shows_the_peer_and_its_links(overlay):
     assert (report["id"], report["ready"], report["coordinator"]) == ("bob", True, "connected")
     assert [(link["peer"], link["up"]) for link in report["links"]] == [("alice", True)]
     lines = output_of("status", "--state-dir", overlay.bob).decode().splitlines()
-    assert {("id", "bob"), ("alice", "up")} <= {tuple(line.split()[:2]) for line in lines}
+    rows = [line.split() for line in lines if line]
+    assert {("id", "bob"), ("alice", "up")} <= {(row[0], row[-1]) for row in rows}
 
 
 def test_status_fails_and_says_why_until_the_peer_is_ready(tmp_path):
