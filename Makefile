@@ -8,7 +8,7 @@ demo: $(INSTALLED)
 	$(BIN)/cacd testbed --nodes 30 --duration 20
 
 test: $(INSTALLED)
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check
@@ -26,6 +26,7 @@ $(INSTALLED): pyproject.toml requirements.lock
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "cacd needs Python 3.11 or later; try: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --constraint requirements.lock --editable '.[dev,plots]'
+	$(BIN)/python -m compileall -q cacd_node bootstrap cacd_tools
 	@touch $@
 
 # Pins the newest versions that pyproject.toml allows. Run it on the oldest supported Python.

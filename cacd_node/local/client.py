@@ -14,7 +14,7 @@ from cacd_node.api.messenger import Messenger
 from cacd_node.api.outbox import Outbox, Parcel
 from cacd_node.errors import CacdError, DaemonUnavailable, NodeClosed, ProtocolError
 from cacd_node.local import protocol
-from cacd_node.process.folder import default_state_dir
+from cacd_node.process.folder import default_state_dir, user_path
 from cacd_node.results import Receipt, Trace
 from cacd_node.wire.framing import HEARTBEAT, pack, unpack
 from cacd_node.wire.stream import FrameStream, describe
@@ -25,7 +25,7 @@ _GREETING = 0  # waited for like the answer to a call
 def connect(state_dir: str | os.PathLike[str] | None = None) -> "Client":
     """Use with `async with`. The default is CACD_STATE_DIR, or else the daemon's own default."""
     chosen = state_dir or os.environ.get("CACD_STATE_DIR") or default_state_dir("node")
-    return Client(Path(chosen).expanduser())
+    return Client(user_path(chosen))
 
 
 class Client(Messenger):

@@ -5,12 +5,20 @@ import os
 from pathlib import Path
 from typing import Literal
 
-from cacd_node.errors import StateError
+from cacd_node.errors import InvalidArgument, StateError
+from cacd_node.wire.names import quoted
 from cacd_node.wire.stream import describe
 
 
+def user_path(path: str | os.PathLike[str]) -> Path:
+    try:
+        return Path(path).expanduser()
+    except RuntimeError:
+        raise InvalidArgument(f"{quoted(str(path))} names no user's home folder") from None
+
+
 def default_state_dir(daemon: Literal["node", "bootstrap"]) -> Path:
-    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local/state") / "cacd" / daemon
+    return user_path(os.environ.get("XDG_STATE_HOME") or "~/.local/state") / "cacd" / daemon
 
 
 class StateFolder:

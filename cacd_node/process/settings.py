@@ -16,10 +16,11 @@ from typing import Annotated, Any, Literal, NamedTuple, NoReturn, Self
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
 
 from cacd_node.errors import InvalidArgument
+from cacd_node.process.folder import user_path
 from cacd_node.process.text import read_small_text
 from cacd_node.wire.names import quoted
 
-UserPath = Annotated[Path, AfterValidator(Path.expanduser)]
+UserPath = Annotated[Path, AfterValidator(user_path)]
 
 
 class _Given(NamedTuple):

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from cacd_node import limits
 from cacd_node.errors import InvalidArgument
+from cacd_node.process.folder import user_path
 from cacd_node.wire.stream import describe
 
 
@@ -29,7 +30,7 @@ def decode_text(raw: bytes) -> str:
 def read_small_text(path: Path) -> str:
     """A configuration or a secret."""
     try:
-        with path.expanduser().open("rb") as file:
+        with user_path(path).open("rb") as file:
             raw = file.read(limits.MAX_SETTINGS_FILE + 1)
         if len(raw) > limits.MAX_SETTINGS_FILE:
             raise InvalidArgument(f"it is over the limit of {limits.MAX_SETTINGS_FILE:,} bytes")

@@ -20,7 +20,7 @@ def unpack(data: bytes, max_items: int) -> Any:
     try:
         return msgpack.unpackb(data, max_array_len=max_items, max_map_len=max_items)
     except (ValueError, TypeError, OverflowError) as error:
-        raise ProtocolError(f"not valid msgpack ({error or type(error).__name__})") from None
+        raise ProtocolError(f"not valid msgpack ({str(error) or type(error).__name__})") from None
 
 
 class FrameReader:

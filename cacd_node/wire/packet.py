@@ -143,14 +143,14 @@ def decode_body(shape: type[_Fields], body: bytes) -> _Fields:
 
 def is_packet(frame: bytes) -> bool:
     """Packets and replies are short arrays; a link's own messages are maps."""
-    return frame[0] & 0xF0 == 0x90
+    return b"\x90" <= frame[:1] <= b"\x9f"
 
 
 def decode(frame: bytes) -> Packet | Reply:
     if len(frame) > limits.MAX_PACKET:
         raise ProtocolError(f"a packet of {len(frame)} bytes is over the limit")
     fields = unpack(frame, limits.MAX_PACKET_ITEMS)
-    if len(fields) == len(Reply._fields):
+    if type(fields) is list and len(fields) == len(Reply._fields):
         reply = _shaped(Reply, fields)
         _check_names(reply.route)
         return reply

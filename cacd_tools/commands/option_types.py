@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
-from pathlib import Path
 
 import click
 from click.types import FuncParamType
 
 from cacd_node.errors import InvalidArgument
+from cacd_node.process.folder import user_path
 from cacd_node.wire.names import parse_destination, parse_topic, quoted
 
 
@@ -34,14 +34,7 @@ def _positive_number(text: str) -> float:
     return number
 
 
-def _user_path(text: str) -> Path:
-    try:
-        return Path(text).expanduser()
-    except RuntimeError:
-        raise click.BadParameter(f"{quoted(text)} names no user's home folder") from None
-
-
 DESTINATION = FuncParamType(_parsed_by(parse_destination))
 TOPIC = FuncParamType(_parsed_by(parse_topic))
 POSITIVE_NUMBER = FuncParamType(_positive_number)
-USER_PATH = FuncParamType(_user_path)
+USER_PATH = FuncParamType(user_path)

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import pytest
 
-from cacd_node.errors import StateError
-from cacd_node.process.folder import StateFolder, default_state_dir
+from cacd_node.errors import InvalidArgument, StateError
+from cacd_node.process.folder import StateFolder, default_state_dir, user_path
 
 HOLD_THE_LOCK = """
 import pathlib, sys
-from cacd_node.process.folder import StateFolder
+from cacd_node.process.folder import StateFolder, user_path
 folder = StateFolder(pathlib.Path(sys.argv[1]))
 print(flush=True)
 sys.stdin.read()
@@ -77,3 +77,9 @@ def test_the_default_follows_xdg(monkeypatch):
     assert default_state_dir("node") == Path("/state/cacd/node")
     monkeypatch.setenv("XDG_STATE_HOME", "")
     assert default_state_dir("bootstrap") == Path.home() / ".local/state/cacd/bootstrap"
+
+
+def test_a_home_folder_of_no_user_is_a_clear_error():
+    with pytest.raises(InvalidArgument, match="no user's home folder"):
+        user_path("~no-such-user/x")
+    assert user_path("~/x").is_absolute()

@@ -9,6 +9,7 @@ from pathlib import Path
 from cacd_bootstrap.demand_files import limits
 from cacd_bootstrap.demand_files.table import RowError
 from cacd_node.errors import InvalidArgument
+from cacd_node.process.folder import user_path
 from cacd_node.process.text import decode_text
 
 _GZIP = b"\x1f\x8b"
@@ -25,7 +26,7 @@ _OTHER_FORMATS = {
 
 def read_text(path: Path, notes: list[str]) -> str:
     """Gzip is known by its content, not its name. Pipes work, since nothing seeks."""
-    with path.expanduser().open("rb") as file:
+    with user_path(path).open("rb") as file:
         raw = _bounded(file)
     if raw.startswith(_GZIP):
         raw = _unpacked(raw)

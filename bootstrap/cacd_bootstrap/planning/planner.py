@@ -10,12 +10,13 @@ from cacd_node.overlay.ring import BITS
 from cacd_node.overlay.router import Routing
 from cacd_node.overlay.topology import Topology
 
-Profile = Literal["paper"]
+Profile = Literal["adaptive", "paper"]
 
 
 @dataclass(frozen=True)
 class PlanOptions:
     profile: Profile = "paper"
+    max_degree: int | None = None  # None: 64 for the adaptive profile, and no limit for the paper's
     routing: Routing = "greedy"
     seed: int = 0
     shift: int | None = None  # the point where the first segment starts; None draws one

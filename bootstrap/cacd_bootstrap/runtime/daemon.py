@@ -129,3 +129,7 @@ def _announce(
 
 def _dialable(bound: Address) -> Address:
     return Address("127.0.0.1", bound.port) if bound.is_wildcard else bound
+
+
+if __name__ == "__main__":
+    main()
