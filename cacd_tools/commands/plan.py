@@ -1,22 +1,31 @@
 """`cacd plan`: the overlay that some demand would get, without starting anything."""
 
 from pathlib import Path
-from typing import Any
 
 import click
 
 from cacd_bootstrap.planning import planner
 from cacd_bootstrap.planning.demand import Demand
 from cacd_bootstrap.planning.planner import Plan, Profile
+from cacd_node.errors import InvalidArgument
 from cacd_node.overlay.ring import RING
 from cacd_tools.commands.demand_options import demand_options, load_demand
+from cacd_tools.commands.option_types import USER_PATH
 from cacd_tools.commands.plan_options import chosen_plan, plan_options
+from cacd_tools.exports.files import STANDARD_OUTPUT, check_writable, real_path, write_lines
+from cacd_tools.exports.graphml import graphml_lines
+from cacd_tools.exports.listing import placed_peers
+from cacd_tools.exports.svg import svg_lines
 from cacd_tools.output import json_option, print_fields, print_json, print_line, print_table
 
 
 @click.command()
 @demand_options
 @plan_options
+@click.option("--svg", type=USER_PATH, metavar="FILE", help="Draw the ring; - is standard output.")
+@click.option(
+    "--graphml", type=USER_PATH, metavar="FILE", help="Write the graph; - is standard output."
+)
 @json_option
 def plan(
     demand_file: Path | None,
@@ -28,31 +37,42 @@ def plan(
     max_degree: int | None,
     shift: float | None,
     keep_order: bool,
+    svg: Path | None,
+    graphml: Path | None,
     as_json: bool,
 ) -> None:
     """Show the segments, codewords and links that some demand would get."""
     options = chosen_plan(profile, max_degree, shift, keep_order, seed)
+    _check_outputs({"--svg": svg, "--graphml": graphml}, demand_file, as_json)
     demand = load_demand(demand_file, columns, zipf, nodes, seed)
     planned = planner.plan(demand, options)
+    if svg:
+        write_lines(svg, svg_lines(planned))
+    if graphml:
+        write_lines(graphml, graphml_lines(planned))
     if as_json:
         links = planned.topology.links()
-        print_json({"shift": planned.shift / RING, "peers": _peers(planned), "links": links})
-    else:
+        print_json({"shift": planned.shift / RING, "peers": placed_peers(planned), "links": links})
+    elif STANDARD_OUTPUT not in (svg, graphml):
         _print_plan(planned, demand)
 
 
-def _peers(planned: Plan) -> list[dict[str, Any]]:
-    """In the order in which they were placed, from the shift on."""
-    segments = planned.topology.layout.segments.items()
-    return [
-        {
-            "name": name,
-            "start": segment.start / RING,
-            "length": segment.length / RING,
-            "codeword": str(segment.codeword),
-        }
-        for name, segment in sorted(segments, key=lambda item: item[1].start < planned.shift)
-    ]
+def _check_outputs(
+    outputs: dict[str, Path | None], demand_file: Path | None, as_json: bool
+) -> None:
+    """Each can be written, and would spoil neither another nor the demand."""
+    users = {real_path(demand_file): "--demand"} if demand_file else {}
+    if as_json:
+        users[STANDARD_OUTPUT] = "--json"
+    for flag, path in outputs.items():
+        if path is None:
+            continue
+        is_file = path != STANDARD_OUTPUT
+        first = users.setdefault(real_path(path) if is_file else path, flag)
+        if first != flag:
+            shared = path if is_file else "standard output"
+            raise InvalidArgument(f"{first} and {flag} cannot both use {shared}")
+        check_writable(path)
 
 
 def _print_plan(planned: Plan, demand: Demand) -> None:
@@ -65,7 +85,7 @@ def _print_plan(planned: Plan, demand: Demand) -> None:
             peer["codeword"],
             len(topology.adjacent[peer["name"]]),
         )
-        for peer in _peers(planned)
+        for peer in placed_peers(planned)
     ]
     print_table(["name", "start", "length", "codeword", "links"], rows)
     print_line()
@@ -73,6 +93,7 @@ def _print_plan(planned: Plan, demand: Demand) -> None:
         {
             "peers": len(rows),
             "links": len(topology.links()),
+            "direct links": len(topology.direct),
             "max degree": topology.max_degree,
             "entropy": f"{demand.entropy:.2f} bits",
             "shift": f"{planned.shift / RING:.6f}",

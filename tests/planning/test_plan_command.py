@@ -2,6 +2,7 @@ import json
 import subprocess
 import sys
 from pathlib import Path
+from xml.etree import ElementTree
 
 import pytest
 
@@ -53,6 +54,19 @@ def test_notes_stay_out_of_the_result(plan, tmp_path):
     assert result.stderr == "pairs.csv: dropped 1 self pair\n"
 
 
+def test_the_table_the_picture_and_the_graph_agree_on_the_direct_links(plan, tmp_path):
+    table = plan("--nodes 30 --profile adaptive --svg ring.svg --graphml ring.graphml").stdout
+    [count] = [line.split()[-1] for line in table.splitlines() if line.startswith("direct links")]
+    chords = ElementTree.parse(tmp_path / "ring.svg").find("{*}g[@id='direct-links']")
+    edges = ElementTree.parse(tmp_path / "ring.graphml").findall(".//{*}edge[{*}data='direct']")
+    assert int(count) == len(chords) == len(edges) > 0
+
+
+@pytest.mark.parametrize("form", ["svg", "graphml"])
+def test_an_export_to_standard_output_takes_the_place_of_the_table(plan, form):
+    assert ElementTree.fromstring(plan(f"--nodes 5 --{form} -").stdout).tag.endswith(form)
+
+
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
@@ -64,6 +78,11 @@ def test_notes_stay_out_of_the_result(plan, tmp_path):
         ("--demand table.csv --zipf 1", "not both"),
         ("--demand table.csv --nodes 7", "6 peers"),
         ("--demand absent.csv", "no such file"),
+        ("--demand absent.csv --svg nowhere/ring.svg", "cannot write nowhere/ring.svg"),
+        ("--graphml .", "directory"),
+        ("--svg - --json", "--json and --svg cannot both use standard output"),
+        ("--svg ring --graphml ./ring", "--svg and --graphml cannot both use ring"),
+        ("--demand table.csv --svg table.csv", "--demand and --svg"),
     ],
 )
 def test_bad_input_gets_one_line(plan, flags, cause):

@@ -1,0 +1,53 @@
+"""A plan as an undirected GraphML graph, for networkx, igraph, Gephi and the like."""
+
+from collections.abc import Iterator, Mapping
+
+from cacd_bootstrap.planning.planner import Plan
+from cacd_node.overlay.ring import RING
+from cacd_node.wire.names import printable
+from cacd_tools.exports.listing import link_kinds, placed_peers
+from cacd_tools.exports.markup import DECLARATION, element, start_tag, text
+
+_KEYS = {
+    "shift": ("graph", "double"),
+    "start": ("node", "double"),
+    "length": ("node", "double"),
+    "codeword": ("node", "string"),
+    "kinds": ("edge", "string"),
+}
+
+
+def graphml_lines(plan: Plan) -> Iterator[str]:
+    topology = plan.topology
+    ids = _node_ids(topology.layout.names)
+    yield DECLARATION
+    yield start_tag("graphml", xmlns="http://graphml.graphdrawing.org/xmlns")
+    for key, (owner, kind) in _KEYS.items():
+        yield element("key", id=key, **{"for": owner, "attr.name": key, "attr.type": kind})
+    yield start_tag("graph", edgedefault="undirected")
+    yield _data({"shift": plan.shift / RING})
+    for peer in placed_peers(plan):
+        yield element("node", _data(peer), id=ids[peer["name"]])
+    for a, b in topology.links():
+        kinds = " ".join(link_kinds(topology, a, b))
+        yield element("edge", _data({"kinds": kinds}), source=ids[a], target=ids[b])
+    yield "</graph>"
+    yield "</graphml>"
+
+
+def _data(values: Mapping[str, object]) -> str:
+    return "".join(element("data", text(values[key]), key=key) for key in _KEYS if key in values)
+
+
+def _node_ids(names: list[str]) -> dict[str, str]:
+    """The names themselves. Writing out a control character must not make two peers one."""
+    ids = {name: name for name in names}
+    taken = set(names)
+    for name in names:
+        if not name.isprintable():
+            written = printable(name)
+            while written in taken:
+                written += "'"
+            taken.add(written)
+            ids[name] = written
+    return ids
