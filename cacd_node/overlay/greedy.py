@@ -1,43 +1,75 @@
 """Greedy routing: go to the neighbour that is the fewest doublings from the destination."""
 
-from collections.abc import Container, Sequence
+from bisect import bisect_left, bisect_right
+from collections import defaultdict
+from collections.abc import Container, Iterable, Iterator, Sequence
+from itertools import count
 
-from cacd_node.overlay.ring import Segment, distance
-from cacd_node.overlay.topology import Neighbour, View
-
-
-class _Distances(dict[Segment, int]):
-    def __init__(self, target: Segment) -> None:
-        self._target = target
-
-    def __missing__(self, segment: Segment) -> int:
-        self[segment] = found = distance(segment, self._target)
-        return found
+from cacd_node.overlay.ring import MASK, RING, Segment, distance
+from cacd_node.overlay.topology import View
 
 
 class Compass:
-    """Scores peers by their nearness to one segment. It serves any view of the same topology."""
+    """Ranks a view's neighbours by their nearness to a segment.
 
-    def __init__(self, target: Segment) -> None:
-        self._distances = _Distances(target)
-        self._scores: dict[str, tuple[int, int, str]] = {}
+    A neighbour's score is its own distance, or one more than that of its nearest neighbour. A
+    hub sees a thousand segments, so rather than measure each, the compass doubles and halves the
+    target and looks up what that meets. The best neighbour comes out after a few rounds.
+    """
 
-    def rank(self, view: View) -> list[str]:
-        """The view's neighbours, best first."""
-        return [name for _, _, name in sorted(map(self._score, view.neighbours.values()))]
+    def __init__(self, view: View) -> None:
+        # A longer segment has more links, so it wins a tie.
+        self._neighbours = sorted(
+            view.neighbours.values(), key=lambda each: (-each.segment.length, each.name)
+        )
+        own = {each.segment for each in self._neighbours}
+        self._segments = sorted(own.union(*(each.beyond for each in self._neighbours)))
+        self._starts = [segment.start for segment in self._segments]
 
-    def _score(self, neighbour: Neighbour) -> tuple[int, int, str]:
-        name, segment, beyond = neighbour
-        if name not in self._scores:
-            own = self._distances[segment]
-            through = 1 + min(map(self._distances.__getitem__, beyond), default=own)
-            # A longer segment has more links, so it wins a tie.
-            self._scores[name] = (min(own, through), -segment.length, name)
-        return self._scores[name]
+    def rank(self, target: Segment) -> Iterator[str]:
+        """The neighbours, best first."""
+        unranked = self._neighbours
+        nearer: set[Segment] = set()
+        for reached in self._by_distance(target):
+            others = []
+            for each in unranked:
+                if each.segment in reached or (nearer and not nearer.isdisjoint(each.beyond)):
+                    yield each.name
+                else:
+                    others.append(each)
+            if not others:
+                return
+            unranked, nearer = others, reached
+
+    def _by_distance(self, target: Segment) -> Iterator[set[Segment]]:
+        """The segments at distance 0, 1, 2 and so on. Nearer ones may come again."""
+        start, length = target
+        halvings = len(self._segments).bit_length()  # beyond it, there are more arcs than segments
+        for k in range(halvings):
+            reached = set(self._meeting(start << k, ((start + length) << k) - 1))
+            for first in range(start, RING << k, RING):
+                reached.update(self._meeting(first >> k, (first + length - 1) >> k))
+            yield reached
+        measured = defaultdict(set)
+        for segment in self._segments:
+            measured[distance(segment, target)].add(segment)
+        yield from (measured[k] for k in count(halvings))
+
+    def _meeting(self, first: int, last: int) -> list[Segment]:
+        """Those that cover a point from `first` to `last`."""
+        segments = self._segments
+        first, last = first & MASK, (first & MASK) + last - first
+        low = bisect_left(self._starts, first)
+        found = segments[low : bisect_right(self._starts, last)]
+        if last >= RING:
+            found += segments[: bisect_right(self._starts, last - RING)]
+        if segments[low - 1].covers(first):
+            found.append(segments[low - 1])
+        return found
 
 
 def next_hop(
-    name: str, ranking: Sequence[str], live: Container[str], path: Sequence[str]
+    name: str, ranking: Iterable[str], live: Container[str], path: Sequence[str]
 ) -> str | None:
     """The best live neighbour that is not in `path`, or else the peer that first sent it here.
 

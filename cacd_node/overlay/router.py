@@ -1,7 +1,7 @@
 """The one router. A live peer calls `Router.next_hop`; a model calls it hop after hop."""
 
-from collections.abc import Callable, Container, Mapping, Sequence
-from functools import lru_cache
+from collections.abc import Container, Mapping, Sequence
+from functools import cached_property, lru_cache
 from random import Random
 from typing import Literal
 
@@ -14,18 +14,21 @@ from cacd_node.overlay.topology import Topology, View
 
 Routing = Literal["greedy", "paper", "forward", "backward"]
 
+_MODEL_ROUTERS = 4096  # kept at once, so that a large model's memory levels off
+
 
 class Router:
     """Chooses one peer's next hops, from the packet's header and that peer's view alone."""
 
-    def __init__(
-        self, view: View, rng: Random, compass: Callable[[Segment], Compass] = Compass
-    ) -> None:
+    def __init__(self, view: View, rng: Random) -> None:
         self.view = view
         self._rng = rng
-        self._compass = compass
-        # A ranking does not depend on which links are up, so it lasts as long as the view.
-        self._rankings: dict[Segment, list[str]] = {}
+        # The best neighbour does not depend on which links are up, so it lasts as long as the view.
+        self._best: dict[Segment, str | None] = {}
+
+    @cached_property
+    def _compass(self) -> Compass:
+        return Compass(self.view)
 
     def next_hop(
         self,
@@ -41,15 +44,14 @@ class Router:
             return paper.next_hop(routing, self.view, target, walk, live, self._rng)
         if dst in self.view.neighbours and dst in live:
             return dst, None
-        return greedy.next_hop(self.view.name, self._ranking(target), live, path), None
-
-    def _ranking(self, target: Segment) -> list[str]:
-        ranking = self._rankings.get(target)
-        if ranking is None:
-            if len(self._rankings) == limits.ROUTE_CACHE:
-                del self._rankings[next(iter(self._rankings))]
-            ranking = self._rankings[target] = self._compass(target).rank(self.view)
-        return ranking
+        if target not in self._best:
+            if len(self._best) == limits.ROUTE_CACHE:
+                del self._best[next(iter(self._best))]
+            self._best[target] = next(self._compass.rank(target), None)
+        best = self._best[target]
+        if best in live and best not in path:
+            return best, None
+        return greedy.next_hop(self.view.name, self._compass.rank(target), live, path), None
 
 
 def ttl_between(source: Segment, target: Segment) -> int:
@@ -58,7 +60,7 @@ def ttl_between(source: Segment, target: Segment) -> int:
 
 
 class Model:
-    """A whole overlay's routers. Routes to one destination share work, so ask for them together."""
+    """A whole overlay's routers."""
 
     def __init__(
         self,
@@ -71,15 +73,11 @@ class Model:
         self._topology = topology
         self._routing: Routing = routing
         self._live = topology.adjacent if live is None else live
-        self._rng = rng or Random(0)
-        self._compass = lru_cache(1)(Compass)
-        self._routers: dict[str, Router] = {}
-        self._routers_dst: str | None = None
+        shared = rng or Random(0)
+        self._router = lru_cache(_MODEL_ROUTERS)(lambda name: Router(topology.view(name), shared))
 
     def route(self, src: str, dst: str, ttl: int = limits.MAX_TTL) -> list[str] | None:
         """The peers from `src` to `dst`, both included, or None if the packet is lost."""
-        if dst != self._routers_dst:
-            self._routers, self._routers_dst = {}, dst  # keeps memory linear in the peers
         target = self._topology.layout.segments[dst]
         path: list[str] = []
         here, walk = src, None
@@ -92,8 +90,3 @@ class Model:
             path.append(here)
             here = hop
         return [*path, dst]
-
-    def _router(self, name: str) -> Router:
-        if name not in self._routers:
-            self._routers[name] = Router(self._topology.view(name), self._rng, self._compass)
-        return self._routers[name]

@@ -62,19 +62,17 @@ class Topology:
                 for arc in segment.halved(top_bit):
                     for owner in layout.owners(arc):
                         self._link(name, owner, kind, BACKWARD)
-        # A pair that has lost a member, or is linked anyway, needs no direct link.
-        self.direct = sorted(
-            {
-                ordered(a, b)
-                for a, b in direct
-                if a != b
-                and a in self.adjacent
-                and b in self.adjacent
-                and b not in self.adjacent[a]
-            }
-        )
-        for a, b in self.direct:
+        self.direct: list[Pair] = []
+        for a, b in direct:
+            self.add_direct(a, b)
+
+    def add_direct(self, a: str, b: str) -> bool:
+        """Only before any view is taken. A pair that is linked or has lost a member is skipped."""
+        needed = a != b and a in self.adjacent and b in self.adjacent and b not in self.adjacent[a]
+        if needed:
+            self.direct.append(ordered(a, b))
             self._link(a, b, DIRECT, DIRECT)
+        return needed
 
     def _link(self, a: str, b: str, kind: int, reverse_kind: int) -> None:
         if a != b:

@@ -30,9 +30,7 @@ _shift = click.option(
     metavar="U",
     help="Where the first segment starts, from 0 to below 1.  [default: random]",
 )
-_keep_order = click.option(
-    "--keep-order", is_flag=True, help="Place the peers in the file's order."
-)
+_keep_order = click.option("--keep-order", is_flag=True, help="Keep the file's order of peers.")
 
 
 def plan_options(command: _Command) -> _Command:

@@ -111,7 +111,8 @@ def test_what_cannot_be_saved_is_never_sent(start, folder):
 
 def test_demand_is_planned_in_the_background_and_staged(start, tmp_path):
     (tmp_path / "demand.csv").write_text("src,dst,weight\nAlice,Bob,6\nCarol,Bob,1\nBob,Alice,1\n")
-    daemon = start("--open", "--demand", tmp_path / "demand.csv", "--routing", "paper")
+    as_the_paper = ("--profile", "paper", "--routing", "paper")
+    daemon = start("--open", "--demand", tmp_path / "demand.csv", *as_the_paper)
     peers = [daemon.join(name) for name in ("alice", "bob", "carol")]
     staged = [peer.assignment(staged=True) for peer in peers]
     assert (staged[1].length, staged[1].routing) == (pytest.approx(RING * 7 / 8), "paper")

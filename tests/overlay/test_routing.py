@@ -5,8 +5,10 @@ from typing import get_args
 
 import pytest
 
-from cacd_node.overlay.greedy import way_back
+from cacd_node.overlay.greedy import Compass, way_back
+from cacd_node.overlay.ring import RING, Segment, distance
 from cacd_node.overlay.router import Model, Routing
+from cacd_node.overlay.topology import Topology
 from tests.overlay.cases import (
     TABLE_1,
     build,
@@ -131,3 +133,22 @@ def test_greedy_takes_a_direct_link():
 def test_the_way_back_leaves_out_dead_ends():
     assert way_back(list("abcbdedaf")) == ["a", "f"]
     assert way_back(list("abcbd")) == ["a", "b", "d"]
+
+
+@for_any_layout(most=60)
+def test_the_compass_ranks_as_measuring_every_segment_would(weights, shift):
+    layout, rng = build(weights, shift).layout, Random(shift)
+    topology = Topology(layout, [rng.choices(layout.names, k=2) for _ in layout.names])
+    stale = [Segment(rng.randrange(RING), rng.choice([1, RING // 7, RING])) for _ in range(4)]
+    for name in layout.names[:6]:
+        view = topology.view(name)
+        compass = Compass(view)
+        for target in [*layout.segments.values(), *stale]:
+
+            def score(neighbour, target=target):
+                through = 1 + min(distance(segment, target) for segment in neighbour.beyond)
+                nearness = min(distance(neighbour.segment, target), through)
+                return nearness, -neighbour.segment.length, neighbour.name
+
+            expected = [each.name for each in sorted(view.neighbours.values(), key=score)]
+            assert list(compass.rank(target)) == expected

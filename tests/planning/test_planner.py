@@ -48,7 +48,8 @@ def test_the_order_of_the_input_matters_only_with_keep_order():
 
 def test_giving_the_shift_that_was_drawn_repeats_the_plan():
     demand = Demand.zipf(30, 1, 0)
-    assert segments(demand, shift=plan(demand, PlanOptions()).shift) == segments(demand)
+    drawn = plan(demand, PlanOptions(profile="paper")).shift
+    assert segments(demand, shift=drawn) == segments(demand)
 
 
 def test_nobody_gets_an_empty_plan():

@@ -77,7 +77,7 @@ async def _until_first_ends(*tasks: asyncio.Task[None]) -> None:
 
 
 def _planner(settings: CoordinatorSettings) -> Planner:
-    options = PlanOptions(profile=settings.profile, routing=settings.routing)
+    options = PlanOptions(settings.profile, settings.max_degree, settings.routing)
     if settings.demand is None:
         if settings.columns is not None:
             raise InvalidArgument("--columns describes the file of --demand, which is not given")

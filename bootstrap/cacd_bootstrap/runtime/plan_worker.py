@@ -22,7 +22,7 @@ def main() -> None:
     try:
         among = Demand.uniform(members) if demand is None else demand.among(members)
         topology = plan(among, options).topology
-        answer: object = (topology.layout, topology.direct)
+        answer: object = (topology.layout, topology.direct if demand else [])
     except CacdError as error:
         answer = str(error)
     pickle.dump(answer, sys.stdout.buffer)

@@ -66,7 +66,7 @@ async def _run_worker(request: bytes) -> bytes:
 
 
 def _basis(demand: Demand, options: PlanOptions) -> Basis:
-    digest = sha256(repr((options.profile, options.routing, demand.names)).encode())
+    digest = sha256(repr((options.profile, options.cap, options.routing, demand.names)).encode())
     for column in (demand.src, demand.dst, demand.weight, demand.sent, demand.received):
         digest.update(column.tobytes())
     return Basis(digest.digest()[:16], frozenset(demand.with_peer_names().names))

@@ -1,10 +1,12 @@
 """The settings of cacd-bootstrap."""
 
-from typing import Annotated, Literal
+from typing import Annotated
 
 from pydantic import Field, PlainValidator
 
 from cacd_bootstrap.core.saved import Routing
+from cacd_bootstrap.planning.adaptive import ALWAYS_FEASIBLE_CAP
+from cacd_bootstrap.planning.options import DEFAULT_MAX_DEGREE, Profile
 from cacd_node.process.folder import default_state_dir
 from cacd_node.process.settings import Settings, UserPath
 from cacd_node.wire.control import DEFAULT_PORT
@@ -47,8 +49,15 @@ class CoordinatorSettings(Settings):
     columns: str | None = Field(
         None, title="LIST", description="what the demand file's columns are, as in src,dst,weight"
     )
-    profile: Literal["paper"] = Field(
-        "paper", title="PROFILE", description="how to lay peers out (default: paper)"
+    profile: Profile = Field(
+        "adaptive", title="PROFILE", description="adaptive or paper (default: adaptive)"
+    )
+    max_degree: int | None = Field(
+        None,
+        ge=ALWAYS_FEASIBLE_CAP,
+        title="N",
+        description=f"the most links of one peer, from {ALWAYS_FEASIBLE_CAP} up, under the "
+        f"adaptive profile (default: {DEFAULT_MAX_DEGREE})",
     )
     routing: Routing = Field(
         "greedy", title="ROUTING", description="greedy or paper (default: greedy)"
