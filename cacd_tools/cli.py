@@ -12,7 +12,18 @@ from cacd_node.errors import CacdError, InvalidArgument
 from cacd_tools.output import note
 
 # Each is a function of that name in a module of that name, under `cacd_tools.commands`.
-COMMANDS = ("send", "recv", "ping", "trace", "status", "peers", "token", "plan", "testbed")
+COMMANDS = (
+    "send",
+    "recv",
+    "ping",
+    "trace",
+    "status",
+    "peers",
+    "token",
+    "plan",
+    "simulate",
+    "testbed",
+)
 
 
 class _LazyGroup(click.Group):

@@ -1,0 +1,55 @@
+"""Routes through an overlay whose links are all up."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cacd_bootstrap.planning.pairs import Weights
+from cacd_node.overlay.router import Model, Routing
+from cacd_node.overlay.topology import Topology
+from cacd_tools.model.graph import shortest_hops
+from cacd_tools.model.traffic import Traffic
+
+# A hop costs time in proportion to the links in view, so hubs leave time for fewer pairs.
+_EFFORT = 15_000_000  # pairs times the largest degree
+_FEWEST_PAIRS = 500
+_LARGE_OVERLAY = 4_000  # peers; beyond it few routers are used twice, and each must be built
+
+
+class Routes(NamedTuple):
+    hops: Weights  # of each pair
+    epl: float
+    relayed: Weights  # by each peer, as a share of all messages
+
+
+def affordable_pairs(topology: Topology, most: int) -> int:
+    """A count and not a time, so that a seed fixes the result."""
+    pairs = min(most, _EFFORT // topology.max_degree)
+    if len(topology.layout) > _LARGE_OVERLAY:
+        pairs //= 20
+    return max(pairs, min(most, _FEWEST_PAIRS))
+
+
+def route_all(topology: Topology, routing: Routing, traffic: Traffic) -> Routes:
+    model = Model(topology, routing)
+    relayed = dict.fromkeys(traffic.demand.names, 0.0)
+    counts = []
+    for (src, dst), weight in zip(traffic.pairs(), traffic.weight.tolist(), strict=True):
+        path = intact_route(model, src, dst)
+        counts.append(len(path) - 1)
+        for relay in path[1:-1]:
+            if relay != src:  # the paper's walk can pass its own source again
+                relayed[relay] += weight
+    hops = np.array(counts, np.float64)
+    return Routes(hops, float(hops @ traffic.weight), np.array(list(relayed.values())))
+
+
+def intact_route(model: Model, src: str, dst: str) -> list[str]:
+    path = model.route(src, dst)
+    assert path is not None, "with every link up, no route is longer than a codeword"
+    return path
+
+
+def shortest_epl(topology: Topology, traffic: Traffic) -> float:
+    hops = [shortest_hops(topology.adjacent, src, dst) for src, dst in traffic.pairs()]
+    return float(np.array(hops) @ traffic.weight)

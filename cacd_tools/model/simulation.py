@@ -1,0 +1,114 @@
+"""Plan, route the traffic, and sum it up in the object that `cacd simulate --json` prints."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from statistics import fmean
+from typing import Any, NamedTuple
+
+from cacd_bootstrap.planning import planner
+from cacd_bootstrap.planning.demand import Demand
+from cacd_bootstrap.planning.planner import PlanOptions
+from cacd_node.overlay.router import Routing
+from cacd_node.overlay.topology import Topology
+from cacd_tools.model import fairness, graph
+from cacd_tools.model.baselines import Baseline, baselines
+from cacd_tools.model.failures import Delivery, Faults, deliver
+from cacd_tools.model.routes import Routes, affordable_pairs, route_all, shortest_epl
+from cacd_tools.model.traffic import Traffic, activity
+
+MOST_PAIRS = 100_000  # every pair of 300 peers, the paper's size
+MESSAGES_UNDER_FAILURE = 20_000
+
+Report = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Scenario:
+    demand: Demand  # what is planned for
+    scored: Demand  # what is routed, between the same peers
+    options: PlanOptions
+    routing: Routing
+    faults: Faults
+
+
+class _Run(NamedTuple):
+    intact_epl: float
+    delivery: Delivery
+    pairs: int
+    sampled: bool
+    baselines: dict[str, Baseline]
+
+
+def simulate(scenario: Scenario, count: int, finished: Callable[[int], None]) -> Report:
+    """Hops and delivery are means over `count` seeds. The rest describes the first one's plan."""
+    runs = []
+    described: Report = {}
+    for number in range(count):
+        options = replace(scenario.options, seed=scenario.options.seed + number)
+        topology = planner.plan(scenario.demand, options).topology
+        traffic = Traffic.of(scenario.scored, affordable_pairs(topology, MOST_PAIRS), options.seed)
+        routes = route_all(topology, scenario.routing, traffic)
+        delivery = _delivery(scenario, topology, traffic, routes, options.seed)
+        others = baselines(scenario.demand, scenario.scored, options)
+        runs.append(_Run(routes.epl, delivery, len(traffic.weight), traffic.sampled, others))
+        described = described or _describe(topology, scenario.scored, routes)
+        finished(number + 1)
+    return {**described, **_summarise(scenario, runs)}
+
+
+def _delivery(
+    scenario: Scenario, topology: Topology, traffic: Traffic, intact: Routes, seed: int
+) -> Delivery:
+    if scenario.faults == Faults():
+        return Delivery(1.0, 1.0, intact.epl, shortest_epl(topology, traffic))
+    messages = affordable_pairs(topology, MESSAGES_UNDER_FAILURE)
+    return deliver(
+        topology, scenario.routing, traffic, scenario.faults, seed=seed, messages=messages
+    )
+
+
+def _describe(topology: Topology, scored: Demand, routes: Routes) -> Report:
+    degrees, busy = graph.degrees(topology, scored.names), activity(scored)
+    groups = fairness.by_activity(busy, degrees, routes.relayed)
+    return {
+        "nodes": len(scored.names),
+        "links": graph.link_count(topology),
+        "direct_links": len(topology.direct),
+        "min_degree": int(degrees.min()),
+        "mean_degree": float(degrees.mean()),
+        "max_degree": topology.max_degree,
+        "max_relay_load": float(routes.relayed.max()),
+        "relay_correlation": fairness.correlation(busy, routes.relayed),
+        "by_activity": [group._asdict() for group in groups],
+        "cuts": [cut._asdict() for cut in graph.smallest_cuts(topology, scored.names, busy)],
+    }
+
+
+def _summarise(scenario: Scenario, runs: list[_Run]) -> Report:
+    scored = scenario.scored
+    mean = Delivery(*map(fmean, zip(*(run.delivery for run in runs), strict=True)))
+    intact = [run.intact_epl for run in runs]
+    bound = scored.entropy + 2
+    return {
+        "entropy": scored.entropy,
+        "source_entropy": scored.source_entropy,
+        "destination_entropy": scored.destination_entropy,
+        "epl": mean.hops / mean.delivered if mean.delivered else None,
+        "shortest_epl": mean.shortest_hops / mean.delivered if mean.delivered else None,
+        "delivered": mean.delivered,
+        "reachable": mean.reachable,
+        "intact_epl": fmean(intact),
+        "worst_intact_epl": max(intact),
+        "bound": bound,
+        "bound_holds": max(intact) < bound,
+        "profile": scenario.options.profile,
+        "routing": scenario.routing,
+        **scenario.faults._asdict(),
+        "runs": len(runs),
+        "pairs": runs[0].pairs,
+        "sampled": any(run.sampled for run in runs) or scenario.faults.fail_links > 0,
+        "baselines": {
+            key: first._replace(epl=fmean(run.baselines[key].epl for run in runs))._asdict()
+            for key, first in runs[0].baselines.items()
+        },
+    }

@@ -1,0 +1,90 @@
+"""A simulation's report, for people."""
+
+from cacd_tools.model.baselines import TITLES
+from cacd_tools.model.failures import DRAWS
+from cacd_tools.model.simulation import Report
+from cacd_tools.output import print_fields, print_line, print_table
+
+
+def print_report(report: Report) -> None:
+    print_fields(_plan_fields(report) | _routing_fields(report))
+    print_line()
+    _print_comparison(report)
+    print_line()
+    _print_load(report)
+    if report["cuts"]:
+        print_line()
+        rows = [(f"{cut['activity']:.0%}", cut["peers"], cut["links"]) for cut in report["cuts"]]
+        print_table(["activity cut off", "peers", "fewest links found"], rows)
+
+
+def _plan_fields(report: Report) -> dict[str, str]:
+    templates = {
+        "peers": "{nodes:,}",
+        "links": "{links:,}, of which {direct_links:,} direct",
+        "degree": "{min_degree} to {max_degree}, mean {mean_degree:.1f}",
+        "entropy": "{entropy:.2f} bits "
+        "(sources {source_entropy:.2f}, destinations {destination_entropy:.2f})",
+    }
+    return {label: template.format_map(report) for label, template in templates.items()}
+
+
+def _routing_fields(report: Report) -> dict[str, str | None]:
+    verdict = "holds" if report["bound_holds"] else "does not hold"
+    faulty = report["fail_links"] or report["ttl_factor"]
+    fields = {
+        "expected hops": _figure(report["epl"]),
+        "shortest paths": _figure(report["shortest_epl"]),
+        "bound H+2": f"{report['bound']:.2f}, {verdict}{' without faults' if faulty else ''}",
+        "delivered": f"{report['delivered']:.2%}",
+    }
+    if report["fail_links"]:
+        fields["reachable"] = f"{report['reachable']:.2%}"
+        fields["sampled"] = f"yes, over {DRAWS} draws of the failed links"
+    elif report["sampled"]:
+        fields["sampled"] = f"yes, {report['pairs']:,} pairs"
+    else:
+        fields["sampled"] = f"no, all {report['pairs']:,} pairs"
+    if report["runs"] > 1:
+        fields["runs"] = "{runs}, the worst {worst_intact_epl:.2f} hops".format_map(report)
+        fields["runs"] = f"{fields['runs']} without faults" if faulty else fields["runs"]
+    return fields
+
+
+def _print_comparison(report: Report) -> None:
+    own = {**report, "epl": report["intact_epl"]}
+    overlays = {"this plan ({profile}, {routing})".format_map(report): own}
+    overlays |= {TITLES[key]: baseline for key, baseline in report["baselines"].items()}
+    rows = [
+        (
+            title,
+            _figure(each["epl"]),
+            f"{each['links']:,}",
+            f"{each['max_degree']:,}",
+            "yes" if each["sampled"] else "no",
+        )
+        for title, each in overlays.items()
+    ]
+    print_table(["with every link up", "hops", "links", "max degree", "sampled"], rows)
+
+
+def _print_load(report: Report) -> None:
+    rows, first = [], 1
+    for group in report["by_activity"]:
+        last = first + group["peers"] - 1
+        ranks = f"{first} to {last}" if last > first else f"{first}"
+        shares = (f"{group[key]:.3%}" for key in ("activity", "relay_load"))
+        rows.append((ranks, *shares, f"{group['degree']:.1f}"))
+        first = last + 1
+    print_table(["peers, busiest first", "activity each", "relays each", "links each"], rows)
+    print_line()
+    print_fields(
+        {
+            "busiest relay": f"{report['max_relay_load']:.1%} of messages",
+            "correlation of load and activity": _figure(report["relay_correlation"]),
+        }
+    )
+
+
+def _figure(value: float | None) -> str | None:
+    return None if value is None else f"{value:.2f}"
