@@ -20,8 +20,11 @@ COMMANDS = (
     "status",
     "peers",
     "token",
+    "demand",
+    "replan",
     "plan",
     "simulate",
+    "experiments",
     "testbed",
 )
 

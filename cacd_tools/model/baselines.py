@@ -17,7 +17,7 @@ from cacd_tools.model.graph import link_count
 from cacd_tools.model.routes import affordable_pairs, route_all
 from cacd_tools.model.traffic import Traffic
 
-BASELINE_PAIRS = 5_000  # their routes are long, and a hundredth of a hop does not matter
+BASELINE_PAIRS = 1_500  # their routes are long, and a twentieth of a hop does not matter
 
 TITLES = {
     "paper": "the paper's layout and routing",
@@ -58,7 +58,7 @@ def baselines(demand: Demand, scored: Demand, options: PlanOptions) -> dict[str,
     place = np.argsort(alphabetical(scored.names)).astype(np.int32)
     for key, both_ways in (("chord", False), ("chord_both_ways", True)):
         hops = chord.hops(place[scored.src], place[scored.dst], both_ways=both_ways)
-        epl = float(hops @ scored.weight)
+        epl = float((hops * scored.weight).sum())
         found[key] = Baseline(epl, chord.links, chord.max_degree, scored.sampled)
     return found
 

@@ -26,7 +26,7 @@ def affordable_pairs(topology: Topology, most: int) -> int:
     """A count and not a time, so that a seed fixes the result."""
     pairs = min(most, _EFFORT // topology.max_degree)
     if len(topology.layout) > _LARGE_OVERLAY:
-        pairs //= 20
+        pairs //= 10
     return max(pairs, min(most, _FEWEST_PAIRS))
 
 
@@ -41,7 +41,7 @@ def route_all(topology: Topology, routing: Routing, traffic: Traffic) -> Routes:
             if relay != src:  # the paper's walk can pass its own source again
                 relayed[relay] += weight
     hops = np.array(counts, np.float64)
-    return Routes(hops, float(hops @ traffic.weight), np.array(list(relayed.values())))
+    return Routes(hops, traffic.mean(hops), np.array(list(relayed.values())))
 
 
 def intact_route(model: Model, src: str, dst: str) -> list[str]:
@@ -52,4 +52,4 @@ def intact_route(model: Model, src: str, dst: str) -> list[str]:
 
 def shortest_epl(topology: Topology, traffic: Traffic) -> float:
     hops = [shortest_hops(topology.adjacent, src, dst) for src, dst in traffic.pairs()]
-    return float(np.array(hops) @ traffic.weight)
+    return traffic.mean(hops)

@@ -16,8 +16,8 @@ from cacd_tools.model.failures import Delivery, Faults, deliver
 from cacd_tools.model.routes import Routes, affordable_pairs, route_all, shortest_epl
 from cacd_tools.model.traffic import Traffic, activity
 
-MOST_PAIRS = 100_000  # every pair of 300 peers, the paper's size
-MESSAGES_UNDER_FAILURE = 20_000
+MOST_PAIRS = 30_000  # about three seconds of routing
+MESSAGES_UNDER_FAILURE = 10_000
 
 Report = dict[str, Any]
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cacd_bootstrap.planning.demand import Demand
 from cacd_bootstrap.planning.pairs import Weights
@@ -25,6 +26,10 @@ class Traffic(NamedTuple):
     @property
     def weight(self) -> Weights:
         return self.demand.weight
+
+    def mean(self, values: ArrayLike) -> float:
+        """Of a value for each pair. A dot product would leave BLAS threads spinning."""
+        return float((np.asarray(values) * self.weight).sum())
 
     def pairs(self) -> Iterator[tuple[str, str]]:
         names = self.demand.names

@@ -1,0 +1,1 @@
+"""The experiments of "Towards Communication-Aware Robust Topologies", done again."""
