@@ -10,6 +10,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from cacd_bootstrap.files import ADMIN_TOKEN_FILE, ENDPOINTS_FILE
+from cacd_bootstrap.limits import PLAN_TIMEOUT
 from cacd_node.errors import CacdError, DaemonUnavailable, InvalidArgument, StateError
 from cacd_node.limits import MIB
 from cacd_node.process.text import read_small_text
@@ -17,6 +18,7 @@ from cacd_node.wire.names import is_host, quoted
 from cacd_node.wire.stream import describe
 
 ANSWER_TIMEOUT = 10.0
+REPLAN_TIMEOUT = 2 * PLAN_TIMEOUT + ANSWER_TIMEOUT  # a review may be under way before it
 MAX_ANSWER = 128 * MIB  # the list of peers, with as many as a coordinator admits
 
 
@@ -82,8 +84,16 @@ class Admin:
     def create_token(self) -> str:
         return str(self._call("POST", "tokens", expect="token")["token"])
 
-    def _call(self, method: str, route: str, expect: str) -> dict[str, Any]:
-        status, body = self._exchange(method, route)
+    def demand(self) -> dict[str, Any]:
+        return self._call("GET", "demand", expect="pairs", timeout=6 * ANSWER_TIMEOUT)
+
+    def replan(self) -> dict[str, Any]:
+        return self._call("POST", "replan", expect="hops_after", timeout=REPLAN_TIMEOUT)
+
+    def _call(
+        self, method: str, route: str, expect: str, timeout: float | None = None
+    ) -> dict[str, Any]:
+        status, body = self._exchange(method, route, timeout or ANSWER_TIMEOUT)
         try:
             answer = json.loads(body)
         except (ValueError, RecursionError):
@@ -94,7 +104,7 @@ class Admin:
             raise CacdError(f"the coordinator at {self.url} refused: {answer['error']}")
         raise DaemonUnavailable(f"{self.url} is not a coordinator's admin API (HTTP {status})")
 
-    def _exchange(self, method: str, route: str) -> tuple[int, bytes]:
+    def _exchange(self, method: str, route: str, timeout: float) -> tuple[int, bytes]:
         # Neither a proxy nor the target of a redirect may see the token.
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}), _NoRedirects)
         request = urllib.request.Request(
@@ -104,7 +114,7 @@ class Admin:
         )
         try:
             try:
-                response = opener.open(request, timeout=ANSWER_TIMEOUT)
+                response = opener.open(request, timeout=timeout)
             except urllib.error.HTTPError as refusal:
                 response = refusal
             with response:

@@ -37,11 +37,25 @@ BATCH_LONGEST_QUIET = 1.5
 BATCH_LONGEST_WAIT = 4.0
 BATCH_URGENT_WAIT = 0.05  # somebody waits for it, but peers that stop together share an epoch
 
-# --- Full re-plans
+# --- Measured demand, in messages
 
+DEMAND_HALF_LIFE = 20.0  # a new pattern outweighs the old within two or three reviews
+LEAST_ROW_ALLOWANCE = 2000  # a peer's row may reach this, or else the sum of all the others
+FAINTEST_DEMAND = 0.01
+MAX_DEMAND_PAIRS = 1_000_000  # shared equally among the rows,
+LEAST_ROW_WIDTH = 16  # but each keeps this many
+DEMAND_SAVE_SWEEPS = 5  # a crash loses this much; each save is a disk sync
+
+# --- Reviews and full re-plans
+
+REPLAN_INTERVAL = 10.0
+NEWSWORTHY = 0.02  # of the matrix: less new traffic than this cannot change a decision
+OVER_CAP_LONGEST_WAIT = 5.0
 REPLAN_QUIET = 1.5  # since the latest join: each newcomer would make the plan stale
 REPLAN_LONGEST_WAIT = 30.0  # joins may never stop
 PLAN_TIMEOUT = 600.0  # far beyond the largest overlay's plan: the process is stuck
+PLANNER_NICENESS = 5  # peers on the same host come first, but a busy host still plans
 PLAN_RETRY = 30.0
-STAGING_QUIET = 1.0  # once most peers are ready, the rest get this long after the latest
+STAGING_QUIET = 1.5  # once most peers are ready, the rest get this long after the latest
 STAGING_LONGEST_WAIT = 5.0
+STAGING_LEAVER_WAIT = 2.0  # a peer that is stopping waits three seconds for its farewell

@@ -147,10 +147,11 @@ class Channel:
         if not self.unsettled:
             self._rest()
             return
-        if self._number is not None:
+        if self._number is None:
+            if self._retry.when == inf:
+                self._send_open()
+        elif self._locate():  # or the chunks would wait for a timeout, not just for the lookup
             self._fill_window()
-        elif self._retry.when == inf:
-            self._send_open()
         if self._retry.when == inf:
             self._retry.after(self._pacing.retransmit_after)
 
@@ -196,11 +197,15 @@ class Channel:
         )
 
     def _send(self, kind: int, body: Open | Data) -> None:
-        self._locator = self._directory.locate(self.dst)
-        if self._locator:
-            self._forwarder.send(kind, self.dst, self._locator, body)
-        else:
-            self._trouble = self._directory.excuse
+        if locator := self._locate():
+            self._locator = locator
+            self._forwarder.send(kind, self.dst, locator, body)
+
+    def _locate(self) -> Locator | None:
+        locator = self._directory.locate(self.dst)
+        if locator is None:
+            self._locator, self._trouble = None, self._directory.excuse
+        return locator
 
     # --- Loss
 

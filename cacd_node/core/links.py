@@ -4,7 +4,7 @@ Either end may dial, so one dialable end is enough. To agree on one connection, 
 says Hello first, and the lower answers with a serial number. The highest serial is the link.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass
 from math import inf
 
@@ -74,7 +74,8 @@ class Links:
         self._context.effects.append(Write(connection.id, frame))
         return True
 
-    def plan(self, contacts: Mapping[str, Contact]) -> None:
+    def plan(self, contacts: Mapping[str, Contact], needed: Container[str]) -> None:
+        """The contacts that are not `needed` yet belong to a staged plan."""
         for name, link in self._links.items():
             if link.contact and name not in contacts:
                 link.contact = None
@@ -87,7 +88,7 @@ class Links:
             if name in self.live:
                 link.alarm.clear()
             elif before is None:
-                link.alarm.after(0 if self._leads(name) else limits.SECOND_DIALLER_DELAY)
+                link.alarm.after(self._first_delay(name, needed=name in needed))
             elif before.address != contact.address:
                 if link.dialling:
                     self._drop(link.dialling, "it has a new address")
@@ -148,6 +149,12 @@ class Links:
 
     def _leads(self, name: str) -> bool:
         return self._context.name < name
+
+    def _first_delay(self, name: str, *, needed: bool) -> float:
+        spread = 0 if needed else limits.STAGED_DIAL_SPREAD
+        if self._leads(name):
+            return self._context.rng.uniform(0, spread)
+        return spread + limits.SECOND_DIALLER_DELAY
 
     def _link(self, name: str) -> _Link:
         if name not in self._links:

@@ -10,6 +10,7 @@ from cacd_node.core.backoff import Backoff
 from cacd_node.core.context import Alarm, Context, log
 from cacd_node.core.effects import Admitted, Close, Dial, SaveAssignment, Stopped, Write
 from cacd_node.core.links import Links
+from cacd_node.core.meter import Meter
 from cacd_node.core.views import Views
 from cacd_node.errors import JoinRefused, ProtocolError
 from cacd_node.trust.certificates import COORDINATOR_NAME, TrustAnchor, holder_of, join_challenge
@@ -58,6 +59,7 @@ class Membership:
         application: Application,
         views: Views,
         links: Links,
+        meter: Meter,
         on_found: Callable[[str, bytes], None],
     ) -> None:
         self.state = "not dialled yet"  # CONNECTED, or why not
@@ -69,6 +71,7 @@ class Membership:
         self._anchor = TrustAnchor(self._identity.authority) if self._identity.authority else None
         self._views = views
         self._links = links
+        self._meter = meter
         self._on_found = on_found
         self._session: _Session | None = None
         self._addresses = cycle(application.coordinators)
@@ -259,7 +262,9 @@ class Membership:
             self._send_pulse()
 
     def _send_pulse(self) -> None:
-        self.send(control.Pulse(linked=list(islice(self._links.live, limits.MAX_PULSE_NAMES))))
+        linked = list(islice(self._links.live, limits.MAX_PULSE_NAMES))
+        if self.send(control.Pulse(linked=linked)) and (sent := self._meter.take()):
+            self.send(control.Report(sent=sent))
 
     def _hang_up(self, reason: str) -> None:
         assert self._session

@@ -14,6 +14,7 @@ from cacd_node.core.forwarding import Forwarder
 from cacd_node.core.inbox import Inbox
 from cacd_node.core.links import Links
 from cacd_node.core.membership import CONNECTED, Application, Membership
+from cacd_node.core.meter import Meter
 from cacd_node.core.probes import Probes
 from cacd_node.core.receiving import Receiver
 from cacd_node.core.sending import Sender
@@ -32,7 +33,10 @@ class Peer:
         self._views = views = Views(context, self._view_changed)
         self._links = links = Links(context, self._packet, self._passed_on, self._review)
         self._forwarder = forwarder = Forwarder(context, views, links)
-        self._membership = Membership(context, application, views, links, self._coordinator_found)
+        self._meter = meter = Meter(context)
+        self._membership = Membership(
+            context, application, views, links, meter, self._coordinator_found
+        )
         self._directory = directory = Directory(
             context, views, forwarder, self._membership, self._found, self._unknown
         )
@@ -97,6 +101,7 @@ class Peer:
     # --- The application. Its calls take effect at the next `poll`.
 
     def send(self, dst: str, topic: str, message: Outgoing) -> None:
+        self._meter.count(dst, len(message.payload))
         self._sender.send(dst, topic, message)
 
     def withdraw(self, dst: str, topic: str, message: Outgoing) -> None:
@@ -169,7 +174,8 @@ class Peer:
         if not self._placed:
             # Until now, another process may have had this name.
             self._placed, self._receiver.horizon = True, self._context.now
-        self._links.plan(self._views.contacts())
+        current = self._views.current
+        self._links.plan(self._views.contacts(), needed=current.contacts if current else ())
         self._context.soon(self._review)
         self._context.soon(self._readdress)
 

@@ -95,6 +95,16 @@ class Pulse(WireModel):
     linked: Annotated[list[Name], Field(max_length=limits.MAX_PULSE_NAMES)]
 
 
+class Report(WireModel):
+    """Messages that the application has sent since the last report, by destination."""
+
+    type: Literal["report"] = "report"
+    sent: Annotated[
+        dict[Name, Annotated[float, Field(ge=0, le=limits.MAX_REPORT_COUNT)]],
+        Field(max_length=limits.MAX_REPORT_NAMES),
+    ]
+
+
 class Staged(WireModel):
     """The links of a staged assignment are up."""
 
@@ -124,7 +134,7 @@ class Hello(WireModel):
 FromCoordinator = (
     Greeting | Welcome | Refusal | Assign | Switch | PassOn | Found | Beat | RollCall | Farewell
 )
-ToCoordinator = Join | Pulse | Staged | Find | Leave
+ToCoordinator = Join | Pulse | Report | Staged | Find | Leave
 OnLink = Hello | Refusal | PassOn
 
 _BY_TYPE = Field(discriminator="type")

@@ -6,7 +6,8 @@ from itertools import count
 from random import Random
 
 from cacd_bootstrap.core.coordinator import Coordinator, Policy
-from cacd_bootstrap.core.effects import Close, Log, Send, StartPlan
+from cacd_bootstrap.core.effects import Close, Log, Send, StartReview
+from cacd_bootstrap.planning.review import Decision, decide
 from cacd_node.overlay.layout import Layout
 from cacd_node.trust.certificates import TrustAnchor, join_challenge
 from cacd_node.trust.identity import Identity
@@ -111,8 +112,8 @@ class World:
                     self.sent.append(received)
                 case Close(connection):
                     self.peers[connection].closed = True
-                case StartPlan():
-                    self.plans.append(action)
+                case StartReview(review):
+                    self.plans.append(review)
                 case Log(_, text):
                     self.logs.append(text)
 
@@ -148,12 +149,22 @@ class World:
 
     def finish_plan(self, direct=()):
         """The first member gets the most, so the result is unlike any that splitting gives."""
-        members, seed = self.plans.pop()
+        review = self.plans.pop()
+        members, seed = sorted(review.layout.names), review.options.seed
         weights = [1 / rank for rank in range(1, len(members) + 1)]
         layout = Layout.from_weights(members, weights, seed)
-        self.core.plan_finished(layout, direct, self.now)
+        self.core.review_finished(Decision("replan", "a test", layout, list(direct)), self.now)
         self.drain()
         return layout
+
+    def decide(self, declared=None):
+        """Answer the review that is due, if one is, as the planner's process would."""
+        if not self.plans:
+            return None
+        decision = decide(self.plans.pop(), declared)
+        self.core.review_finished(decision, self.now)
+        self.drain()
+        return decision
 
     def stage(self, direct=()):
         self.core.replan(self.now)

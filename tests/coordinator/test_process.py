@@ -14,8 +14,10 @@ import pytest
 from cacd_bootstrap import limits
 from cacd_bootstrap.files import ADMIN_TOKEN_FILE, DATABASE_FILE, ENDPOINTS_FILE
 from cacd_bootstrap.planning.planner import PlanOptions
+from cacd_bootstrap.planning.review import Review
 from cacd_bootstrap.runtime.planner import PlanFailed, Planner
 from cacd_node.limits import MAX_FRAME_TO_COORDINATOR
+from cacd_node.overlay.layout import Layout
 from cacd_node.overlay.ring import RING
 from cacd_node.process.running import allow_many_sockets
 from cacd_node.trust.certificates import COORDINATOR_NAME
@@ -23,6 +25,8 @@ from cacd_node.trust.tokens import Token
 from cacd_node.wire import control
 from cacd_node.wire.framing import LENGTH
 from tests.coordinator.process import PATIENCE, Daemon, command, wait_for
+
+REVIEW = Review(Layout.from_weights(["alice", "bob"], [1, 1], 0), [], [], PlanOptions())
 
 
 @pytest.fixture
@@ -173,10 +177,10 @@ def test_an_emptied_state_file_stops_the_start(folder, name):
 def test_the_planner_ends_when_its_pipe_from_the_coordinator_does():
     never_finishing = (
         "import threading, cacd_bootstrap.runtime.plan_worker as worker\n"
-        "worker.plan = lambda *_: threading.Event().wait()\n"
+        "worker.decide = lambda *_: threading.Event().wait()\n"
         "worker.main()"
     )
-    job = pickle.dumps(None) + pickle.dumps((["alice"], PlanOptions()))
+    job = pickle.dumps(None) + pickle.dumps(REVIEW)
     ended = subprocess.run(
         [sys.executable, "-c", never_finishing], input=job, capture_output=True, timeout=PATIENCE
     )
@@ -188,7 +192,7 @@ def test_a_planner_with_nobody_to_answer_ends_quietly():
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
     with subprocess.Popen(worker, bufsize=0, **pipes) as process:
         process.stdout.close()
-        process.stdin.write(pickle.dumps(None) + pickle.dumps((["alice"], PlanOptions())))
+        process.stdin.write(pickle.dumps(None) + pickle.dumps(REVIEW))
         assert process.stderr.read() == b""
 
 
@@ -196,7 +200,7 @@ async def test_a_planner_that_is_killed_or_cancelled_leaves_no_process():
     before = set(psutil.Process().children())
 
     async def started():
-        planning = asyncio.create_task(Planner(None, PlanOptions()).plan(["alice", "bob"], 1))
+        planning = asyncio.create_task(Planner(None, PlanOptions()).decide(REVIEW))
         found = await asyncio.to_thread(wait_for, lambda: set(psutil.Process().children()) - before)
         return planning, found.pop()
 

@@ -33,7 +33,7 @@ def test_only_a_peer_that_the_demand_names_causes_a_plan():
     assert not world.core.settled
     world.join("p1")
     world.run(limits.REPLAN_QUIET)
-    assert [plan.members for plan in world.plans] == [["p0", "p1"]]
+    assert [sorted(plan.layout.names) for plan in world.plans] == [["p0", "p1"]]
     carry_out_plan(world)
     world.join("unnamed")
     world.run(60)
@@ -130,7 +130,7 @@ def test_a_plan_is_reconciled_with_the_joins_and_leaves_since_it_began():
     world.run(limits.STAGING_LONGEST_WAIT)
     assert peers["p0"].got(control.Switch)
     assert sorted(world.segments) == ["late", "p0", "p1", "p2"]
-    assert [plan.members for plan in world.plans] == [sorted(world.segments)]
+    assert [sorted(plan.layout.names) for plan in world.plans] == [sorted(world.segments)]
 
 
 def test_a_plan_for_peers_that_have_all_left_is_dropped():
@@ -159,7 +159,7 @@ def test_a_failed_plan_is_tried_again_later():
     world = World(with_demand())
     world.populate(2)
     world.plans.clear()
-    world.core.plan_failed("out of memory", world.now)
+    world.core.review_failed("out of memory", world.now)
     world.run(limits.PLAN_RETRY - 1)
     assert not world.plans
     assert "out of memory" in world.logs[-1]

@@ -4,8 +4,8 @@ The shell reports what happened, carries out `take_effects()`, and calls `tick` 
 Times come from a monotonic clock; the date is for certificates alone.
 """
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from datetime import date
 from logging import ERROR, INFO, WARNING
 from math import inf
@@ -16,17 +16,18 @@ from cacd_bootstrap import limits
 from cacd_bootstrap.core.admission import Admission, Refused
 from cacd_bootstrap.core.authority import Authority
 from cacd_bootstrap.core.connections import Connection
-from cacd_bootstrap.core.effects import Effects, Outbox, StartPlan
+from cacd_bootstrap.core.effects import Effects, Outbox, StartReview
 from cacd_bootstrap.core.epochs import Epochs
 from cacd_bootstrap.core.lookups import Lookups
+from cacd_bootstrap.core.matrix import Matrix
 from cacd_bootstrap.core.membership import Member, Membership, State
 from cacd_bootstrap.core.overlay import Overlay
 from cacd_bootstrap.core.replanning import Basis, Replanning
 from cacd_bootstrap.core.saved import Head, Routing, Saved, SavedAuthority
 from cacd_bootstrap.core.sessions import Sessions
+from cacd_bootstrap.planning.options import PlanOptions, Profile
+from cacd_bootstrap.planning.review import Decision, Review
 from cacd_node.errors import ProtocolError
-from cacd_node.overlay.layout import Layout
-from cacd_node.overlay.topology import Pair
 from cacd_node.trust.identity import SEED_BYTES
 from cacd_node.trust.tokens import SECRET_BYTES, Token
 from cacd_node.wire import control
@@ -39,6 +40,9 @@ class Policy:
     open_to_all: bool = False
     routing: Routing = "greedy"
     basis: Basis = field(default_factory=Basis)
+    profile: Profile = "adaptive"
+    max_degree: int | None = None
+    replan_interval: float = limits.REPLAN_INTERVAL
 
 
 class PeerStatus(NamedTuple):
@@ -67,8 +71,12 @@ class Coordinator:
         self._epochs = epochs = Epochs(overlay, members, admission, outbox, rng)
         self._lookups = Lookups(members, epochs, outbox)
         self._sessions = Sessions(self.authority, admission, members, epochs, outbox)
-        self._replanning = Replanning(policy.basis)
-        self._replanning.review(saved.places.values(), now)
+        self.matrix = Matrix(saved, outbox)
+        self._options = PlanOptions(policy.profile, policy.max_degree, policy.routing)
+        self._replanning = Replanning(
+            policy.basis, self._options, policy.replan_interval, self.matrix, now
+        )
+        self._replanning.inspect(overlay, now)
         self._unheard = set(saved.places)  # since the restart
         self._sweeps = 0
         self._next_sweep = now + limits.SWEEP_INTERVAL
@@ -136,6 +144,10 @@ class Coordinator:
                     self._epochs.bring_up_to_date(cut_off)
                 beat = control.Beat(epoch=self.overlay.head.epoch)
                 self._outbox.send(member.session.connection, beat)
+            case control.Report(sent=sent):
+                others = (self._members.keys() & sent.keys()) - {member.name}
+                counts = {dst: sent[dst] for dst in sorted(others)}
+                self.matrix.add(member.name, counts, len(self._members))
             case control.Find(name=name):
                 self._lookups.find(member.session, name)
             case control.Staged(layout=layout):
@@ -146,7 +158,7 @@ class Coordinator:
                 self._sessions.dismiss_rival(member.name)
                 self._epochs.batch.add(member.name, now, urgent=True)
                 if staging:
-                    staging.waiting.discard(member.name)
+                    staging.excuse_leaver(member.name, now)
             case control.Join():
                 raise ProtocolError("it joined twice on one connection")
 
@@ -154,19 +166,22 @@ class Coordinator:
 
     @property
     def wake_at(self) -> float:
-        return min(self._next_sweep, self._sessions.due, self._epochs.due, self._plan_due)
+        return min(self._next_sweep, self._sessions.due, self._epochs.due, self._review_due)
 
     def tick(self, now: float) -> None:
         if now >= self._next_sweep:
             self._sweep(now)
         self._sessions.end_roll_calls(now)
         while now >= self._epochs.due:
+            placed = self.overlay.places.keys()
             for member in self._epochs.advance():
                 self._see_off(member, now)
-            self._replanning.review(self.overlay.places.values(), now)
+            if placed != self.overlay.places.keys():
+                self._replanning.note_members_changed()
+            self._replanning.inspect(self.overlay, now)
         self._lookups.answer_waiting()
-        if now >= self._plan_due:
-            self._start_plan()
+        if now >= self._review_due:
+            self._start_review(now)
 
     def _sweep(self, now: float) -> None:
         self._next_sweep = now + limits.SWEEP_INTERVAL
@@ -179,6 +194,9 @@ class Coordinator:
                 self._sessions.close(connection, "it fell silent", now)
         for member in self._members.sweep():
             self._epochs.batch.add(member.name, now, urgent=False)
+        self.matrix.fade(limits.SWEEP_INTERVAL, len(self._members))
+        if self._sweeps % limits.DEMAND_SAVE_SWEEPS == 0:
+            self.matrix.save()
 
     def _see_off(self, member: Member, now: float) -> None:
         if member.session:
@@ -190,32 +208,47 @@ class Coordinator:
             self._outbox.log(WARNING, f"evicted {member.name}: nobody has heard from it")
         del self._members[member.name]
         self._admission.release(member.name)
+        if member.ephemeral:
+            self.matrix.forget(member.name)
 
-    # --- Full re-plans
+    # --- Following the demand
 
-    def replan(self, now: float) -> None:
-        """Lay the whole overlay out afresh, as soon as no other plan is under way."""
-        self._replanning.request(now)
+    def replan(self, now: float) -> int:
+        """Lay the whole overlay out afresh, as soon as no other review is under way."""
+        return self._replanning.request(now)
+
+    def outcome_of(self, request: int) -> Decision | str | None:
+        """The decision once it is in force, or why there is none; None until then."""
+        return None if self._epochs.staging else self._replanning.outcome_of(request)
 
     @property
-    def _plan_due(self) -> float:
+    def _review_due(self) -> float:
         # After a restart, members get the time to redial, or they would miss the staging.
         return inf if self._epochs.staging or self._unheard else self._replanning.due
 
-    def _start_plan(self) -> None:
-        self._replanning.start()
-        if members := sorted(self.overlay.places):
-            self._outbox.do(StartPlan(members, seed=self._rng.getrandbits(32)))
-        else:
-            self._replanning.finish()
-
-    def plan_finished(self, layout: Layout, direct: Iterable[Pair], now: float) -> None:
-        self._replanning.finish()
+    def _start_review(self, now: float) -> None:
+        because, topology = self._replanning.start(), self.overlay.topology
         if self.overlay.places:
-            self._epochs.stage(layout, direct, self._replanning.basis.fingerprint, now)
+            options = replace(self._options, seed=self._rng.getrandbits(32))
+            review = Review(topology.layout, topology.direct, self.matrix.rows(), options, because)
+            self._outbox.do(StartReview(review))
+        else:
+            self._replanning.finish("there is no peer to lay out", now)
 
-    def plan_failed(self, reason: str, now: float) -> None:
-        self._replanning.fail(now)
+    def review_finished(self, decision: Decision, now: float) -> None:
+        """The members may have changed since it began."""
+        self._replanning.finish(decision, now)
+        self._outbox.log(INFO, str(decision))
+        if decision.action == "replan" and self.overlay.places:
+            basis = self._replanning.basis.fingerprint
+            self._epochs.stage(decision.layout, decision.direct, basis, now)
+            return
+        if decision.action == "relink":
+            self._epochs.relink(decision.direct, self._options.cap)
+        self._replanning.inspect(self.overlay, now)
+
+    def review_failed(self, reason: str, now: float) -> None:
+        self._replanning.fail(reason, now)
         self._outbox.log(ERROR, f"planning failed, so the layout stays as it is: {reason}")
 
     # --- For the shell and the operator

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from cacd_bootstrap.planning.review import Review
 from cacd_node.wire.control import FromCoordinator
 
 
@@ -17,11 +18,10 @@ class Close(NamedTuple):
     connection: int
 
 
-class StartPlan(NamedTuple):
-    """Answer with `plan_finished` or `plan_failed`."""
+class StartReview(NamedTuple):
+    """Answer with `review_finished` or `review_failed`."""
 
-    members: list[str]
-    seed: int
+    review: Review
 
 
 class Log(NamedTuple):
@@ -29,7 +29,7 @@ class Log(NamedTuple):
     text: str
 
 
-Action = Send | Close | StartPlan | Log
+Action = Send | Close | StartReview | Log
 
 
 @dataclass

@@ -1,4 +1,4 @@
-"""From one epoch to the next: a batch of joins and leaves, or a full re-plan.
+"""From one epoch to the next: a batch of joins and leaves, new direct links, or a full re-plan.
 
 A re-plan is staged first, and batches wait meanwhile, so the staged overlay always has the same
 members as the one in force. Its number is saved before any peer sees it and is never used again.
@@ -16,6 +16,7 @@ from cacd_bootstrap.core.overlay import Overlay
 from cacd_bootstrap.core.pacing import Batch, Staging
 from cacd_bootstrap.core.saved import Head, Place
 from cacd_bootstrap.planning.churn import merge, split
+from cacd_bootstrap.planning.direct import within_limits
 from cacd_node.overlay.layout import Layout
 from cacd_node.overlay.ring import RING, Segment
 from cacd_node.overlay.topology import Pair
@@ -118,6 +119,18 @@ class Epochs:
         # The cut off come first: a voucher's own assignment may end its link to them.
         for member in sorted(changed, key=lambda member: member.session is not None):
             self.bring_up_to_date(member)
+
+    # --- Direct links
+
+    def relink(self, direct: Iterable[Pair], cap: int | None) -> None:
+        """No staging: peers route around a link until it is up, and drain the ones they lose."""
+        old = self.overlay
+        fitting = within_limits(old.topology.layout, direct, cap).direct if cap else []
+        added, dropped = len(set(fitting) - old.direct), len(old.direct - set(fitting))
+        if added or dropped:
+            head = old.head.model_copy(update={"epoch": old.head.epoch + 1})
+            self._publish(old.successor(head, old.places, fitting))
+            self._log(f"{added} direct links added, {dropped} dropped")
 
     # --- Full re-plans
 

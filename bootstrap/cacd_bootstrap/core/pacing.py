@@ -38,6 +38,10 @@ class Staging:
         self._ready.discard(name)
         self.waiting.add(name)
 
+    def excuse_leaver(self, name: str, now: float) -> None:
+        self.waiting.discard(name)
+        self._deadline = min(self._deadline, now + limits.STAGING_LEAVER_WAIT)
+
     def confirm(self, name: str, now: float) -> None:
         if name in self.waiting:
             self.waiting.remove(name)

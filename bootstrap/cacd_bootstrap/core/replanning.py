@@ -1,18 +1,29 @@
-"""When to make a full re-plan."""
+"""When to review the overlay against its demand.
 
-from collections.abc import Container, Iterable
+a request           at once, and it ends in a full re-plan
+new settings        soon, likewise; also when a peer that --demand names has joined
+the cap exceeded    soon
+new demand or peers after the interval
+"""
+
+from collections.abc import Container
 from math import inf
 from typing import NamedTuple
 
 from cacd_bootstrap import limits
+from cacd_bootstrap.core.matrix import Matrix
+from cacd_bootstrap.core.overlay import Overlay
 from cacd_bootstrap.core.saved import Place
+from cacd_bootstrap.planning.measured import enough_messages
+from cacd_bootstrap.planning.options import PlanOptions
+from cacd_bootstrap.planning.review import Decision, within_cap
 
 
 class Basis(NamedTuple):
-    """What the core needs to know of the demand that plans are made from."""
+    """What the core needs to know of the settings that plans are made from."""
 
-    fingerprint: bytes = b""  # of the demand and the planner's options; empty without demand
-    names: Container[str] = frozenset()
+    fingerprint: bytes = b""  # of the declared demand and the planner's options
+    names: Container[str] = frozenset()  # in the declared demand
 
     def is_honoured(self, place: Place) -> bool:
         """A split is good enough for a peer of which the demand says nothing."""
@@ -20,49 +31,96 @@ class Basis(NamedTuple):
 
 
 class Replanning:
-    """At most one plan is being made at a time."""
+    """At most one review runs at a time."""
 
-    def __init__(self, basis: Basis) -> None:
+    def __init__(
+        self, basis: Basis, options: PlanOptions, interval: float, matrix: Matrix, now: float
+    ) -> None:
         self.basis = basis
         self.running = False
-        self._requested = False
-        self._stale_since = inf
+        self._options = options
+        self._interval = interval
+        self._matrix = matrix
+        self._requests = self._taken_up = self._answered = 0  # counted from one
+        self._outcome: Decision | str = ""
+        self._outdated_since = self._over_cap_since = inf
+        self._members_changed = False
         self._latest_join = -inf
-        self._not_before = -inf
+        self._requested_at = self._not_before = -inf
+        self._next_routine = now + interval
 
     @property
     def idle(self) -> bool:
-        return not (self.running or self._requested) and self._stale_since == inf
+        """Routine reviews do not count: most change nothing."""
+        pressing = min(self._outdated_since, self._over_cap_since) < inf
+        return self._answered == self._requests and not pressing
 
     @property
     def due(self) -> float:
         if self.running:
             return inf
-        if self._requested:
-            return self._not_before
-        quiet = max(self._stale_since, self._latest_join + limits.REPLAN_QUIET)
-        return max(self._not_before, min(quiet, self._stale_since + limits.REPLAN_LONGEST_WAIT))
+        if self._taken_up < self._requests:
+            return self._requested_at
+        quiet = self._latest_join + limits.REPLAN_QUIET
+        waits = (
+            (self._outdated_since, limits.REPLAN_LONGEST_WAIT),
+            (self._over_cap_since, limits.OVER_CAP_LONGEST_WAIT),
+        )
+        pressing = min(min(max(since, quiet), since + longest) for since, longest in waits)
+        return max(self._not_before, min(pressing, self._next_routine if self._has_news else inf))
 
-    def request(self, now: float) -> None:
-        self._requested = True
-        self._not_before = now
+    @property
+    def _has_news(self) -> bool:
+        matrix = self._matrix
+        changed = self._members_changed or matrix.news >= limits.NEWSWORTHY * matrix.total
+        return changed and matrix.total > 0
+
+    def request(self, now: float) -> int:
+        """Requests that wait together share one plan."""
+        self._requests += 1
+        self._requested_at = now
+        return self._requests
+
+    def outcome_of(self, request: int) -> Decision | str | None:
+        return self._outcome if self._answered >= request else None
 
     def note_join(self, now: float) -> None:
         self._latest_join = now
 
-    def review(self, places: Iterable[Place], now: float) -> None:
-        """Call whenever the places change."""
-        honoured = all(map(self.basis.is_honoured, places))
-        self._stale_since = inf if honoured else min(self._stale_since, now)
+    def note_members_changed(self) -> None:
+        self._members_changed = True
 
-    def start(self) -> None:
+    def inspect(self, overlay: Overlay, now: float) -> None:
+        """Call whenever the overlay changes."""
+        is_measured = self._matrix.total >= enough_messages(len(overlay.places))
+        basis = Basis(self.basis.fingerprint) if is_measured else self.basis
+        honoured = all(map(basis.is_honoured, overlay.places.values()))
+        self._outdated_since = inf if honoured else min(self._outdated_since, now)
+        fits = within_cap(overlay.topology, self._options)
+        self._over_cap_since = inf if fits else min(self._over_cap_since, now)
+
+    def start(self) -> str | None:
+        """Why this review must end in a full re-plan, if it must."""
         self.running = True
-        self._requested = False
+        self._taken_up = self._requests
+        self._members_changed = False
+        self._matrix.news = 0
+        if self._answered < self._taken_up:
+            return "it was asked for"
+        return "--demand or the settings call for it" if self._outdated_since < inf else None
 
-    def finish(self) -> None:
-        self.running = False
-        self._stale_since = inf
+    def finish(self, outcome: Decision | str, now: float) -> None:
+        """Follow it with `inspect`, once its decision is carried out."""
+        self._end(outcome)
+        self._outdated_since = self._over_cap_since = inf
+        self._next_routine = now + self._interval
 
-    def fail(self, now: float) -> None:
-        self.running = False
+    def fail(self, reason: str, now: float) -> None:
+        self._end(reason)
+        self._members_changed = True  # so that it is tried again
         self._not_before = now + limits.PLAN_RETRY
+
+    def _end(self, outcome: Decision | str) -> None:
+        self.running = False
+        if self._answered < self._taken_up:
+            self._answered, self._outcome = self._taken_up, outcome

@@ -6,11 +6,14 @@ token/HASH       SavedToken, under the SHA-256 of its secret
 name/NAME        Binding, for every name that is taken
 place/NAME       Place, for every peer on the ring
 direct/A/B       nothing: the key is the link
+demand           DemandClock
+demand/NAME      DemandRow, what that peer has sent
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal, Self, TypeVar
+from functools import cached_property
+from typing import Annotated, Literal, Self, TypeVar
 
 from pydantic import Field, ValidationError
 
@@ -21,11 +24,12 @@ from cacd_node.overlay.ring import MASK, RING
 from cacd_node.overlay.topology import Pair
 from cacd_node.wire.documents import Placed
 from cacd_node.wire.framing import unpack
-from cacd_node.wire.model import Host, Key, Port, WireModel
+from cacd_node.wire.model import Host, Key, Name, Port, WireModel
 from cacd_node.wire.names import Address, quoted
 
 Routing = Literal["greedy", "paper"]
 
+_Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 _Value = TypeVar("_Value", bound=WireModel)
 
 
@@ -63,6 +67,19 @@ class Place(Placed):
         return Address(self.host, self.port)
 
 
+class DemandClock(WireModel):
+    age: _Amount = 0  # in half-lives
+
+
+class DemandRow(WireModel):
+    age: _Amount  # the clock's, when the weights were these
+    weights: dict[Name, _Amount]
+
+    @cached_property
+    def total(self) -> float:
+        return sum(self.weights.values())
+
+
 @dataclass
 class Saved:
     authority: Authority | None = None
@@ -71,6 +88,8 @@ class Saved:
     bindings: dict[str, Binding] = field(default_factory=dict)
     places: dict[str, Place] = field(default_factory=dict)
     direct: set[Pair] = field(default_factory=set)
+    demand_clock: DemandClock = field(default_factory=DemandClock)
+    demand: dict[str, DemandRow] = field(default_factory=dict)
 
     @classmethod
     def parse(cls, entries: Mapping[str, bytes]) -> Self:
@@ -101,6 +120,10 @@ class Saved:
                 self.places[name] = _decode(Place, value)
             case ["direct", a, b]:
                 self.direct.add((a, b))
+            case ["demand"]:
+                self.demand_clock = _decode(DemandClock, value)
+            case ["demand", name]:
+                self.demand[name] = _decode(DemandRow, value)
             case _:
                 raise ValueError("no such kind of entry")
 

@@ -21,7 +21,6 @@ from cacd_node.overlay.topology import Topology
 
 # Equal segments give a peer at most 2 ring, 2 left, 2 right and 3 backward links.
 ALWAYS_FEASIBLE_CAP = 9
-MOST_CANDIDATES = 16
 EFFORT = 9_000  # candidates times peers; a count, not a time, so that a seed fixes the plan
 
 _Marginal = Literal["mean", "sent", "received"]
@@ -48,7 +47,7 @@ def plan_adaptively(demand: Demand, options: PlanOptions, cap: int) -> Plan:
         *product(["layout_part"], [1, 0.25] * options.has_direct_links),
         *product(["marginal"], get_args(_Marginal)[1:]),
     ]
-    count = min(MOST_CANDIDATES, max(2, EFFORT // len(demand.names)))
+    count = min(options.candidates, max(2, EFFORT // len(demand.names)))
     best = search.build(_Shape(layout_part=0.5 if options.has_direct_links else 1))
     for attempt in range(count - 1):
         change = dict(traits[attempt : attempt + 1])

@@ -50,7 +50,7 @@ def with_direct_links(
         if saved := saving(a, b):
             queue.append((-weight * saved, rank, saved, a, b))
     heapify(queue)
-    room = _room(topology)
+    room = link_room(topology)
     while queue and room > 0:
         worth, rank, saved, a, b = heappop(queue)
         if max(len(links[a]), len(links[b])) >= cap:
@@ -66,13 +66,13 @@ def with_direct_links(
 def within_limits(layout: Layout, direct: Iterable[Pair], cap: int) -> Topology:
     """As many of `direct`, in order, as still fit after the layout has changed under them."""
     topology = Topology(layout)
-    links, room = topology.adjacent, _room(topology)
+    links, room = topology.adjacent, link_room(topology)
     for a, b in direct:
         if room > 0 and a in links and b in links and max(len(links[a]), len(links[b])) < cap:
             room -= topology.add_direct(a, b)
     return topology
 
 
-def _room(topology: Topology) -> int:
+def link_room(topology: Topology) -> int:
     links = topology.adjacent
     return LINKS_PER_PEER * len(links) - sum(map(len, links.values())) // 2

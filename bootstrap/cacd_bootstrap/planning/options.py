@@ -20,6 +20,7 @@ class PlanOptions:
     seed: int = 0
     shift: int | None = None  # the point where the first segment starts; None draws one
     keep_order: bool = False  # the demand's order of peers instead of a chosen one
+    candidates: int = 16  # the most that the adaptive profile scores
 
     def __post_init__(self) -> None:
         if self.profile == "paper" and self.max_degree is not None:

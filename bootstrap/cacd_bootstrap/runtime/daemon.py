@@ -44,7 +44,15 @@ async def serve(settings: CoordinatorSettings, stop: asyncio.Event) -> None:
         control = stack.enter_context(listen_on(settings.listen))
         http = stack.enter_context(listen_on(settings.http))
         store = stack.enter_context(closing(SqliteStore(folder.path / DATABASE_FILE)))
-        core = _restore(store, Policy(settings.open, settings.routing, planner.basis))
+        policy = Policy(
+            open_to_all=settings.open,
+            routing=settings.routing,
+            basis=planner.basis,
+            profile=settings.profile,
+            max_degree=settings.max_degree,
+            replan_interval=settings.replan_interval,
+        )
+        core = _restore(store, policy)
         server = Server(core, store, planner)
         await stack.enter_async_context(admin_api(server, http, _admin_token(folder)))
         stack.callback(folder.remove, ENDPOINTS_FILE)
@@ -53,6 +61,8 @@ async def serve(settings: CoordinatorSettings, stop: asyncio.Event) -> None:
             await server.committed()
             _announce(settings, folder, bound_address(control), bound_address(http))
             await stop.wait()
+            core.matrix.save()
+            await server.committed()
 
         # Peers pin the authority, not this key, so it need not outlive the process.
         identity = core.authority.identity(

@@ -6,23 +6,22 @@ import signal
 import sys
 import threading
 
-from cacd_bootstrap.planning.demand import Demand
-from cacd_bootstrap.planning.planner import plan
+from cacd_bootstrap import limits
+from cacd_bootstrap.planning.review import decide
 from cacd_node.errors import CacdError
 
 
 def main() -> None:
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # if nobody is left to answer, end quietly
     try:
-        demand = pickle.load(sys.stdin.buffer)
-        members, options = pickle.load(sys.stdin.buffer)
+        declared = pickle.load(sys.stdin.buffer)
+        review = pickle.load(sys.stdin.buffer)
     except (EOFError, pickle.UnpicklingError):
         sys.exit(1)  # the coordinator died while it wrote
+    os.nice(limits.PLANNER_NICENESS)
     threading.Thread(target=_exit_with_coordinator, daemon=True).start()
     try:
-        among = Demand.uniform(members) if demand is None else demand.among(members)
-        topology = plan(among, options).topology
-        answer: object = (topology.layout, topology.direct if demand else [])
+        answer: object = decide(review, declared)
     except CacdError as error:
         answer = str(error)
     pickle.dump(answer, sys.stdout.buffer)

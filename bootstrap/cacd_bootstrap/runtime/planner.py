@@ -5,16 +5,14 @@ import pickle
 import sys
 from asyncio.subprocess import PIPE
 from contextlib import suppress
-from dataclasses import replace
 from hashlib import sha256
 
 from cacd_bootstrap import limits
 from cacd_bootstrap.core.replanning import Basis
 from cacd_bootstrap.planning.demand import Demand
 from cacd_bootstrap.planning.planner import PlanOptions
+from cacd_bootstrap.planning.review import Decision, Review
 from cacd_node.errors import CacdError
-from cacd_node.overlay.layout import Layout
-from cacd_node.overlay.topology import Pair
 from cacd_node.wire.stream import describe
 
 # -P keeps the working directory out of the module path.
@@ -27,19 +25,18 @@ class PlanFailed(CacdError):
 
 class Planner:
     def __init__(self, demand: Demand | None, options: PlanOptions) -> None:
-        self.basis = Basis() if demand is None else _basis(demand, options)
+        self.basis = _basis(demand, options)
         self._pickled_demand = pickle.dumps(demand)
-        self._options = options
 
-    async def plan(self, members: list[str], seed: int) -> tuple[Layout, list[Pair]]:
-        """The layout and its direct links. Cancelling this ends the process."""
-        job = pickle.dumps((members, replace(self._options, seed=seed)))
+    async def decide(self, review: Review) -> Decision:
+        """Cancelling this ends the process."""
+        job = pickle.dumps(review)
         try:
             async with asyncio.timeout(limits.PLAN_TIMEOUT):
                 answer = await _run_worker(self._pickled_demand + job)
         except OSError as error:
             raise PlanFailed(f"the planner's process: {describe(error)}") from None
-        result: tuple[Layout, list[Pair]] | str = pickle.loads(answer)
+        result: Decision | str = pickle.loads(answer)
         if isinstance(result, str):
             raise PlanFailed(result)
         return result
@@ -65,8 +62,11 @@ async def _run_worker(request: bytes) -> bytes:
         await worker.wait()
 
 
-def _basis(demand: Demand, options: PlanOptions) -> Basis:
-    digest = sha256(repr((options.profile, options.cap, options.routing, demand.names)).encode())
+def _basis(demand: Demand | None, options: PlanOptions) -> Basis:
+    digest = sha256(repr((options.profile, options.cap, options.routing)).encode())
+    if demand is None:
+        return Basis(digest.digest()[:16])
+    digest.update(repr(demand.names).encode())
     for column in (demand.src, demand.dst, demand.weight, demand.sent, demand.received):
         digest.update(column.tobytes())
     return Basis(digest.digest()[:16], frozenset(demand.with_peer_names().names))

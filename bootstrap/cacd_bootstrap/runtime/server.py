@@ -11,7 +11,8 @@ from time import monotonic
 from typing import NoReturn
 
 from cacd_bootstrap.core.coordinator import Coordinator
-from cacd_bootstrap.core.effects import Action, Close, Log, Send, StartPlan
+from cacd_bootstrap.core.effects import Action, Close, Log, Send, StartReview
+from cacd_bootstrap.planning.review import Decision, Review
 from cacd_bootstrap.runtime.acceptor import accept_forever
 from cacd_bootstrap.runtime.planner import PlanFailed, Planner
 from cacd_bootstrap.store.protocol import Store
@@ -50,9 +51,22 @@ class Server:
 
     async def committed(self) -> None:
         """Returns once everything that the core has done so far is durable."""
+        self._stirred.set()
+        await self._next_commit()
+
+    async def replan(self) -> Decision:
+        """Returns once the new plan is in force."""
+        request = self.core.replan(monotonic())
+        await self.committed()
+        while (outcome := self.core.outcome_of(request)) is None:
+            await self._next_commit()
+        if isinstance(outcome, str):
+            raise PlanFailed(outcome)
+        return outcome
+
+    async def _next_commit(self) -> None:
         done = asyncio.Event()
         self._awaiting_commit.append(done)
-        self._stirred.set()
         await done.wait()
 
     async def _pump(self) -> NoReturn:
@@ -88,20 +102,20 @@ class Server:
                         stream.abort("it does not read what it is sent")
                 case Close(connection) if stream := self._streams.get(connection):
                     stream.close()
-                case StartPlan(members, seed):
-                    self._tasks.create_task(self._plan(members, seed))
+                case StartReview(review):
+                    self._tasks.create_task(self._review(review))
                 case Log(level, text):
                     log.log(level, "%s", text)
         for stream in written:
             stream.flush()
 
-    async def _plan(self, members: list[str], seed: int) -> None:
+    async def _review(self, review: Review) -> None:
         try:
-            layout, direct = await self._planner.plan(members, seed)
+            decision = await self._planner.decide(review)
         except PlanFailed as error:
-            self.core.plan_failed(str(error), monotonic())
+            self.core.review_failed(str(error), monotonic())
         else:
-            self.core.plan_finished(layout, direct, monotonic())
+            self.core.review_finished(decision, monotonic())
         self._stirred.set()
 
     def _new_stream(self) -> FrameStream:

@@ -4,6 +4,7 @@ from typing import Annotated
 
 from pydantic import Field, PlainValidator
 
+from cacd_bootstrap import limits
 from cacd_bootstrap.core.saved import Routing
 from cacd_bootstrap.planning.adaptive import ALWAYS_FEASIBLE_CAP
 from cacd_bootstrap.planning.options import DEFAULT_MAX_DEGREE, Profile
@@ -44,7 +45,7 @@ class CoordinatorSettings(Settings):
     )
     open: bool = Field(False, description="admit any peer, without a token")
     demand: UserPath | None = Field(
-        None, title="FILE", description="who talks to whom, and how much (default: uniform)"
+        None, title="FILE", description="who talks to whom, until that has been measured"
     )
     columns: str | None = Field(
         None, title="LIST", description="what the demand file's columns are, as in src,dst,weight"
@@ -58,6 +59,13 @@ class CoordinatorSettings(Settings):
         title="N",
         description=f"the most links of one peer, from {ALWAYS_FEASIBLE_CAP} up, under the "
         f"adaptive profile (default: {DEFAULT_MAX_DEGREE})",
+    )
+    replan_interval: float = Field(
+        limits.REPLAN_INTERVAL,
+        gt=0,
+        title="SECONDS",
+        description="how often to consider moving direct links, or a full re-plan; inf never does "
+        f"(default: {limits.REPLAN_INTERVAL:g})",
     )
     routing: Routing = Field(
         "greedy", title="ROUTING", description="greedy or paper (default: greedy)"

@@ -1,0 +1,34 @@
+"""How much the application sends to each peer: the demand that the overlay is planned from."""
+
+from cacd_node import limits
+from cacd_node.core.context import Context
+
+
+class Meter:
+    """A Misra-Gries summary: any number of rare destinations cannot push a heavy one out."""
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._counts: dict[str, int] = {}
+        self._since = context.now
+
+    def count(self, dst: str, size: int) -> None:
+        """A large message counts once for each packet that it fills."""
+        counts = self._counts
+        counts[dst] = counts.get(dst, 0) + 1 + size // limits.CHUNK_BYTES
+        if len(counts) > 2 * limits.MAX_REPORT_NAMES:
+            self._trim()
+
+    def take(self) -> dict[str, float]:
+        """The heaviest counts since the last call. After a long gap, only a recent part of them."""
+        self._counts.pop(self._context.name, None)
+        if len(self._counts) > limits.MAX_REPORT_NAMES:
+            self._trim()
+        span = max(self._context.now - self._since, limits.LONGEST_REPORT_SPAN)
+        part = limits.LONGEST_REPORT_SPAN / span
+        counts, self._counts, self._since = self._counts, {}, self._context.now
+        return {dst: count * part for dst, count in counts.items()}
+
+    def _trim(self) -> None:
+        cut = sorted(self._counts.values(), reverse=True)[limits.MAX_REPORT_NAMES]
+        self._counts = {dst: count - cut for dst, count in self._counts.items() if count > cut}
