@@ -1,0 +1,167 @@
+"""state_v1/ is what a real peer saved in an overlay of three. Its keys are throw-away ones."""
+
+import json
+import shutil
+from base64 import b64decode, b64encode
+from contextlib import closing
+from datetime import date
+from pathlib import Path
+
+import pytest
+
+from cacd_bootstrap.core.authority import Authority
+from cacd_node.errors import StateError
+from cacd_node.process.folder import StateFolder
+from cacd_node.runtime.storage import ASSIGNMENT_FILE, FORMAT, IDENTITY_FILE, Storage
+from cacd_node.trust.certificates import TrustAnchor, holder_of
+from cacd_node.wire.documents import Assignment, Record
+
+FORMAT_1 = Path(__file__).with_name("state_v1")
+SEGMENTS = {
+    "alice": (3139701921579, 2**46),
+    "carol": (73508446099243, 2**46),
+    "bob": (143877190276907, 2**47),
+}
+STRANGER = Authority.create(bytes(32), date(2026, 1, 1))
+
+
+@pytest.fixture
+def storage(tmp_path):
+    shutil.copytree(FORMAT_1, tmp_path, dirs_exist_ok=True)
+    with closing(StateFolder(tmp_path)) as folder:
+        yield Storage(folder)
+
+
+def edit(path, **fields):
+    path.write_text(json.dumps(json.loads(path.read_text()) | fields))
+
+
+def setting(**fields):
+    return lambda path: edit(path, **fields)
+
+
+def holding(raw):
+    return lambda path: path.write_bytes(raw)
+
+
+def flipping_last_bit_of(key):
+    def damage(path):
+        raw = bytearray(b64decode(json.loads(path.read_text())[key]))
+        raw[-1] ^= 1
+        edit(path, **{key: b64encode(raw).decode()})
+
+    return damage
+
+
+def truncations(path):
+    whole = path.read_bytes().rstrip()
+    for length in range(0, len(whole), 23):
+        path.write_bytes(whole[:length])
+        yield
+
+
+DAMAGE_TO_EITHER = {
+    "zeros": holding(bytes(512)),
+    "not text": holding(b"\xff\xfe\xfd"),
+    "a list": holding(b"[]"),
+    "no fields": holding(b'{"format": 1}'),
+    "endless nesting": holding(b"[" * 100_000),
+    "format in words": setting(format="one"),
+}
+DAMAGED_IDENTITIES = DAMAGE_TO_EITHER | {
+    "another key": flipping_last_bit_of("seed"),
+    "a short key": setting(seed="AAAA"),
+    "not base64": setting(seed="?"),
+    "a bad signature": flipping_last_bit_of("certificate"),
+    "no certificate": setting(certificate=""),
+    "another name": setting(name="bob"),
+    "a null name": setting(name=None),
+    "another authority": setting(authority=b64encode(STRANGER.certificate).decode()),
+}
+DAMAGED_ASSIGNMENTS = DAMAGE_TO_EITHER | {
+    "altered": flipping_last_bit_of("assignment"),
+    "empty": setting(assignment=""),
+    "a number": setting(assignment=7),
+    "port 0": setting(port=0),
+    "port 65536": setting(port=65536),
+    "port in quotes": setting(port="7400"),
+}
+
+
+def test_format_1_opens_whole(storage):
+    identity = storage.load_identity()
+    assert holder_of(identity.certificate) == ("alice", identity.public_key)
+    assert identity.name == "alice"
+
+    place, anchor = storage.load_place(identity), TrustAnchor(identity.authority)
+    assignment = anchor.open(Assignment, place.assignment)
+    assert (place.port, assignment.epoch, assignment.layout) == (34857, 2, 1)
+    assert (assignment.segment, assignment.routing) == (SEGMENTS["alice"], "greedy")
+    assert [(each.name, str(each.address), each.kinds) for each in assignment.neighbours] == [
+        ("bob", "127.0.0.1:41973", 15),
+        ("carol", "127.0.0.1:41105", 13),
+    ]
+    bob = assignment.view().neighbours["bob"]
+    assert tuple(bob) == ("bob", SEGMENTS["bob"], (SEGMENTS["alice"], SEGMENTS["carol"]))
+
+    records = {name: anchor.open(Record, signed) for name, signed in assignment.serves.items()}
+    assert {name: record.segment for name, record in records.items()} == SEGMENTS
+    assert {name: record.key for name, record in records.items()} == {
+        each.name: each.key for each in (assignment, *assignment.neighbours)
+    }
+    assert anchor.open(Record, assignment.record) == records["alice"]
+
+
+async def test_what_is_saved_today_is_still_format_1(storage, tmp_path):
+    """When this fails, raise FORMAT and add a fixture beside the old one."""
+    identity = storage.load_identity()
+    place = storage.load_place(identity)
+    for name in (IDENTITY_FILE, ASSIGNMENT_FILE):
+        (tmp_path / name).unlink()
+    storage.save_identity(identity)
+    storage.save_place(place)
+    await storage.finish()
+    for name in (IDENTITY_FILE, ASSIGNMENT_FILE):
+        assert (tmp_path / name).read_text() == (FORMAT_1 / name).read_text()
+
+
+@pytest.mark.parametrize("damage", DAMAGED_IDENTITIES)
+def test_a_damaged_identity_stops_the_start_and_is_left_alone(damage, storage, tmp_path):
+    path = tmp_path / IDENTITY_FILE
+    DAMAGED_IDENTITIES[damage](path)
+    damaged = path.read_bytes()
+    with pytest.raises(StateError, match=r"identity\.json is damaged; restore it"):
+        storage.load_identity()
+    assert path.read_bytes() == damaged
+
+
+def test_a_truncated_identity_is_never_taken_for_a_new_peer(storage, tmp_path):
+    for _ in truncations(tmp_path / IDENTITY_FILE):
+        with pytest.raises(StateError, match="is damaged"):
+            storage.load_identity()
+
+
+def test_a_lost_identity_is_not_replaced_while_its_assignment_remains(storage, tmp_path):
+    (tmp_path / IDENTITY_FILE).unlink()
+    with pytest.raises(StateError, match=r"identity\.json is gone"):
+        storage.load_identity()
+
+
+@pytest.mark.parametrize("damage", DAMAGED_ASSIGNMENTS)
+def test_a_damaged_assignment_costs_only_a_warning(damage, storage, tmp_path, caplog):
+    DAMAGED_ASSIGNMENTS[damage](tmp_path / ASSIGNMENT_FILE)
+    assert storage.load_place(storage.load_identity()) is None
+    assert "assignment.json is damaged" in caplog.text
+
+
+def test_a_truncated_assignment_is_not_used(storage, tmp_path):
+    identity = storage.load_identity()
+    for _ in truncations(tmp_path / ASSIGNMENT_FILE):
+        assert storage.load_place(identity) is None
+
+
+@pytest.mark.parametrize("name", [IDENTITY_FILE, ASSIGNMENT_FILE])
+def test_a_later_format_is_named_as_such_whatever_it_holds(name, storage, tmp_path):
+    (tmp_path / name).write_text(json.dumps({"format": FORMAT + 1}))
+    with pytest.raises(StateError, match=f"{name} has format {FORMAT + 1}, from a later release"):
+        storage.load_place(storage.load_identity())
