@@ -7,11 +7,14 @@ come from a file, and no error repeats it.
 import argparse
 import difflib
 import os
+import re
 import sys
 import tomllib
+import unicodedata
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any, Literal, NamedTuple, NoReturn, Self
+from typing import Annotated, Any, Literal, NamedTuple, NoReturn, Self, get_args, get_origin
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
 
@@ -20,7 +23,17 @@ from cacd_node.process.folder import user_path
 from cacd_node.process.text import read_small_text
 from cacd_node.wire.names import quoted
 
-UserPath = Annotated[Path, AfterValidator(user_path)]
+
+def _nameable(path: Path) -> Path:
+    """Unlike a flag or a variable, the TOML file can hold what no system call takes."""
+    with suppress(UnicodeEncodeError):
+        if b"\0" not in os.fsencode(path):
+            return path
+    encoding = sys.getfilesystemencoding()
+    raise InvalidArgument(f"{quoted(str(path))} is no file name in this locale ({encoding})")
+
+
+UserPath = Annotated[Path, AfterValidator(_nameable), AfterValidator(user_path)]
 
 
 class _Given(NamedTuple):
@@ -65,7 +78,7 @@ class Settings(BaseModel):
     @classmethod
     def _checked(cls, given: dict[str, _Given]) -> Self:
         try:
-            return cls.model_validate({key: value for key, (value, _) in given.items()})
+            return cls.model_validate({key: _meant(cls, key, each) for key, each in given.items()})
         except ValidationError as errors:
             error = errors.errors()[0]
         cause = error["msg"].removeprefix("Value error, ")
@@ -78,6 +91,15 @@ class Settings(BaseModel):
             shown = "" if key in _secrets(cls) else f", not {quoted(given[key].value)}"
             cause = cause[0].lower() + cause[1:] + shown
         raise InvalidArgument(f"{given[key].source}: {cause}")
+
+
+def _meant(model: type[Settings], key: str, given: _Given) -> Any:
+    """A choice may be in any case. Pydantic would take `true` for the number 1."""
+    kind = model.model_fields[key].annotation if key in model.model_fields else None
+    if isinstance(given.value, bool) and {int, float} & {kind, *get_args(kind)}:
+        raise InvalidArgument(f"{given.source}: give a number, not true or false")
+    is_choice = isinstance(given.value, str) and get_origin(kind) is Literal
+    return given.value.lower() if is_choice else given.value
 
 
 def _flag(key: str) -> str:
@@ -102,10 +124,13 @@ def _with_secrets_read(layer: dict[str, _Given], secrets: list[str]) -> dict[str
 
 
 def _from_toml(path: Path, keys: list[str]) -> dict[str, _Given]:
+    text = re.sub(r"\r\n?", "\n", read_small_text(path))
     try:
-        table = tomllib.loads("\n".join(read_small_text(path).splitlines()))
+        table = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InvalidArgument(f"{path} is not valid TOML: {error}") from None
+        raise InvalidArgument(
+            f"{path} is not valid TOML: {error}{_lookalike(text, error)}"
+        ) from None
     layer: dict[str, _Given] = {}
     for written, value in table.items():
         key = written.replace("-", "_")
@@ -117,6 +142,15 @@ def _from_toml(path: Path, keys: list[str]) -> dict[str, _Given]:
             raise InvalidArgument(f"{path}: {key} is set twice")
         layer[key] = _Given(value, f"{written} in {path}")
     return layer
+
+
+def _lookalike(text: str, error: Exception) -> str:
+    """Text pasted from a page has spaces and quotes that look right and are not."""
+    if place := re.search(r"at line (\d+), column (\d+)", str(error)):
+        found = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]
+        if not found.isascii():
+            return f"; the character there is U+{ord(found):04X} {unicodedata.name(found, '')}"
+    return ""
 
 
 class _Parser(argparse.ArgumentParser):

@@ -1,12 +1,15 @@
 """Text files as editors and spreadsheets save them."""
 
 import codecs
+import re
 from pathlib import Path
 
 from cacd_node import limits
 from cacd_node.errors import InvalidArgument
 from cacd_node.process.folder import user_path
 from cacd_node.wire.stream import describe
+
+_UTF8_SEQUENCE = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xf4][\x80-\xbf]{2}")
 
 
 def decode_text(raw: bytes) -> str:
@@ -34,6 +37,21 @@ def read_small_text(path: Path) -> str:
             raw = file.read(limits.MAX_SETTINGS_FILE + 1)
         if len(raw) > limits.MAX_SETTINGS_FILE:
             raise InvalidArgument(f"it is over the limit of {limits.MAX_SETTINGS_FILE:,} bytes")
-        return decode_text(raw)
+        text = decode_text(raw)
+        _refuse_two_encodings(raw)
+        return text
     except (OSError, ValueError) as error:
         raise InvalidArgument(f"cannot read {path}: {describe(error)}") from None
+
+
+def _refuse_two_encodings(raw: bytes) -> None:
+    """One stray byte would make Windows-1252 of the whole file, and so change a path in it."""
+    if b"\0" in raw or not _UTF8_SEQUENCE.search(raw):
+        return
+    try:
+        raw.decode()
+    except UnicodeDecodeError as error:
+        line = len(raw[: error.end].splitlines())
+        raise InvalidArgument(
+            f"line {line} is not UTF-8, as other parts of the file are; save it as UTF-8"
+        ) from None

@@ -1,4 +1,6 @@
 import codecs
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -64,6 +66,28 @@ def test_the_file_is_read_as_any_editor_saves_it(raw):
     assert load(toml=raw).name == "zoë"
 
 
+def test_only_line_ends_end_a_line():
+    assert load(toml="name = 'a' # was\u2028count = 2").count == 1
+
+
+def test_a_choice_may_be_in_any_case_but_text_keeps_its_own():
+    settings = load("--name Ab", log_level="DEBUG")
+    assert (settings.name, settings.log_level) == ("Ab", "debug")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere file names are always UTF-8")
+def test_a_path_that_the_locale_cannot_spell_gets_one_line():
+    Path("cacd.toml").write_bytes('bootstrap = "127.0.0.1"\nstate_dir = "zoë"'.encode())
+    result = subprocess.run(
+        [Path(sys.executable).with_name("cacd-node"), "--config", "cacd.toml"],
+        env={"LC_ALL": "C", "PYTHONUTF8": "0"},
+        capture_output=True,
+        timeout=60,
+    )
+    (line,) = result.stderr.splitlines()
+    assert line.endswith(b"is no file name in this locale (ascii)")
+
+
 def test_a_secret_comes_from_a_file_in_any_layer():
     Path("secret").write_text("hunter2\n")
     assert load("--name a --token-file secret", token="other").token == "hunter2"
@@ -92,6 +116,11 @@ def test_a_secret_is_never_repeated():
         ({"toml": "state_dir = 'a'\nstate-dir = 'b'"}, "state_dir is set twice"),
         ({"toml": "name = "}, "cacd.toml is not valid TOML"),
         ({"toml": "name = " + "[" * 5000}, "cacd.toml is not valid TOML"),
+        ({"toml": "\nname =\u00a0'a'"}, r"line 2, .* is U\+00A0 NO-BREAK SPACE"),
+        ({"toml": "name = \u201ca\u201d"}, "LEFT DOUBLE QUOTATION MARK"),
+        ({"toml": 'name = "zoë"\n'.encode() + b"# \x96"}, "line 2 is not UTF-8"),
+        ({"toml": "name = 'a'\ninterval = true"}, "interval in cacd.toml: give a number"),
+        ({"toml": 'name = "a"\nstate_dir = "\\u0000"'}, "state_dir in .* is no file name"),
         ({"toml": b"\x7fELF\0\0"}, "cannot read cacd.toml: it is not text"),
         ({"toml": b"#" * (limits.MAX_SETTINGS_FILE + 1)}, "over the limit"),
         ({"flags": "--config absent"}, "cannot read absent: no such file"),
