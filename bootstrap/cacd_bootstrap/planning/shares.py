@@ -37,6 +37,12 @@ def _flattened(shares: Weights, largest: float) -> Weights:
     return np.minimum(shares * float(scales[np.argmax(fits)]), largest)
 
 
+def distinct(values: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Sorted. From numpy 2.3 on, `np.unique` hashes, which takes many times as long."""
+    ascending = np.sort(values, axis=None)
+    return ascending[np.diff(ascending, prepend=ascending[:1] - 1) > 0]
+
+
 def degrees(shares: Weights, shift: int) -> NDArray[np.int64]:
     """What `Topology` would find, a hundred times faster. Rounding can move a boundary a point."""
     count = len(shares)
@@ -54,5 +60,5 @@ def degrees(shares: Weights, shift: int) -> NDArray[np.int64]:
     a = np.append(np.repeat(peers, met), peers)
     b = np.append(np.repeat(first - met.cumsum() + met, met) + np.arange(met.sum()), peers + 1)
     b %= count
-    links = np.unique((np.minimum(a, b) * count + np.maximum(a, b))[a != b])
+    links = distinct((np.minimum(a, b) * count + np.maximum(a, b))[a != b])
     return np.bincount(np.append(links // count, links % count), minlength=count)
