@@ -6,7 +6,7 @@ from cacd_tools.experiments import measures
 from cacd_tools.experiments.results import Experiment, Size
 
 FULL = Size(nodes=300, runs=50, node_counts=(100, 200, 300, 500, 700, 1000), pairs=200)
-QUICK = Size(nodes=60, runs=2, node_counts=(20, 60, 120), pairs=50)
+QUICK = Size(nodes=50, runs=2, node_counts=(20, 50, 100), pairs=30)
 
 _ACTIVITY = "a peer's share of the traffic"
 _HOPS = "expected hops"

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cacd_bootstrap.planning.pairs import Indices
+from cacd_bootstrap.planning.shares import distinct
 from cacd_node.overlay.ring import BITS, MASK, RING
 
 _Integers = NDArray[np.int64]
@@ -22,10 +23,10 @@ class Chord:
             for k in range(BITS)
         ]
         # Every peer gets a reach of zero, which some have anyway, so that all count alike.
-        self._fingers = np.unique(ranks * count + np.array([0 * ranks, *reaches]))
+        self._fingers = distinct(ranks * count + np.array([0 * ranks, *reaches]))
         start, reach = np.divmod(self._fingers, count)
         backwards = (start + reach) % count * count + -reach % count
-        self._both_ways = np.union1d(self._fingers, backwards)
+        self._both_ways = distinct(np.append(self._fingers, backwards))
         degrees = np.bincount(self._both_ways // count) - 1
         self.links = int(degrees.sum()) // 2
         self.max_degree = int(degrees.max())
@@ -56,7 +57,7 @@ class Chord:
         after = (here + links[links.searchsorted(wanted)]) % self._count
         short_by = (self._ids[goal] - self._ids[before]) & MASK
         past_by = (self._ids[after] - self._ids[goal]) & MASK
-        return np.where(short_by <= past_by, before, after)
+        return np.asarray(np.where(short_by <= past_by, before, after))
 
     def _link_to(self, here: _Integers, goal: _Integers) -> _Integers:
         return np.asarray(here * self._count + (goal - here) % self._count)

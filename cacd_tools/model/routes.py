@@ -11,8 +11,8 @@ from cacd_tools.model.graph import shortest_hops
 from cacd_tools.model.traffic import Traffic
 
 # A hop costs time in proportion to the links in view, so hubs leave time for fewer pairs.
-_EFFORT = 15_000_000  # pairs times the largest degree
-_FEWEST_PAIRS = 500
+_LARGE_DEGREE = 400
+_FEWEST_PAIRS = 300
 _LARGE_OVERLAY = 4_000  # peers; beyond it few routers are used twice, and each must be built
 
 
@@ -24,7 +24,7 @@ class Routes(NamedTuple):
 
 def affordable_pairs(topology: Topology, most: int) -> int:
     """A count and not a time, so that a seed fixes the result."""
-    pairs = min(most, _EFFORT // topology.max_degree)
+    pairs = most * _LARGE_DEGREE // max(_LARGE_DEGREE, topology.max_degree)
     if len(topology.layout) > _LARGE_OVERLAY:
         pairs //= 10
     return max(pairs, min(most, _FEWEST_PAIRS))
