@@ -5,7 +5,7 @@ INSTALLED := .venv/installed
 .PHONY: demo test lint format install lock
 
 demo: $(INSTALLED)
-	$(BIN)/cacd testbed --nodes 30 --duration 20
+	$(BIN)/cacd testbed --nodes 24 --zipf 1.5 --duration 45 --shift-at 15 --replan-interval 2
 
 test: $(INSTALLED)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile

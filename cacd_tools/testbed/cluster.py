@@ -40,10 +40,12 @@ class Cluster:
     def peer_dir(self, name: str) -> Path:
         return self.folder / "peers" / name
 
-    async def start_coordinator(self, demand: Demand, flags: list[str]) -> None:
-        demand_file = self.folder / "demand.csv"
-        _write_demand(demand, demand_file)
-        arguments = ["--http", ANY_PORT, "--demand", str(demand_file), *flags]
+    async def start_coordinator(self, flags: list[str], declared: Demand | None) -> None:
+        arguments = ["--http", ANY_PORT, *flags]
+        if declared:
+            demand_file = self.folder / "demand.csv"
+            _write_demand(declared, demand_file)
+            arguments += ["--demand", str(demand_file)]
         self._start("the coordinator", "cacd_bootstrap", self.coordinator_dir, arguments)
         endpoints = await _once_it_answers(
             "the coordinator", lambda: asyncio.to_thread(read_endpoints, self.coordinator_dir)

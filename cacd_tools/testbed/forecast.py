@@ -1,45 +1,79 @@
-"""The hops that the model gives for the messages sent, each under the plan then in force."""
+"""The hops that the model gives: for the messages sent, and for a plan that knows the demand."""
 
+import asyncio
 from collections import Counter
 from typing import Any
 
+from cacd_bootstrap.planning import planner
+from cacd_bootstrap.planning.demand import Demand
+from cacd_bootstrap.planning.planner import PlanOptions
+from cacd_bootstrap.planning.scoring import Scorer
 from cacd_node.overlay.layout import Layout
 from cacd_node.overlay.ring import Segment
 from cacd_node.overlay.router import Model
 from cacd_node.overlay.topology import Pair, Topology
+from cacd_tools.testbed.timeline import Event
+
+
+def informed_hops(demand: Demand, options: PlanOptions) -> float:
+    return Scorer(demand, options.routing).expected_hops(planner.plan(demand, options).topology)
 
 
 class Forecast:
-    """A plan is the admin API's topology. Routing is put off, so that it slows no traffic."""
+    """Each message under the plan in force when it was sent. A plan is the admin API's topology."""
 
     def __init__(self, plan: dict[str, Any]) -> None:
         self._unrouted: Counter[Pair] = Counter()
+        self._past: list[tuple[Model, str, str, int]] = []  # unrouted, of plans that are over
         self._messages = 0
         self._hops = 0
         self._adopt(plan)
 
-    def follow(self, plan: dict[str, Any]) -> None:
-        if plan["epoch"] != self._epoch:
-            self._route_all()
-            self._adopt(plan)
+    def follow(self, plan: dict[str, Any]) -> Event | None:
+        """What has changed, if anything. Call `catch_up` afterwards."""
+        if plan["epoch"] == self._epoch:
+            return None
+        before, layout = self.topology, self._layout
+        self._close_plan()
+        self._adopt(plan)
+        if self._layout != layout:
+            return "replan"
+        if self.topology.adjacent.keys() != before.adjacent.keys():
+            return "members"
+        return "relink" if set(self.topology.direct) != set(before.direct) else None
 
     def count(self, src: str, dst: str) -> None:
         self._unrouted[src, dst] += 1
 
+    async def catch_up(self) -> None:
+        """One route at a time, so that the traffic never waits for more than that."""
+        while self._past:
+            self._route_one()
+            await asyncio.sleep(0)
+
     def mean_hops(self) -> float | None:
-        self._route_all()
+        self._close_plan()
+        while self._past:
+            self._route_one()
         return self._hops / self._messages if self._messages else None
 
     def _adopt(self, plan: dict[str, Any]) -> None:
         segments = {peer["name"]: Segment(peer["start"], peer["length"]) for peer in plan["peers"]}
-        self._epoch = plan["epoch"]
+        self._epoch, self._layout = plan["epoch"], plan["layout"]
         self.routing = plan["routing"]
         self.topology = Topology(Layout(segments), plan["direct"])
 
-    def _route_all(self) -> None:
+    def _close_plan(self) -> None:
         model, placed = Model(self.topology, self.routing), self.topology.adjacent
-        for src, dst in sorted(self._unrouted, key=lambda pair: pair[1]):
-            if src in placed and dst in placed and (route := model.route(src, dst)):
-                self._messages += self._unrouted[src, dst]
-                self._hops += self._unrouted[src, dst] * (len(route) - 1)
+        self._past += [
+            (model, src, dst, self._unrouted[src, dst])
+            for src, dst in sorted(self._unrouted, key=lambda pair: pair[1])
+            if src in placed and dst in placed
+        ]
         self._unrouted.clear()
+
+    def _route_one(self) -> None:
+        model, src, dst, messages = self._past.pop()
+        if route := model.route(src, dst):
+            self._messages += messages
+            self._hops += messages * (len(route) - 1)

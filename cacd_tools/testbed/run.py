@@ -8,15 +8,18 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from cacd_bootstrap.planning.demand import Demand
+from cacd_bootstrap.planning.planner import PlanOptions
 from cacd_node.errors import DaemonUnavailable
 from cacd_node.process.running import allow_many_sockets, run
 from cacd_tools.testbed.cluster import Cluster
-from cacd_tools.testbed.forecast import Forecast
+from cacd_tools.testbed.forecast import Forecast, informed_hops
 from cacd_tools.testbed.ledger import Ledger
 from cacd_tools.testbed.processes import Processes
 from cacd_tools.testbed.tasks import alongside
+from cacd_tools.testbed.timeline import Timeline
 from cacd_tools.testbed.tour import tour
-from cacd_tools.testbed.traffic import Traffic
+from cacd_tools.testbed.traffic import Schedule, Traffic
+from cacd_tools.testbed.workload import Workload
 
 DEATH_GRACE = 1.0  # a dying process closes its sockets just before it can be reaped
 
@@ -24,15 +27,17 @@ DEATH_GRACE = 1.0  # a dying process closes its sockets just before it can be re
 class Outcome(NamedTuple):
     ledger: Ledger
     forecast: Forecast
+    timeline: Timeline
+    informed_hops: float
 
 
 @dataclass
 class Testbed:
     demand: Demand
+    informed: bool  # whether the coordinator is told the demand
     coordinator_flags: list[str]
-    rate: float
-    duration: float | None  # None: until Ctrl-C or SIGTERM
-    seed: int
+    options: PlanOptions  # what those flags mean, with the run's seed
+    schedule: Schedule
     announce: Callable[[str], None]
 
     def run(self) -> Outcome:
@@ -57,16 +62,24 @@ class Testbed:
                     raise
 
     async def _exercise(self, cluster: Cluster, signals: "_Signals") -> Outcome:
-        await cluster.start_coordinator(self.demand, self.coordinator_flags)
+        declared = self.demand if self.informed else None
+        await cluster.start_coordinator(self.coordinator_flags, declared)
         await cluster.start_peers(self.demand.names)
-        forecast = Forecast(await cluster.settle())
-        if self.duration is None:
+        # Linking is mostly waiting, so there is time to plan: after the last fork, which a busy
+        # thread could make unsafe, and before the first message.
+        yardstick = asyncio.create_task(asyncio.to_thread(informed_hops, self.demand, self.options))
+        try:
+            forecast = Forecast(await cluster.settle())
+            ideal = await yardstick
+        finally:
+            yardstick.cancel()
+        if self.schedule.duration is None:
             signals.expected = True
             for line in tour(cluster, forecast):
                 self.announce(line)
-        traffic = Traffic(cluster, forecast, self.demand, self.seed)
-        await traffic.run(self.rate, self.duration, signals.stop)
-        return Outcome(traffic.ledger, forecast)
+        traffic = Traffic(cluster, forecast, Workload(self.demand, self.options.seed))
+        await traffic.run(self.schedule, signals.stop)
+        return Outcome(traffic.ledger, forecast, traffic.timeline, ideal)
 
 
 class _Signals:

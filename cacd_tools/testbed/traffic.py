@@ -3,42 +3,50 @@
 import asyncio
 import math
 import time
-from collections.abc import Iterator
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
-import numpy as np
-
-from cacd_bootstrap.planning.demand import Demand
 from cacd_node.errors import DeliveryError
+from cacd_tools.output import note
 from cacd_tools.testbed.cluster import Cluster
 from cacd_tools.testbed.forecast import Forecast
 from cacd_tools.testbed.ledger import Ledger
 from cacd_tools.testbed.progress import Update, stage
 from cacd_tools.testbed.tasks import alongside
+from cacd_tools.testbed.timeline import EVENT_WORDS, Event, Timeline
+from cacd_tools.testbed.workload import Workload
 
 TOPIC = "cacd.testbed"  # so that `cacd recv` shows only the user's own messages
 SENDERS = 256  # messages under way at once; a machine that cannot keep the rate sends fewer
-SAMPLE_BATCH = 4096
-PLAN_POLL = 0.5
+PLAN_POLL = 0.25
 PROGRESS_INTERVAL = 0.25
 DRAIN_TIMEOUT = 10.0  # for receivers to read what their inboxes have acknowledged
 DRAIN_POLL = 0.05
 LINGER = 0.5  # longer than a first retransmission, which is when a duplicate would show
 
+_Due = asyncio.Queue[tuple[float, str, str]]  # when, from whom and to whom
+
+
+class Schedule(NamedTuple):
+    rate: float
+    duration: float | None  # None: until Ctrl-C or SIGTERM
+    shift_at: float | None
+
 
 class Traffic:
-    def __init__(self, cluster: Cluster, forecast: Forecast, demand: Demand, seed: int) -> None:
+    def __init__(self, cluster: Cluster, forecast: Forecast, workload: Workload) -> None:
         self.ledger = Ledger()
+        self.timeline = Timeline()
         self._cluster = cluster
         self._forecast = forecast
-        self._pairs = _drawn_from(demand, np.random.default_rng(seed))
+        self._workload = workload
+        self._sending = True
 
-    async def run(self, rate: float, duration: float | None, stop: asyncio.Event) -> None:
-        """Send until `duration` is over or `stop` is set, then wait for what is under way."""
+    async def run(self, schedule: Schedule, stop: asyncio.Event) -> None:
+        """Send until the duration is over or `stop` is set, then wait for what is under way."""
         self._started = time.monotonic()
-        with stage("traffic", duration) as update:
+        with stage("traffic", schedule.duration) as update:
             await alongside(
-                self._send_and_drain(rate, duration or math.inf, stop),
+                self._send_and_drain(schedule, stop),
                 self._follow_plans(),
                 self._keep_showing(update),
                 *map(self._receive, self._cluster.nodes),
@@ -49,20 +57,9 @@ class Traffic:
     def _elapsed(self) -> float:
         return time.monotonic() - self._started
 
-    async def _send_and_drain(self, rate: float, duration: float, stop: asyncio.Event) -> None:
-        due: asyncio.Queue[tuple[str, str]] = asyncio.Queue(1)
-
-        async def pace() -> None:
-            count = 0
-            while self._elapsed < duration and not stop.is_set():
-                if (early := count / rate - self._elapsed) > 0:
-                    await asyncio.sleep(min(early, PROGRESS_INTERVAL))
-                else:
-                    await due.put(next(self._pairs))
-                    count += 1
-            await due.join()
-
-        await alongside(pace(), *(self._send(due) for _ in range(SENDERS)))
+    async def _send_and_drain(self, schedule: Schedule, stop: asyncio.Event) -> None:
+        due: _Due = asyncio.Queue(1)
+        await alongside(self._pace(due, schedule, stop), *(self._send(due) for _ in range(SENDERS)))
         deadline = time.monotonic() + DRAIN_TIMEOUT
         while self.ledger.delivered < self.ledger.acknowledged:
             if time.monotonic() > deadline:
@@ -70,9 +67,25 @@ class Traffic:
             await asyncio.sleep(DRAIN_POLL)
         await asyncio.sleep(LINGER)
 
-    async def _send(self, due: asyncio.Queue[tuple[str, str]]) -> NoReturn:
+    async def _pace(self, due: _Due, schedule: Schedule, stop: asyncio.Event) -> None:
+        duration, shift_at = schedule.duration or math.inf, schedule.shift_at or math.inf
+        count = 0
+        while (now := self._elapsed) < duration and not stop.is_set():
+            if now >= shift_at:
+                shift_at = math.inf
+                self._workload.shift()
+                self._mark(now, "shift")
+            if (early := min(count / schedule.rate, shift_at) - now) > 0:
+                await asyncio.sleep(min(early, PROGRESS_INTERVAL))
+            else:
+                await due.put((now, *self._workload.draw()))
+                count += 1
+        self._sending = False
+        await due.join()
+
+    async def _send(self, due: _Due) -> NoReturn:
         while True:
-            src, dst = await due.get()
+            sent_at, src, dst = await due.get()
             self._forecast.count(src, dst)
             payload = self.ledger.issue(src, dst)
             try:
@@ -81,6 +94,7 @@ class Traffic:
                 self.ledger.failed(src, error)
             else:
                 self.ledger.confirmed(receipt.hops)
+                self.timeline.count(sent_at, receipt.hops)
             due.task_done()
 
     async def _receive(self, name: str) -> NoReturn:
@@ -91,7 +105,14 @@ class Traffic:
     async def _follow_plans(self) -> NoReturn:
         while True:
             await asyncio.sleep(PLAN_POLL)
-            self._forecast.follow(await self._cluster.plan())
+            event = self._forecast.follow(await self._cluster.plan())
+            if event and self._sending:
+                self._mark(self._elapsed, event)
+            await self._forecast.catch_up()
+
+    def _mark(self, now: float, event: Event) -> None:
+        self.timeline.mark(now, event)
+        note(f"traffic: {EVENT_WORDS[event]} at {now:.1f} s")
 
     async def _keep_showing(self, update: Update) -> NoReturn:
         while True:
@@ -99,11 +120,6 @@ class Traffic:
             self._show(update)
 
     def _show(self, update: Update) -> None:
-        ledger = self.ledger
-        hops = "" if ledger.mean_hops is None else f", {ledger.mean_hops:.2f} hops"
+        ledger, recent = self.ledger, self.timeline.recent_hops
+        hops = "" if recent is None else f", {recent:.2f} hops lately"
         update(self._elapsed, f"{ledger.delivered:,} of {ledger.sent:,} delivered{hops}")
-
-
-def _drawn_from(demand: Demand, rng: np.random.Generator) -> Iterator[tuple[str, str]]:
-    while True:
-        yield from demand.sample(SAMPLE_BATCH, rng)

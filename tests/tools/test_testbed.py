@@ -1,5 +1,6 @@
 import os
 import pty
+import re
 import signal
 import subprocess
 import sys
@@ -9,7 +10,16 @@ from subprocess import PIPE
 import psutil
 import pytest
 
-from tests.tools.running import PATIENCE, environment, json_of, output_of, started, wait_for
+from tests.tools.running import (
+    PATIENCE,
+    assert_one_line,
+    cacd,
+    environment,
+    json_of,
+    output_of,
+    started,
+    wait_for,
+)
 
 
 def is_alive(process):
@@ -23,9 +33,26 @@ def child_with(word, testbed):
     return child
 
 
+def read_until(pattern, testbed):
+    while True:
+        testbed.lines.append(testbed.stdout.readline())
+        assert testbed.lines[-1], testbed.lines
+        if found := re.match(pattern, testbed.lines[-1]):
+            return found
+
+
+@pytest.fixture
+def circle(tmp_path_factory):
+    """Flags for peers that each send to one other: a plan that knows this takes one hop."""
+    demand = tmp_path_factory.mktemp("demand") / "circle.csv"
+    rows = (f"p{number},p{(number + 5) % 14},1\n" for number in range(14))
+    demand.write_text("src,dst,weight\n" + "".join(rows))
+    return ["--demand", demand, "--nodes", "14"]
+
+
 @contextmanager
 def running_until(word, folder, *flags):
-    """A testbed of three peers, in a process group of its own as under a shell."""
+    """A testbed, by default of three peers, in a process group of its own as under a shell."""
     with started(
         *("cacd", "testbed", "--nodes", "3", *flags),
         env=environment(TMPDIR=folder),
@@ -35,9 +62,7 @@ def running_until(word, folder, *flags):
         start_new_session=True,
     ) as testbed:
         testbed.lines = []
-        while not (testbed.lines and testbed.lines[-1].startswith(word)):
-            testbed.lines.append(testbed.stdout.readline())
-            assert testbed.lines[-1], testbed.lines
+        read_until(word, testbed)
         testbed.children = psutil.Process(testbed.pid).children(recursive=True)
         assert any(folder.iterdir())
         yield testbed
@@ -63,14 +88,54 @@ def test_a_demand_file_with_any_names_gives_its_busiest_peers(tmp_path):
     demand = tmp_path / "demand.csv"
     demand.write_text("src,dst,weight\nWeb [1],db/main,9\ndb/main,Web [1],9\nidle,db/main,1\n")
     lines = output_of("testbed", "--demand", demand, "--nodes", "2", "--duration", "0.2").decode()
-    report = dict(line.rsplit(maxsplit=1) for line in lines.splitlines())
+    chart, fields = lines.split("\n\n")
+    assert chart.splitlines()[1].split() == ["0-1", "1.00"]
+    report = dict(line.rsplit(maxsplit=1) for line in fields.splitlines())
     assert (report["nodes"], report["H + 2"]) == ("2", "3.00")
     assert report["measured hops"] == report["predicted hops"] == "1.00"
+    assert report["hops, last 5 s"] == report["informed plan"] == "1.00"
+
+
+def test_hops_fall_as_the_overlay_learns_a_demand_that_it_was_not_told(circle, tmp_path):
+    flags = [*circle, "--duration", str(PATIENCE), "--replan-interval", "1", "--max-degree", "12"]
+    with running_until("traffic", tmp_path, *flags) as testbed:
+        arguments = child_with("cacd_bootstrap.runtime.daemon", testbed).cmdline()
+        assert {"--replan-interval=1", "--max-degree=12"} <= set(arguments)
+        assert "--demand" not in arguments
+        read_until(r"traffic: (direct links moved|full re-plan) at", testbed)
+        read_until(r"traffic: .* 1\.00 hops lately", testbed)
+
+
+def test_an_informed_overlay_starts_at_its_best_and_a_shift_undoes_that(circle):
+    flags = ["--informed", "--replan-interval", "600", "--duration", "3", "--shift-at", "1"]
+    report = json_of("testbed", *circle, *flags)
+    before, *after = timeline = report["timeline"]
+    assert (before["start"], before["end"], before["events"]) == (0, 1, {})
+    assert before["mean_hops"] == 1 == pytest.approx(report["informed_hops"])
+    assert [window["events"] for window in after if window["events"]] == [{"shift": 1}]
+    assert report["final_hops"] == report["mean_hops"] > 1
+    assert report["mean_hops"] == pytest.approx(report["predicted_hops"], rel=0.1)
+    assert sum(window["messages"] for window in timeline) == report["sent"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--max-degree 3", "--max-degree: input should be greater than or equal to 9"),
+        ("--max-degree=", "--max-degree: input should be a valid integer"),
+        ("--max-degree 20 --profile paper", "drop --max-degree or --profile paper"),
+        ("--replan-interval -1", "--replan-interval: input should be greater than 0"),
+        ("--replan-interval nan", "--replan-interval: "),
+        ("--shift-at 5 --duration 5", "--shift-at 5 is not within --duration 5"),
+    ],
+)
+def test_a_bad_flag_is_refused_before_any_process_starts(flags, cause):
+    assert_one_line(cacd("testbed", "--nodes", "2", *flags.split()), 2, cause)
 
 
 def test_a_terminal_gets_a_progress_bar():
     screen, terminal = pty.openpty()
-    flags, shown = ["--nodes", "2", "--duration", "0.2"], b""
+    flags, shown = ["--nodes", "2", "--duration", "1", "--shift-at", "0.1"], b""
     with (
         os.fdopen(screen, "rb", buffering=0) as reader,
         started("cacd", "testbed", *flags, stderr=terminal, env=environment(TERM="xterm")) as bed,
@@ -82,6 +147,7 @@ def test_a_terminal_gets_a_progress_bar():
         assert bed.wait() == 0
     assert b"\x1b[" in shown
     assert b"2 of 2 peers ready" in shown
+    assert b"demand shifted at" in shown
 
 
 def test_it_stays_up_with_commands_that_work_when_pasted_and_reports_on_ctrl_c(tmp_path):

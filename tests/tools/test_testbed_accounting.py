@@ -45,19 +45,35 @@ def test_a_failed_send_is_quoted_even_if_the_message_arrived():
     assert ledger.mean_hops is None
 
 
-def test_each_message_is_predicted_under_the_plan_of_its_time():
+async def test_each_message_is_predicted_under_the_plan_of_its_time():
     layout = Layout.from_weights([f"p{number}" for number in range(32)], [1] * 32, shift=0)
     far = len(Model(Topology(layout)).route("p0", "p30")) - 1
     assert far > 1
     peers = [{"name": name, **segment._asdict()} for name, segment in layout.segments.items()]
-    plan = {"epoch": 1, "routing": "greedy", "peers": peers, "direct": []}
+    plan = {"epoch": 1, "layout": 1, "routing": "greedy", "peers": peers, "direct": []}
 
     forecast = Forecast(plan)
     forecast.count("p0", "p30")
     forecast.count("p0", "p30")
     forecast.follow(plan | {"epoch": 2, "direct": [["p0", "p30"]]})
     forecast.count("p0", "p30")
+    await forecast.catch_up()
     assert forecast.mean_hops() == (far + far + 1) / 3
+
+
+def test_each_change_of_plan_is_told_apart():
+    def plan(epoch, layout, size=32, direct=()):
+        segments = Layout.from_weights([f"p{n}" for n in range(size)], [1] * size, 0).segments
+        peers = [{"name": name, **segment._asdict()} for name, segment in segments.items()]
+        versions = {"epoch": epoch, "layout": layout}
+        return versions | {"routing": "greedy", "peers": peers, "direct": direct}
+
+    forecast = Forecast(plan(1, 1))
+    assert forecast.follow(plan(1, 1)) is None
+    assert forecast.follow(plan(2, 1)) is None  # as when a peer changes its port
+    assert forecast.follow(plan(3, 1, direct=[["p0", "p30"]])) == "relink"
+    assert forecast.follow(plan(4, 4)) == "replan"
+    assert forecast.follow(plan(5, 4, size=33)) == "members"
 
 
 def test_the_size_suggested_for_a_small_machine_is_the_largest_that_fits():
