@@ -47,7 +47,7 @@ EXPERIMENTS = (
         "relay-load",
         "Relay load against activity, s = 1",
         _ACTIVITY,
-        "share of messages relayed",
+        "times it relays, per message",
         measures.relay_load,
         per_peer=True,
     ),

@@ -4,7 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from cacd_tools.experiments import measures
 from cacd_tools.experiments.results import Experiment, Results, Series
@@ -47,7 +49,16 @@ def _draw(axes: Axes, experiment: Experiment, series: Series) -> None:
         axes.set_xscale("log")
     if experiment.per_peer:
         axes.set_yscale("log", nonpositive="mask")
+        _label_plainly(axes.xaxis)
+        _label_plainly(axes.yaxis)
     else:
         axes.set_ylim(bottom=0)
     axes.grid(alpha=0.25)
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", frameon=False)
+
+
+def _label_plainly(axis: Axis) -> None:
+    """On a short logarithmic axis, matplotlib's own labels run into each other."""
+    axis.set_major_locator(LogLocator(subs=(1, 3)))
+    axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    axis.set_minor_formatter(NullFormatter())

@@ -19,7 +19,7 @@ _LARGE_OVERLAY = 4_000  # peers; beyond it few routers are used twice, and each 
 class Routes(NamedTuple):
     hops: Weights  # of each pair
     epl: float
-    relayed: Weights  # by each peer, as a share of all messages
+    relayed: Weights  # how often each peer relays, per message
 
 
 def affordable_pairs(topology: Topology, most: int) -> int:
