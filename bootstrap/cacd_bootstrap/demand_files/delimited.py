@@ -110,6 +110,8 @@ def _split_quoted(
 
 
 def _comments(text: str, delimiter: str) -> Iterator[Row]:
+    if not any(mark in text for mark in ("#", "%", "//")):
+        return  # spares a large file one pass
     for number, line in _lines(text):
         if not line[0].isalnum() and _COMMENT.match(line):
             body = _LABEL.sub("", _COMMENT.sub("", line)).replace('"', "").strip()

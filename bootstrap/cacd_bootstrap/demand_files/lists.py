@@ -69,18 +69,18 @@ def _add_rows(table: Table, header: Row | None, roles: Roles, tally: Tally) -> i
     """Returns the number of rows that were skipped as totals."""
     src, dst = (roles.index(role if role in roles else NODE) for role in (SRC, DST))
     weight = roles.index(WEIGHT) if WEIGHT in roles else None
-    totals = 0
+    width, totals = len(roles), 0
     for row in table:
         number, cells = row
         if header and cells == header.cells:
             continue  # files that were joined repeat it
-        if _is_total_row(row, len(roles), src, dst):
-            totals += 1
-            continue
-        if len(cells) != len(roles):
+        if len(cells) != width or not (cells[src] and cells[dst] and cells[src] != cells[dst]):
+            if _is_total_row(row, width, src, dst):
+                totals += 1
+                continue
             _check_width(row, roles)
-        # Register the peers from left to right, which is the order that --keep-order keeps.
-        tally.peer(number, cells[min(src, dst)])
+        if dst < src:  # --keep-order keeps the peers in the order of reading, from left to right
+            tally.peer(number, cells[dst])
         ends = tally.peer(number, cells[src]), tally.peer(number, cells[dst])
         tally.add(number, *ends, "1" if weight is None else cells[weight])
     return totals

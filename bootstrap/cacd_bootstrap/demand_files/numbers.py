@@ -74,6 +74,26 @@ class WeightColumn:
         self._doubtful: _Witness | None = None
 
     def add(self, number: int, cell: str) -> None:
+        points, commas = self._values["."], self._values[","]
+        if len(points) == limits.MAX_WEIGHTS:
+            raise RowError(number, f"the file is over the limit of {limits.MAX_WEIGHTS:,} weights")
+        # Nearly every cell of a large file is one of these two, which settle nothing new.
+        if cell.isdigit() and cell.isascii() and (point := float(cell)) < math.inf:
+            comma = point
+        elif "." in self._witnesses and _PLAIN.fullmatch(cell) and float(cell) < math.inf:
+            point, comma = float(cell), 0.0
+        else:
+            point, comma = self._examine(number, cell)
+        points.append(point)
+        commas.append(comma)
+
+    def finish(self, spec: str, notes: list[str]) -> Weights:
+        """`spec` is the text of --columns for this file, to which a decimal mark can be added."""
+        mark = self._stated or next(iter(self._witnesses), None) or self._customary(spec, notes)
+        return np.frombuffer(self._values[mark], np.float64)
+
+    def _examine(self, number: int, cell: str) -> tuple[float, float]:
+        """The value with a decimal point and with a decimal comma; 0 where one cannot be."""
         found = readings(cell)
         point, comma = found.get("."), found.get(",")
         if not found or (self._stated and self._stated not in found):
@@ -82,19 +102,11 @@ class WeightColumn:
         if not 0 <= (value := point or comma or 0.0) < math.inf:
             problem = "negative" if value < 0 else "too large"
             raise RowError(number, f"the weight {quoted(cell)} is {problem}")
-        if len(self._values["."]) == limits.MAX_WEIGHTS:
-            raise RowError(number, f"the file is over the limit of {limits.MAX_WEIGHTS:,} weights")
         if len(found) == 1:
             self._needs(next(iter(found)), number, cell)
         elif point != comma and not self._doubtful:
             self._doubtful = _Witness(number, cell)
-        self._values["."].append(point or 0)
-        self._values[","].append(comma or 0)
-
-    def finish(self, spec: str, notes: list[str]) -> Weights:
-        """`spec` is the text of --columns for this file, to which a decimal mark can be added."""
-        mark = self._stated or next(iter(self._witnesses), None) or self._customary(spec, notes)
-        return np.frombuffer(self._values[mark], np.float64)
+        return point or 0.0, comma or 0.0
 
     def _needs(self, mark: str, number: int, cell: str) -> None:
         if mark in self._witnesses:
