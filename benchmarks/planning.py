@@ -31,13 +31,15 @@ def write_demand(path: Path, peers: int, pairs: int) -> None:
 
 def measure(demand: Path, profile: str) -> float:
     command = [str(Path(sys.executable).with_name("cacd")), "plan", "--demand", str(demand)]
-    began = time.monotonic()
+    began, before = time.monotonic(), resource.getrusage(resource.RUSAGE_CHILDREN)
     output = subprocess.check_output([*command, "--profile", profile, "--json"])
     seconds = time.monotonic() - began
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024
+    after = resource.getrusage(resource.RUSAGE_CHILDREN)
+    cpu = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
     links = json.loads(output)["links"]
     degree = max(Counter(name for link in links for name in link).values())
-    print(f"{profile:9}{seconds:5.1f} s {peak:5.0f} MiB {len(links):9,} links, degree {degree}")
+    cost = f"{seconds:5.1f} s ({cpu:5.1f} s of CPU) {after.ru_maxrss / 1024:5.0f} MiB"
+    print(f"{profile:9}{cost} {len(links):9,} links, degree {degree}")
     return seconds
 
 

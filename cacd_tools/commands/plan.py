@@ -51,8 +51,8 @@ def plan(
     if graphml:
         write_lines(graphml, graphml_lines(planned))
     if as_json:
-        links = planned.topology.links()
-        print_json({"shift": planned.shift / RING, "peers": placed_peers(planned), "links": links})
+        summary = {"shift": planned.shift / RING, "sampled": planned.sampled}
+        print_json({**summary, "peers": placed_peers(planned), "links": planned.topology.links()})
     elif STANDARD_OUTPUT not in (svg, graphml):
         _print_plan(planned, demand)
 
@@ -97,5 +97,6 @@ def _print_plan(planned: Plan, demand: Demand) -> None:
             "max degree": topology.max_degree,
             "entropy": f"{demand.entropy:.2f} bits",
             "shift": f"{planned.shift / RING:.6f}",
+            "sampled": "yes, to score the candidates" if planned.sampled else "no",
         }
     )

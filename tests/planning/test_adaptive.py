@@ -1,3 +1,4 @@
+from itertools import product
 from random import Random
 
 import numpy as np
@@ -6,16 +7,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cacd_bootstrap.demand_files import read_demand
-from cacd_bootstrap.planning import orders
+from cacd_bootstrap.planning import adaptive, orders
 from cacd_bootstrap.planning.adaptive import ALWAYS_FEASIBLE_CAP
 from cacd_bootstrap.planning.demand import Demand
 from cacd_bootstrap.planning.direct import heavy_pairs, with_direct_links, within_limits
+from cacd_bootstrap.planning.distances import distances
 from cacd_bootstrap.planning.planner import PlanOptions, plan
 from cacd_bootstrap.planning.scoring import Scorer, workload
 from cacd_bootstrap.planning.shares import degrees
 from cacd_node.errors import InvalidArgument
 from cacd_node.overlay.layout import Layout
-from cacd_node.overlay.ring import RING
+from cacd_node.overlay.ring import RING, distance
 from cacd_node.overlay.router import Model
 from cacd_node.overlay.topology import Topology
 from tests.overlay.cases import SHIFTS, seeded
@@ -74,6 +76,14 @@ def test_a_seed_fixes_the_plan_and_the_order_can_be_kept():
     assert plan(demand, PlanOptions(shift=0, keep_order=True)).topology.layout.names == demand.names
 
 
+def test_a_very_large_overlay_gets_its_first_candidate_unscored(monkeypatch):
+    demand = Demand.zipf(150, 1, 0)
+    first = plan(demand, PlanOptions(candidates=1)).topology
+    monkeypatch.setattr(adaptive, "MOST_PEERS_COMPARED", 149)
+    planned = plan(demand, PlanOptions())
+    assert (planned.topology.links(), planned.sampled) == (first.links(), False)
+
+
 def test_a_quiet_peer_keeps_a_part_of_a_fair_share():
     demand = Demand.from_pairs({("a", "b"): 1}).among(["a", "b", *map(str, range(48))])
     segments = plan(demand, PlanOptions()).topology.layout.segments
@@ -90,6 +100,16 @@ def test_the_quick_count_of_degrees_agrees_with_the_topology(weights, seed):
     names, shift = list(map(str, range(len(weights)))), Random(seed).randrange(RING)
     links = Topology(Layout.from_weights(names, weights, shift)).adjacent
     assert degrees(np.array(weights, float), shift).tolist() == [len(links[n]) for n in names]
+
+
+@seeded(50)
+@given(st.lists(st.integers(0, 200), min_size=1, max_size=30), SHIFTS)
+def test_distances_in_bulk_agree_with_the_routers(weights, shift):
+    names = list(map(str, range(len(weights))))
+    segments = Layout.from_weights(names, weights, shift).segments.values()
+    ends = list(product(segments, repeat=2))
+    a, b = np.array(ends * 10).transpose(1, 0, 2)  # up to more than one block
+    assert distances(a, b).tolist() == [distance(*pair) for pair in ends] * 10
 
 
 def test_a_chained_order_has_everyone_once_and_the_heaviest_pairs_side_by_side():

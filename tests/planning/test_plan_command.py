@@ -47,6 +47,11 @@ def test_the_same_seed_gives_the_same_plan_in_another_process(plan):
     assert first == again != other
 
 
+def test_it_says_when_candidates_were_scored_on_a_sample(plan):
+    assert json.loads(plan("--nodes 12 --json").stdout)["sampled"] is False
+    assert plan("--nodes 150").stdout.splitlines()[-1].split()[:2] == ["sampled", "yes,"]
+
+
 def test_notes_stay_out_of_the_result(plan, tmp_path):
     (tmp_path / "pairs.csv").write_text("a,b,7\na,a,8\n")
     result = plan("--demand pairs.csv --columns src,dst,- --json")

@@ -1,7 +1,6 @@
 """The adaptive profile: build some candidates under the cap, score each, and keep the best."""
 
 from itertools import product
-from operator import attrgetter
 from random import Random
 from typing import Any, Literal, NamedTuple, get_args
 
@@ -22,6 +21,7 @@ from cacd_node.overlay.topology import Topology
 # Equal segments give a peer at most 2 ring, 2 left, 2 right and 3 backward links.
 ALWAYS_FEASIBLE_CAP = 9
 EFFORT = 9_000  # candidates times peers; a count, not a time, so that a seed fixes the plan
+MOST_PEERS_COMPARED = 50_000  # beyond it, a second candidate is not worth its seconds
 
 _Marginal = Literal["mean", "sent", "received"]
 
@@ -33,7 +33,6 @@ class _Shape(NamedTuple):
 
 
 class _Candidate(NamedTuple):
-    hops: float
     shape: _Shape
     topology: Topology
     shift: int
@@ -47,18 +46,25 @@ def plan_adaptively(demand: Demand, options: PlanOptions, cap: int) -> Plan:
         *product(["layout_part"], [1, 0.25] * options.has_direct_links),
         *product(["marginal"], get_args(_Marginal)[1:]),
     ]
-    count = min(options.candidates, max(2, EFFORT // len(demand.names)))
+    count = min(options.candidates, _affordable_candidates(len(demand.names)))
     best = search.build(_Shape(layout_part=0.5 if options.has_direct_links else 1))
+    fewest_hops = search.hops(best) if count > 1 else np.inf
     for attempt in range(count - 1):
         change = dict(traits[attempt : attempt + 1])
-        best = min(best, search.build(best.shape._replace(**change)), key=attrgetter("hops"))
+        rival = search.build(best.shape._replace(**change))
+        if (hops := search.hops(rival)) < fewest_hops:
+            best, fewest_hops = rival, hops
     if best.topology.max_degree > cap:
         raise InvalidArgument(
             f"--max-degree {cap} cannot be met: even with equal segments, one of these "
             f"{len(demand.names)} peers has {best.topology.max_degree} links; "
             f"{ALWAYS_FEASIBLE_CAP} is always enough"
         )
-    return Plan(best.topology, best.shift, search.scorer.sampled)
+    return Plan(best.topology, best.shift, count > 1 and search.scorer.sampled)
+
+
+def _affordable_candidates(peers: int) -> int:
+    return max(2, EFFORT // peers) if peers <= MOST_PEERS_COMPARED else 1
 
 
 class _Search:
@@ -83,9 +89,11 @@ class _Search:
         topology = self._linked(order, shares, shift)
         if topology.max_degree > self._cap:
             topology = self._linked(order, np.ones(len(order)), shift)
-        fits = topology.max_degree <= self._cap
-        hops = self.scorer.expected_hops(topology) if fits else np.inf
-        return _Candidate(hops, shape, topology, shift)
+        return _Candidate(shape, topology, shift)
+
+    def hops(self, candidate: _Candidate) -> float:
+        fits = candidate.topology.max_degree <= self._cap
+        return self.scorer.expected_hops(candidate.topology) if fits else np.inf
 
     def _order(self, shape: _Shape) -> list[int]:
         if self._options.keep_order:

@@ -1,15 +1,18 @@
 """Direct links, because marginals cannot see who talks to whom."""
 
-from collections.abc import Collection, Iterable
-from heapq import heapify, heappop, heappush
+from collections.abc import Collection, Iterable, Iterator
+from heapq import heappop, heappush
+from itertools import islice
+from math import inf
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cacd_bootstrap.planning import pairs
 from cacd_bootstrap.planning.demand import Demand
+from cacd_bootstrap.planning.distances import distances
 from cacd_bootstrap.planning.scoring import near_hops
 from cacd_node.overlay.layout import Layout
-from cacd_node.overlay.ring import distance
 from cacd_node.overlay.topology import Pair, Topology, ordered
 
 LINKS_PER_PEER = 6  # in all; the layout's own are at most 4
@@ -38,29 +41,55 @@ def with_direct_links(
 ) -> Topology:
     """Link the pair with the most weight times hops saved, again and again."""
     topology = Topology(layout)
-    links, segments = topology.adjacent, layout.segments
-
-    def saving(a: str, b: str) -> int:
-        # Looking ahead, greedy routing mostly takes a hop less than the distance.
-        return (near_hops(topology, a, b) or max(3, distance(segments[a], segments[b]) - 1)) - 1
-
-    queue = []
-    for rank, (a, b, weight) in enumerate(heavy):
-        weight *= _INCUMBENCY if (a, b) in existing else 1
-        if saved := saving(a, b):
-            queue.append((-weight * saved, rank, saved, a, b))
-    heapify(queue)
-    room = link_room(topology)
-    while queue and room > 0:
-        worth, rank, saved, a, b = heappop(queue)
-        if max(len(links[a]), len(links[b])) >= cap:
-            continue
-        if saved > 1 and near_hops(topology, a, b):  # the links so far have brought them closer
-            heappush(queue, (worth / saved, rank, 1, a, b))
-        else:
-            topology.add_direct(a, b)
-            room -= 1
+    best_first = _best_first(topology, heavy, cap, existing)
+    for a, b in islice(best_first, max(0, link_room(topology))):
+        topology.add_direct(a, b)
     return topology
+
+
+def _best_first(
+    topology: Topology, heavy: HeavyPairs, cap: int, existing: Collection[Pair]
+) -> Iterator[Pair]:
+    """Each is the best pair left, given the links that `topology` has gained meanwhile.
+
+    A pair counts as far apart until its turn comes, so most are never looked at closely. One that
+    is then two hops apart waits for a second turn, at the worth of a single hop.
+    """
+    links = topology.adjacent
+    weights = np.array([weight for _, _, weight in heavy])
+    if existing:
+        weights[[(a, b) in existing for a, b, _ in heavy]] *= _INCUMBENCY
+    costs = -weights * (_far_hops(topology.layout, heavy) - 1)  # a heap gives the lowest first
+    order = np.argsort(costs, kind="stable")
+    near: list[tuple[float, int]] = []
+
+    def have_room(a: str, b: str) -> bool:
+        return len(links[a]) < cap and len(links[b]) < cap
+
+    def near_ones_before(turn: tuple[float, int]) -> Iterator[Pair]:
+        while near and near[0] < turn:
+            a, b, _ = heavy[heappop(near)[1]]
+            if have_room(a, b):
+                yield a, b
+
+    for cost, rank in zip(costs[order].tolist(), order.tolist(), strict=True):
+        yield from near_ones_before((cost, rank))
+        a, b, _ = heavy[rank]
+        if have_room(a, b):
+            hops = near_hops(topology, a, b)
+            if hops == 2:
+                heappush(near, (-float(weights[rank]), rank))
+            elif not hops:
+                yield a, b
+    yield from near_ones_before((inf, 0))
+
+
+def _far_hops(layout: Layout, heavy: HeavyPairs) -> NDArray[np.int64]:
+    """Looking ahead, greedy routing mostly takes a hop less than the distance."""
+    place = {name: index for index, name in enumerate(layout.names)}
+    segments = np.array(list(layout.segments.values()), np.int64).reshape(-1, 2)
+    firsts, seconds = [place[a] for a, _, _ in heavy], [place[b] for _, b, _ in heavy]
+    return np.maximum(3, distances(segments[firsts], segments[seconds]) - 1)
 
 
 def within_limits(layout: Layout, direct: Iterable[Pair], cap: int) -> Topology:
