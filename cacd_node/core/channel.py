@@ -43,7 +43,7 @@ class Channel:
         self._expiry = Alarm(context, self._expire)
         self._idle = Alarm(context, lambda: on_idle(self))
         self._locator: Locator | None = None  # as last used
-        self._next_refresh = -inf
+        self._next_refresh, self._refresh_pause = -inf, limits.FIRST_REFRESH
         self._pump_is_due = False
         self._trouble = ""
         self._begin()
@@ -51,7 +51,7 @@ class Channel:
     def _begin(self) -> None:
         self._nonce = self._context.rng.getrandbits(63)
         self._number: int | None = None
-        self._pacing = Pacing()
+        self._pacing = Pacing(self._context)
         self._flight.clear()
         self._floor = self._next_seq = 0
         self._network_bytes = self._flight_bytes = 0
@@ -85,7 +85,7 @@ class Channel:
     def accepted(self, accept: Accept) -> None:
         if self._number is None and accept.nonce == self._nonce:
             self._number, self._trouble = accept.channel, ""
-            self._pacing = Pacing()
+            self._pacing = Pacing(self._context)
             self._pacing.measured(self._context.age_of(accept.stamp))
             self._retry.clear()
             self._pump()
@@ -93,6 +93,7 @@ class Channel:
     def acknowledged(self, ack: Ack) -> None:
         if ack.channel != self._number or not self._floor <= ack.expected <= self._next_seq:
             return
+        self._next_refresh, self._refresh_pause = -inf, limits.FIRST_REFRESH
         rtt = self._pacing.rtt
         if ack.stamp >= 0:
             rtt = self._context.age_of(ack.stamp)
@@ -244,7 +245,8 @@ class Channel:
 
     def _refresh(self) -> None:
         if self._context.now >= self._next_refresh:
-            self._next_refresh = self._context.now + limits.REFRESH_INTERVAL
+            self._next_refresh = self._context.now + self._refresh_pause
+            self._refresh_pause = min(2 * self._refresh_pause, limits.LONGEST_REFRESH)
             self._directory.refresh(self.dst)
 
     # --- Endings

@@ -8,6 +8,7 @@ from itertools import count
 from math import inf
 from random import Random
 
+from cacd_node import limits
 from cacd_node.core.effects import Effect
 
 log = logging.getLogger("cacd.node")
@@ -22,6 +23,7 @@ class Context:
         self.effects: list[Effect] = []
         self.counters: Counter[str] = Counter()
         self.ids = count(1)
+        self.round_trip = 0.0  # smoothed over all channels: the best guess for a new destination
         self._born = now
         self._alarms: list[tuple[float, int, Alarm]] = []
         self._soon: list[Callable[[], None]] = []
@@ -33,6 +35,10 @@ class Context:
 
     def age_of(self, stamp: int) -> float:
         return max(0, self.stamp - stamp) / 1e6
+
+    def patience(self, least: float) -> float:
+        """How long to wait for an answer from a peer whose own round trip is unknown."""
+        return max(least, min(3 * self.round_trip, limits.LONGEST_BACKOFF))
 
     @property
     def wake_at(self) -> float:

@@ -158,7 +158,7 @@ class Directory:
             search.alarm.after(limits.FIND_TIMEOUT)
         elif len(search.steps) > 1:
             search.awaited = set(search.steps.pop(0))
-            search.alarm.after(limits.LOOKUP_STEP_TIMEOUT)
+            search.alarm.after(self._context.patience(limits.LOOKUP_STEP_TIMEOUT))
             self._ask_replicas(name, sorted(search.awaited))
         elif self._overlay_denies(search):
             self._conclude_unknown(name)

@@ -2,6 +2,8 @@
 
 Either end may dial, so one dialable end is enough. To agree on one connection, the higher name
 says Hello first, and the lower answers with a serial number. The highest serial is the link.
+
+A link that falls silent is first only suspect: packets go round it, but its next byte revives it.
 """
 
 from collections.abc import Callable, Container, Mapping
@@ -14,12 +16,14 @@ from cacd_node.core.context import Alarm, Context, log
 from cacd_node.core.effects import Close, Dial, Write
 from cacd_node.errors import ProtocolError
 from cacd_node.trust.certificates import holder_of
-from cacd_node.wire.control import ON_LINK, Hello, PassOn, Refusal
+from cacd_node.wire.control import ON_LINK, DialBack, DialledBack, Hello, PassOn, Refusal
 from cacd_node.wire.documents import Contact
 from cacd_node.wire.framing import HEARTBEAT
 from cacd_node.wire.model import decode
 from cacd_node.wire.names import is_name
 from cacd_node.wire.packet import is_packet
+
+_SILENT = "it has gone silent"
 
 
 @dataclass(slots=True, eq=False)
@@ -49,33 +53,39 @@ class Links:
         self,
         context: Context,
         on_packet: Callable[[str, bytes], None],
-        on_assignment: Callable[[bytes], None],
+        on_message: Callable[[str, PassOn | DialBack | DialledBack], None],
         on_change: Callable[[], None],
     ) -> None:
-        self.live: dict[str, _Connection] = {}
+        self.live: dict[str, _Connection] = {}  # not suspect
+        self.dialable: bool | None = None  # whether others can dial this peer
+        self._linked: dict[str, _Connection] = {}
+        self._lag = 0.0  # how late our own timers have been lately
         self._context = context
         self._on_packet = on_packet
-        self._on_assignment = on_assignment
+        self._on_message = on_message
         self._on_change = on_change
         self._links: dict[str, _Link] = {}
         self._connections: dict[int, _Connection] = {}
         self._ticker = Alarm(context, self._tick)
-        self._ticker.after(limits.LINK_TICK)
+        self._next_tick()
+
+    def __len__(self) -> int:
+        return len(self._connections)
 
     def trouble(self, name: str) -> str | None:
         """Why the link to a neighbour is down."""
         return None if name in self.live else self._links[name].trouble
 
     def send(self, name: str, frame: bytes) -> bool:
-        connection = self.live.get(name)
+        connection = self._linked.get(name)
         if connection is None:
             return False
         connection.idle_ticks = 0
         self._context.effects.append(Write(connection.id, frame))
         return True
 
-    def plan(self, contacts: Mapping[str, Contact], needed: Container[str]) -> None:
-        """The contacts that are not `needed` yet belong to a staged plan."""
+    def plan(self, contacts: Mapping[str, Contact], needed: Container[str], spread: float) -> None:
+        """Those not `needed` yet belong to a staged plan, and are dialled within `spread`."""
         for name, link in self._links.items():
             if link.contact and name not in contacts:
                 link.contact = None
@@ -83,12 +93,12 @@ class Links:
         for name, contact in contacts.items():
             link = self._link(name)
             before, link.contact = link.contact, contact
-            if name in self.live and self.live[name].key != contact.key:
-                self._drop(self.live[name], "its name has passed to another key")
+            if name in self._linked and self._linked[name].key != contact.key:
+                self._drop(self._linked[name], "its name has passed to another key")
             if name in self.live:
                 link.alarm.clear()
             elif before is None:
-                link.alarm.after(self._first_delay(name, needed=name in needed))
+                link.alarm.after(self._first_delay(name, 0 if name in needed else spread))
             elif before.address != contact.address:
                 if link.dialling:
                     self._drop(link.dialling, "it has a new address")
@@ -102,6 +112,8 @@ class Links:
             raise ProtocolError(f"{name} answers at its address")
         if not is_name(name) or name == self._context.name:
             raise ProtocolError(f"its certificate names {name}, who is no other peer")
+        if not connection.name:
+            self.dialable = True
         connection.name = name
         if not self._leads(name):
             self._say_hello(connection, serial=0)
@@ -110,6 +122,10 @@ class Links:
         connection = self._connections.get(connection_id)
         if connection and connection.serial:
             connection.silent_ticks = 0  # any byte proves life, even part of a frame
+            if connection.name not in self.live:
+                self._context.counters["false_alarms"] += 1
+                log.info("the link to %s is up again", connection.name)
+                self._came_up(connection)
         for frame in frames:
             if connection is None or connection_id not in self._connections:
                 return
@@ -121,8 +137,8 @@ class Links:
             match decode(ON_LINK, frame):
                 case Hello() as hello if not connection.serial:
                     self._greeted(connection, hello)
-                case PassOn(assignment=signed) if connection.serial:
-                    self._on_assignment(signed)
+                case PassOn() | DialBack() | DialledBack() as message if connection.serial:
+                    self._on_message(connection.name, message)
                 case Refusal(reason=reason):
                     self._drop(connection, f"it refuses: {reason}")
                 case other:
@@ -133,28 +149,42 @@ class Links:
         link = self._links.get(connection.name) if connection else None
         if connection is None or link is None:
             return
-        if self.live.get(connection.name) is connection:
-            del self.live[connection.name]
-            if link.contact:
-                self._context.counters["links_lost"] += 1
-                log.info("the link to %s is down: %s", connection.name, reason)
-            self._context.soon(self._on_change)
-        elif link.dialling is not connection:
-            return
-        if link.dialling is connection:
+        delay = 0.0
+        if self._linked.get(connection.name) is connection:
+            del self._linked[connection.name]
+            self._went_down(connection.name, reason)
+            delay = min(self._first_delay(connection.name, 0), limits.SECOND_DIALLER_DELAY)
+        elif link.dialling is connection:
             link.dialling = None
+        else:
+            return
         link.trouble = reason
         if link.contact and connection.name not in self.live:
-            link.alarm.after(link.backoff.next_delay())
+            link.alarm.after(delay + link.backoff.next_delay())
+
+    def _came_up(self, connection: _Connection) -> None:
+        self.live[connection.name] = connection
+        link = self._link(connection.name)
+        if link.contact:
+            link.alarm.clear()
+        elif link.alarm.when == inf:
+            link.alarm.after(limits.UNPLANNED_LINK_GRACE)
+        self._context.soon(self._on_change)
+
+    def _went_down(self, name: str, reason: str) -> None:
+        if self.live.pop(name, None):
+            if self._links[name].contact:
+                self._context.counters["links_lost"] += 1
+                log.info("the link to %s is down: %s", name, reason)
+            self._context.soon(self._on_change)
 
     def _leads(self, name: str) -> bool:
         return self._context.name < name
 
-    def _first_delay(self, name: str, *, needed: bool) -> float:
-        spread = 0 if needed else limits.STAGED_DIAL_SPREAD
-        if self._leads(name):
+    def _first_delay(self, name: str, spread: float) -> float:
+        if self._leads(name) or self.dialable is False:
             return self._context.rng.uniform(0, spread)
-        return spread + limits.SECOND_DIALLER_DELAY
+        return spread + (limits.DIALABLE_DELAY if self.dialable else limits.SECOND_DIALLER_DELAY)
 
     def _link(self, name: str) -> _Link:
         if name not in self._links:
@@ -165,7 +195,8 @@ class Links:
         link = self._links[name]
         if link.contact is None:
             del self._links[name]
-            for connection in (self.live.pop(name, None), link.dialling):
+            self.live.pop(name, None)
+            for connection in (self._linked.pop(name, None), link.dialling):
                 if connection:
                     self._drop(connection, "it is no neighbour")
         elif name not in self.live and link.dialling is None:
@@ -179,32 +210,28 @@ class Links:
         self._context.effects.append(Write(connection.id, hello.encode()))
 
     def _greeted(self, connection: _Connection, hello: Hello) -> None:
-        name, rival = connection.name, self.live.get(connection.name)
+        name, rival = connection.name, self._linked.get(connection.name)
         if objection := self._objection(connection, hello):
             refusal = Refusal(reason=objection, final=False)
             self._context.effects.append(Write(connection.id, refusal.encode()))
             self._drop(connection, objection)
             return
         serial = next(self._context.ids) if self._leads(name) else hello.serial
-        if serial <= (rival.serial if rival else 0):
+        if serial <= (rival.serial if rival and rival.incarnation == hello.incarnation else 0):
             self._drop(connection, "a newer connection is the link")
             return
         if self._leads(name):
             self._say_hello(connection, serial)
         connection.serial, connection.incarnation = serial, hello.incarnation
         connection.silent_ticks = 0
-        self.live[name] = connection
-        link = self._link(name)
+        self._linked[name] = connection
+        self._came_up(connection)
+        link = self._links[name]
         link.backoff.succeeded()
         if link.dialling is connection:
             link.dialling = None
-        if link.contact:
-            link.alarm.clear()
-        elif link.alarm.when == inf:
-            link.alarm.after(limits.UNPLANNED_LINK_GRACE)
         if rival:
             self._drop(rival, "a newer connection is the link")
-        self._context.soon(self._on_change)
 
     def _objection(self, connection: _Connection, hello: Hello) -> str | None:
         link, rival = self._links.get(connection.name), self.live.get(connection.name)
@@ -219,8 +246,15 @@ class Links:
         self._context.effects.append(Close(connection.id, drain))
         self.closed(connection.id, reason)
 
+    def _next_tick(self) -> None:
+        self._tick_due = self._context.now + limits.LINK_TICK
+        self._ticker.at(self._tick_due)
+
     def _tick(self) -> None:
-        self._ticker.after(limits.LINK_TICK)
+        late = min(self._context.now - self._tick_due, limits.LONGEST_LAG)
+        self._lag = max(late, self._lag * limits.LAG_DECAY)
+        excused = limits.LAG_PATIENCE * max(0, self._lag - limits.HARMLESS_LAG) / limits.LINK_TICK
+        self._next_tick()
         for connection in list(self._connections.values()):
             connection.silent_ticks += 1
             connection.idle_ticks += 1
@@ -228,6 +262,17 @@ class Links:
                 if connection.silent_ticks * limits.LINK_TICK > limits.CONNECT_TIMEOUT:
                     self._drop(connection, "timed out", drain=False)
             elif connection.silent_ticks >= limits.DEAD_TICKS:
-                self._drop(connection, "it has gone silent", drain=False)
-            elif connection.idle_ticks >= limits.HEARTBEAT_TICKS:
-                self.send(connection.name, HEARTBEAT)
+                self._drop(connection, _SILENT, drain=False)
+            else:
+                if connection.silent_ticks >= limits.SUSPECT_TICKS + excused:
+                    self._suspect(connection.name)
+                if connection.idle_ticks >= limits.HEARTBEAT_TICKS:
+                    self.send(connection.name, HEARTBEAT)
+
+    def _suspect(self, name: str) -> None:
+        if name in self.live:
+            self._went_down(name, _SILENT)
+            link = self._links[name]
+            link.trouble = _SILENT
+            if link.contact:
+                link.alarm.after(limits.SUSPECT_REDIAL_DELAY + self._first_delay(name, 0))

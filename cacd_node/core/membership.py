@@ -97,19 +97,22 @@ class Membership:
         self._context.effects.append(Write(self._session.id, message.encode()))
         return True
 
-    def install(self, signed: bytes, *, staged: bool = False) -> None:
+    def install(self, signed: bytes) -> None:
+        self._views.install(self._own_assignment(signed), signed)
+
+    def _own_assignment(self, signed: bytes) -> Assignment:
         assignment = self.open(Assignment, signed)
         if (assignment.name, assignment.key) != (self._identity.name, self._identity.public_key):
             raise ProtocolError("the assignment of another peer")
-        self._views.install(assignment, signed, staged=staged)
+        return assignment
 
     def report_if_staged(self) -> None:
         staged, session = self._views.staged, self._session
-        if staged is None or session is None or session.reported_staged == staged.own.layout:
+        if staged is None or session is None or session.reported_staged == staged.assignment.epoch:
             return
         if staged.contacts.keys() <= self._links.live.keys():
-            session.reported_staged = staged.own.layout
-            self.send(control.Staged(layout=staged.own.layout))
+            session.reported_staged = staged.assignment.epoch
+            self.send(control.Staged(epoch=staged.assignment.epoch))
 
     def leave(self) -> None:
         self.leaving = True
@@ -234,10 +237,12 @@ class Membership:
 
     def _obey(self, message: control.FromCoordinator) -> None:
         match message:
-            case control.Assign(assignment=signed, staged=staged):
-                self.install(signed, staged=staged)
-            case control.Switch(layout=layout):
-                self._views.in_layout(layout)
+            case control.Assign(assignment=signed):
+                self.install(signed)
+            case control.Stage(assignment=signed, spread=spread):
+                self._views.stage(self._own_assignment(signed), signed, spread)
+            case control.Switch(epoch=epoch):
+                self._views.switch(epoch)
             case control.PassOn(name=name):
                 self._links.send(name, message.encode())
             case control.Found(name=name, record=record):

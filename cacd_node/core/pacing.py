@@ -1,10 +1,12 @@
 """How fast a channel sends and how long it waits, after TCP (RFC 5681 and RFC 6298)."""
 
 from cacd_node import limits
+from cacd_node.core.context import Context
 
 
 class Pacing:
-    def __init__(self) -> None:
+    def __init__(self, context: Context) -> None:
+        self._context = context
         self.window = limits.FIRST_WINDOW  # bytes that may be in the network
         self.rtt = 0.0  # smoothed; zero until measured
         self.timeouts = 0  # in a row
@@ -14,8 +16,13 @@ class Pacing:
     @property
     def retransmit_after(self) -> float:
         measured = max(limits.MIN_RETRANSMIT, self.rtt + max(4 * self._variation, self.rtt / 2))
-        backed_off = measured * (1 << min(self.timeouts, 8))
-        return min(backed_off, max(measured, limits.LONGEST_BACKOFF))
+        first = measured if self.rtt else self._context.patience(measured)
+        ceiling = max(limits.EAGER_BACKOFF, 2 * first)
+        if self.timeouts >= limits.EAGER_TIMEOUTS:
+            ceiling = limits.LONGEST_BACKOFF
+        return max(
+            first, min(first * (1 << min(self.timeouts, 8)), ceiling, limits.LONGEST_BACKOFF)
+        )
 
     @property
     def reordering(self) -> float:
@@ -23,6 +30,7 @@ class Pacing:
         return max(limits.MIN_REORDERING, self.rtt / 4)
 
     def measured(self, rtt: float) -> None:
+        self._context.round_trip += (rtt - self._context.round_trip) / 4
         if self.rtt:
             self._variation += (abs(rtt - self.rtt) - self._variation) / 4
             self.rtt += (rtt - self.rtt) / 8

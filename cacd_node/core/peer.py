@@ -16,12 +16,14 @@ from cacd_node.core.links import Links
 from cacd_node.core.membership import CONNECTED, Application, Membership
 from cacd_node.core.meter import Meter
 from cacd_node.core.probes import Probes
+from cacd_node.core.reachability import Reachability
 from cacd_node.core.receiving import Receiver
 from cacd_node.core.sending import Sender
 from cacd_node.core.views import Views
 from cacd_node.errors import ProtocolError
 from cacd_node.overlay.topology import kind_names
 from cacd_node.wire import packet as wire
+from cacd_node.wire.control import DialBack, DialledBack, PassOn
 from cacd_node.wire.packet import Bounce, Lookup, Reply
 
 
@@ -31,7 +33,8 @@ class Peer:
         self.counters = context.counters
         self.inbox = Inbox(context)
         self._views = views = Views(context, self._view_changed)
-        self._links = links = Links(context, self._packet, self._passed_on, self._review)
+        self._links = links = Links(context, self._packet, self._message, self._review)
+        self._reachability = Reachability(context, views, links)
         self._forwarder = forwarder = Forwarder(context, views, links)
         self._meter = meter = Meter(context)
         self._membership = Membership(
@@ -74,7 +77,8 @@ class Peer:
         if self._membership.owns(connection):
             self._membership.connected(certificate)
         else:
-            self._guarded(connection, lambda: self._links.connected(connection, certificate))
+            owner = self._reachability if self._reachability.owns(connection) else self._links
+            self._guarded(connection, lambda: owner.connected(connection, certificate))
 
     def received(self, connection: int, frames: list[bytes], now: float) -> None:
         self._context.now = now
@@ -87,6 +91,8 @@ class Peer:
         self._context.now = now
         if self._membership.owns(connection):
             self._membership.closed(reason)
+        elif self._reachability.owns(connection):
+            self._reachability.closed(connection, reason)
         else:
             self._links.closed(connection, reason)
 
@@ -145,6 +151,8 @@ class Peer:
             "layout": current.own.layout if current else None,
             "codeword": str(current.own.segment.codeword) if current else None,
             "coordinator": self._membership.state,
+            "dialable": self._links.dialable,
+            "warnings": list(filter(None, [self._reachability.warning])),
             "links": [
                 {
                     "peer": name,
@@ -156,6 +164,11 @@ class Peer:
                 for name, contact in sorted(current.contacts.items() if current else ())
             ],
             "unread": len(self.inbox),
+            "tables": {
+                "connections": len(self._links),
+                "sending_channels": len(self._sender),
+                "receiving_channels": len(self._receiver),
+            },
             "counters": dict(sorted(self.counters.items())),
         }
 
@@ -164,8 +177,14 @@ class Peer:
     def _packet(self, neighbour: str, frame: bytes) -> None:
         self._forwarder.received(neighbour, frame)
 
-    def _passed_on(self, signed: bytes) -> None:
-        self._membership.install(signed)
+    def _message(self, neighbour: str, message: PassOn | DialBack | DialledBack) -> None:
+        match message:
+            case PassOn(assignment=signed):
+                self._membership.install(signed)
+            case DialBack():
+                self._reachability.asked(neighbour)
+            case DialledBack():
+                self._reachability.answered(neighbour, message)
 
     def _coordinator_found(self, name: str, record: bytes) -> None:
         self._directory.coordinator_answered(name, record)
@@ -175,7 +194,8 @@ class Peer:
             # Until now, another process may have had this name.
             self._placed, self._receiver.horizon = True, self._context.now
         current = self._views.current
-        self._links.plan(self._views.contacts(), needed=current.contacts if current else ())
+        needed = current.contacts if current else ()
+        self._links.plan(self._views.contacts(), needed, self._views.spread)
         self._context.soon(self._review)
         self._context.soon(self._readdress)
 

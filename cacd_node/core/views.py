@@ -37,6 +37,7 @@ class Views:
     def __init__(self, context: Context, on_change: Callable[[], None]) -> None:
         self.current: Placement | None = None
         self.staged: Placement | None = None
+        self.spread = 0.0  # seconds, over which the staged links are to be dialled
         self.past: dict[int, Placement] = {}  # by layout
         self._context = context
         self._on_change = on_change
@@ -48,26 +49,33 @@ class Views:
 
     def in_layout(self, layout: int) -> Placement | None:
         """Nobody uses a layout before the coordinator commits it, so seeing it is a Switch."""
+        if self.current and self.current.own.layout == layout:
+            return self.current
         if self.staged and self.staged.own.layout == layout:
             self._enter(self.staged)
-        if self.current and self.current.own.layout == layout:
             return self.current
         return self.past.get(layout)
 
-    def install(self, assignment: Assignment, signed: bytes, *, staged: bool) -> None:
-        if self.current and assignment.epoch <= self.current.assignment.epoch:
-            return
-        placement = Placement(self._context, assignment, signed)
-        if staged:
-            self.staged = placement
+    def install(self, assignment: Assignment, signed: bytes) -> None:
+        if self._is_news(assignment):
+            self._enter(Placement(self._context, assignment, signed))
+
+    def stage(self, assignment: Assignment, signed: bytes, spread: float) -> None:
+        if self._is_news(assignment):
+            self.staged, self.spread = Placement(self._context, assignment, signed), spread
             self._on_change()
-        else:
-            self._enter(placement)
+
+    def switch(self, epoch: int) -> None:
+        if self.staged and self.staged.assignment.epoch == epoch:
+            self._enter(self.staged)
 
     def unstage(self) -> None:
         if self.staged:
             self.staged = None
             self._on_change()
+
+    def _is_news(self, assignment: Assignment) -> bool:
+        return self.current is None or assignment.epoch > self.current.assignment.epoch
 
     def _enter(self, placement: Placement) -> None:
         before, self.current = self.current, placement

@@ -34,12 +34,19 @@ class Refusal(WireModel):
 class Assign(WireModel):
     type: Literal["assign"] = "assign"
     assignment: bytes  # signed
-    staged: bool = False  # open its links, but wait for Switch
+
+
+class Stage(WireModel):
+    """Open the links of this assignment, but wait for Switch."""
+
+    type: Literal["stage"] = "stage"
+    assignment: bytes  # signed
+    spread: Annotated[float, Field(ge=0, le=60)]  # seconds, over which to dial
 
 
 class Switch(WireModel):
     type: Literal["switch"] = "switch"
-    layout: int
+    epoch: int
 
 
 class PassOn(WireModel):
@@ -109,7 +116,7 @@ class Staged(WireModel):
     """The links of a staged assignment are up."""
 
     type: Literal["staged"] = "staged"
-    layout: int
+    epoch: int
 
 
 class Find(WireModel):
@@ -131,11 +138,32 @@ class Hello(WireModel):
     serial: int  # from the lower name: of two connections, the higher serial is the link
 
 
+class DialBack(WireModel):
+    """Asks a neighbour to try the address at which its assignment has the asker."""
+
+    type: Literal["dial_back"] = "dial_back"
+
+
+class DialledBack(WireModel):
+    type: Literal["dialled_back"] = "dialled_back"
+    trouble: Reason | None
+
+
 FromCoordinator = (
-    Greeting | Welcome | Refusal | Assign | Switch | PassOn | Found | Beat | RollCall | Farewell
+    Greeting
+    | Welcome
+    | Refusal
+    | Assign
+    | Stage
+    | Switch
+    | PassOn
+    | Found
+    | Beat
+    | RollCall
+    | Farewell
 )
 ToCoordinator = Join | Pulse | Report | Staged | Find | Leave
-OnLink = Hello | Refusal | PassOn
+OnLink = Hello | Refusal | PassOn | DialBack | DialledBack
 
 _BY_TYPE = Field(discriminator="type")
 FROM_COORDINATOR: TypeAdapter[FromCoordinator] = TypeAdapter(Annotated[FromCoordinator, _BY_TYPE])

@@ -32,6 +32,8 @@ def _print(report: dict[str, Any]) -> None:
         {"id": report["id"], "ready": "yes" if report["ready"] else "no"}
         | {key: report[key] for key in ("epoch", "codeword", "coordinator", "listen", "unread")}
     )
+    for warning in report["warnings"]:
+        print_line(f"warning: {warning}")
     if report["links"]:
         print_line()
         print_table(["link", "kinds", "address", "state"], map(_link_row, report["links"]))

@@ -5,6 +5,7 @@ from hashlib import sha256
 from itertools import count
 from random import Random
 
+from cacd_bootstrap import limits
 from cacd_bootstrap.core.coordinator import Coordinator, Policy
 from cacd_bootstrap.core.effects import Close, Log, Send, StartReview
 from cacd_bootstrap.planning.review import Decision, decide
@@ -17,6 +18,7 @@ from cacd_node.wire.model import decode
 
 TODAY = date(2026, 1, 1)
 OPEN = Policy(open_to_all=True)
+LONGEST_STAGING = limits.LONGEST_SPREAD + limits.STAGING_LONGEST_WAIT
 
 
 def join_message(greeting, name, *, seed=None, **fields):
@@ -62,11 +64,12 @@ class Peer:
         return [message for message in self.inbox if isinstance(message, kind)]
 
     def assignments(self, *, staged=False):
-        signed = [each.assignment for each in self.got(control.Assign) if each.staged == staged]
-        return [self.world.open(Assignment, each) for each in signed]
+        messages = self.got(control.Stage if staged else control.Assign)
+        return [self.world.open(Assignment, each.assignment) for each in messages]
 
     def confirm_staged(self):
-        self.send(control.Staged(layout=self.assignments(staged=True)[-1].layout))
+        staged = self.world.open(Assignment, self.got(control.Stage)[-1].assignment)
+        self.send(control.Staged(epoch=staged.epoch))
 
     @property
     def assignment(self):
@@ -170,6 +173,12 @@ class World:
         self.core.replan(self.now)
         self.run(0)
         return self.finish_plan(direct)
+
+    def confirm_staging(self):
+        for peer in self.peers.values():
+            if peer.got(control.Stage) and not peer.closed:
+                peer.confirm_staged()
+        self.run(0)
 
     def token(self):
         token = self.core.create_token()

@@ -109,6 +109,5 @@ class Client:
         return message
 
     def assignment(self, *, staged=False):
-        while (message := self.next(control.Assign)).staged != staged:
-            pass
+        message = self.next(control.Stage if staged else control.Assign)
         return self.anchor.open(Assignment, message.assignment)

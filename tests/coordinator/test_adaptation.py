@@ -13,7 +13,7 @@ from cacd_bootstrap.planning.measured import enough_messages, weighted_pairs
 from cacd_bootstrap.planning.planner import PlanOptions, plan
 from cacd_bootstrap.planning.scoring import Scorer
 from cacd_node.wire import control
-from tests.coordinator.harness import OPEN, World
+from tests.coordinator.harness import LONGEST_STAGING, OPEN, World
 
 
 def names(count):
@@ -46,6 +46,7 @@ class Traffic:
             self.world.run(2)
             if decision := self.world.decide(self.declared):
                 actions.append(decision.action)
+                self.world.confirm_staging()
         return actions
 
     def excess(self, demand):
@@ -118,7 +119,7 @@ def test_a_hot_pair_gets_a_link_and_no_address_changes():
     sent = len(world.sent)
     assert traffic.run(Demand.from_pairs({("p0", far): 1}), 12, rate=2) == ["relink"]
     assert (world.topology.direct, world.segments) == ([("p0", far)], before)
-    assert sum(isinstance(each, control.Assign) for each in world.sent[sent:]) < 20
+    assert sum(isinstance(each, control.Stage) for each in world.sent[sent:]) in range(2, 20)
 
 
 def test_one_absurd_reporter_neither_outweighs_the_others_nor_washes_them_away():
@@ -151,7 +152,9 @@ def test_only_traffic_to_other_members_counts_and_it_survives_a_restart():
 
 def test_fading_survives_a_restart_and_halves_in_a_half_life():
     world = World()
-    for name, peer in world.populate(3).items():
+    peers = world.populate(3)
+    world.run(limits.DEMAND_SAVE_SWEEPS - world.now)
+    for name, peer in peers.items():
         peer.send(control.Report(sent={"p1" if name == "p0" else "p0": 1000}))
     world.run(limits.DEMAND_HALF_LIFE)
     assert measured(world)["p0", "p1"] == pytest.approx(500)
@@ -204,14 +207,5 @@ def test_a_request_during_a_review_gets_a_plan_of_its_own():
     world.run(0)
     assert world.decide().action == "replan"
     assert world.core.outcome_of(request) is None
-    world.run(limits.STAGING_LONGEST_WAIT)
+    world.run(LONGEST_STAGING)
     assert world.core.outcome_of(request).action == "replan"
-
-
-def test_a_leaver_does_not_wait_out_a_slow_staging():
-    world = World()
-    peer = world.populate(5)["p0"]
-    world.stage()
-    peer.send(control.Leave())
-    world.run(limits.STAGING_LEAVER_WAIT)
-    assert peer.got(control.Farewell)

@@ -73,7 +73,13 @@ def test_a_taken_name_is_refused_unless_a_suffix_will_do(name):
 def test_a_crashed_ephemeral_peer_holds_its_name_only_until_it_is_evicted():
     world = World()
     first = world.populate(1, ephemeral=True)["p0"]
-    assert world.join("p0", seed="second").refusal.final
+    second = world.join("p0", seed="second")
+    first.pulse()
+    assert second.refusal.final
+    first.frozen = True  # as when its host loses power
+    second = world.join("p0", seed="second")
+    world.run(limits.RIVAL_TIMEOUT)
+    assert not second.refusal.final
     first.drop()
     assert not world.join("p0", seed="second").refusal.final
     world.run(limits.EPHEMERAL_EVICTION_SWEEPS + 2)

@@ -2,11 +2,10 @@ from random import Random
 
 import pytest
 
-from cacd_bootstrap import limits
 from cacd_node.overlay.directory import record_points
 from cacd_node.wire import control
 from cacd_node.wire.documents import Record
-from tests.coordinator.harness import World
+from tests.coordinator.harness import LONGEST_STAGING, World
 
 
 def content(assignment):
@@ -58,7 +57,7 @@ def test_every_record_of_a_new_layout_names_it():
     world = World()
     peers = world.populate(5)
     world.stage()
-    world.run(limits.STAGING_LONGEST_WAIT)
+    world.run(LONGEST_STAGING)
     for peer in peers.values():
         (staged,) = peer.assignments(staged=True)
         assert staged.view() == world.topology.view(staged.name)

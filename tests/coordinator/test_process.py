@@ -121,8 +121,8 @@ def test_demand_is_planned_in_the_background_and_staged(start, tmp_path):
     staged = [peer.assignment(staged=True) for peer in peers]
     assert (staged[1].length, staged[1].routing) == (pytest.approx(RING * 7 / 8), "paper")
     for peer in peers:
-        peer.send(control.Staged(layout=staged[0].layout))
-    assert {peer.next(control.Switch).layout for peer in peers} == {staged[0].layout}
+        peer.send(control.Staged(epoch=staged[0].epoch))
+    assert {peer.next(control.Switch).epoch for peer in peers} == {staged[0].layout}
     topology = daemon.call("topology")[1]
     assert (topology["settled"], topology["layout"]) == (True, staged[0].layout)
     assert {peer["start"] for peer in topology["peers"]} == {each.start for each in staged}

@@ -5,7 +5,7 @@ from cacd_bootstrap.core.coordinator import Policy
 from cacd_bootstrap.core.replanning import Basis
 from cacd_node.wire import control
 from cacd_node.wire.documents import Assignment
-from tests.coordinator.harness import OPEN, World
+from tests.coordinator.harness import LONGEST_STAGING, OPEN, World
 
 
 def with_demand(fingerprint=b"first"):
@@ -14,7 +14,7 @@ def with_demand(fingerprint=b"first"):
 
 def carry_out_plan(world):
     world.finish_plan()
-    world.run(limits.STAGING_LONGEST_WAIT)
+    world.run(LONGEST_STAGING)
     assert world.core.settled
 
 
@@ -71,12 +71,12 @@ def test_the_switch_waits_for_all_and_is_saved():
     planned = world.stage()
     for peer in early:
         peer.confirm_staged()
-    last.send(control.Staged(layout=1))
+    last.send(control.Staged(epoch=1))
     world.run(0.5)
     assert not last.got(control.Switch)
     last.confirm_staged()
     world.run(0)
-    assert all(peer.got(control.Switch) == [control.Switch(layout=2)] for peer in [*early, last])
+    assert all(peer.got(control.Switch) == [control.Switch(epoch=2)] for peer in [*early, last])
     world.restart()
     assert (world.epoch, world.segments) == (2, planned.segments)
 
@@ -90,7 +90,7 @@ def test_slow_peers_delay_the_switch_only_so_long(ready, wait):
     world.stage()
     for peer in peers[:ready]:
         peer.confirm_staged()
-    world.run(wait - 0.1)
+    world.run(peers[0].got(control.Stage)[0].spread + wait - 0.1)
     assert world.epoch == 1
     world.run(0.2)
     assert peers[-1].got(control.Switch)
@@ -108,16 +108,35 @@ def test_a_cut_off_peer_delays_no_switch_and_gets_the_plan_from_a_neighbour():
     assert world.open(Assignment, connected.got(control.PassOn)[-1].assignment).layout == 2
 
 
-def test_during_staging_a_newcomer_waits_and_a_returning_peer_gets_both_assignments():
+def test_a_peer_that_returns_during_staging_gets_both_assignments():
     world = World()
     world.populate(2)
     world.stage()
-    newcomer, returned = world.join("newcomer"), world.join("p0")
-    assert [each.staged for each in returned.got(control.Assign)] == [False, True]
-    world.run(limits.STAGING_LONGEST_WAIT - 0.1)
-    assert not newcomer.got(control.Assign)
-    world.run(0.2)
-    assert (newcomer.assignment.epoch, newcomer.assignment.layout) == (3, 2)
+    assert [each.type for each in world.join("p0").inbox[-2:]] == ["assign", "stage"]
+
+
+def test_joins_and_leaves_do_not_wait_for_a_staged_plan_and_become_part_of_it():
+    world = World()
+    leaver = world.populate(5)["p0"]
+    planned = world.stage()
+    newcomer = world.join("newcomer")
+    leaver.send(control.Leave())
+    world.run(0.5)
+    assert leaver.got(control.Farewell)
+    assert (newcomer.assignment.epoch, newcomer.assignment.layout) == (3, 1)
+    world.run(LONGEST_STAGING)
+    assert newcomer.got(control.Switch) == [control.Switch(epoch=4)]
+    assert newcomer.assignments(staged=True)[-1].view() == world.topology.view("newcomer")
+    assert planned.segments.items() & world.segments.items()
+
+
+def test_a_staged_plan_is_dropped_when_the_last_peer_leaves():
+    world = World()
+    peer = world.populate(1)["p0"]
+    world.stage()
+    peer.send(control.Leave())
+    world.run(0.5)
+    assert (world.segments, world.core.settled) == ({}, True)
 
 
 def test_a_plan_is_reconciled_with_the_joins_and_leaves_since_it_began():
@@ -127,7 +146,7 @@ def test_a_plan_is_reconciled_with_the_joins_and_leaves_since_it_began():
     world.join("late")
     world.run(1)
     world.finish_plan()
-    world.run(limits.STAGING_LONGEST_WAIT)
+    world.run(LONGEST_STAGING)
     assert peers["p0"].got(control.Switch)
     assert sorted(world.segments) == ["late", "p0", "p1", "p2"]
     assert [sorted(plan.layout.names) for plan in world.plans] == [sorted(world.segments)]
@@ -180,7 +199,7 @@ def test_direct_links_last_until_an_end_leaves():
     world = World()
     names = list(world.populate(30))
     world.stage(direct=[("p29", name) for name in names[:20]])
-    world.run(limits.STAGING_LONGEST_WAIT)
+    world.run(LONGEST_STAGING)
     world.join("newcomer")
     world.run(1)
     direct = world.topology.direct

@@ -31,7 +31,7 @@ def join_with(**changes):
         (TO_COORDINATOR, control.Pulse(linked=["bob"])),
         (TO_COORDINATOR, control.Leave()),
         (FROM_COORDINATOR, control.Greeting(authority=b"\xff", nonce=b"\0")),
-        (FROM_COORDINATOR, control.Assign(assignment=b"signed", staged=True)),
+        (FROM_COORDINATOR, control.Stage(assignment=b"signed", spread=1.5)),
         (FROM_COORDINATOR, control.Refusal(reason="no", final=True)),
         (ON_LINK, control.Hello(incarnation=1, serial=2)),
         (ON_LINK, control.PassOn(name="bob", assignment=b"signed")),

@@ -141,7 +141,7 @@ class Coordinator:
                 self._sessions.heard_from(member.name)
                 neighbours = self.overlay.topology.adjacent.get(member.name, {})
                 for cut_off in self._members.vouch(member.session, neighbours.keys() & linked):
-                    self._epochs.bring_up_to_date(cut_off)
+                    self._epochs.bring_up_to_date(cut_off, now)
                 beat = control.Beat(epoch=self.overlay.head.epoch)
                 self._outbox.send(member.session.connection, beat)
             case control.Report(sent=sent):
@@ -150,15 +150,13 @@ class Coordinator:
                 self.matrix.add(member.name, counts, len(self._members))
             case control.Find(name=name):
                 self._lookups.find(member.session, name)
-            case control.Staged(layout=layout):
-                if staging and staging.overlay.head.layout == layout:
+            case control.Staged(epoch=epoch):
+                if staging and staging.overlay.head.epoch == epoch:
                     staging.confirm(member.name, now)
             case control.Leave():
                 member.leaving = True
                 self._sessions.dismiss_rival(member.name)
                 self._epochs.batch.add(member.name, now, urgent=True)
-                if staging:
-                    staging.excuse_leaver(member.name, now)
             case control.Join():
                 raise ProtocolError("it joined twice on one connection")
 
@@ -174,7 +172,7 @@ class Coordinator:
         self._sessions.end_roll_calls(now)
         while now >= self._epochs.due:
             placed = self.overlay.places.keys()
-            for member in self._epochs.advance():
+            for member in self._epochs.advance(now):
                 self._see_off(member, now)
             if placed != self.overlay.places.keys():
                 self._replanning.note_members_changed()
@@ -241,11 +239,11 @@ class Coordinator:
         self._outbox.log(INFO, str(decision))
         if decision.action == "replan" and self.overlay.places:
             basis = self._replanning.basis.fingerprint
-            self._epochs.stage(decision.layout, decision.direct, basis, now)
-            return
-        if decision.action == "relink":
-            self._epochs.relink(decision.direct, self._options.cap)
-        self._replanning.inspect(self.overlay, now)
+            self._epochs.replan(decision.layout, decision.direct, basis, now)
+        elif decision.action == "relink" and self.overlay.places:
+            self._epochs.relink(decision.direct, self._options.cap, now)
+        if not self._epochs.staging:
+            self._replanning.inspect(self.overlay, now)
 
     def review_failed(self, reason: str, now: float) -> None:
         self._replanning.fail(reason, now)

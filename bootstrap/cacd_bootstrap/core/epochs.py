@@ -1,26 +1,26 @@
 """From one epoch to the next: a batch of joins and leaves, new direct links, or a full re-plan.
 
-A re-plan is staged first, and batches wait meanwhile, so the staged overlay always has the same
-members as the one in force. Its number is saved before any peer sees it and is never used again.
-The plan itself is saved before the first Switch, because one switched peer switches the rest.
+New links and re-plans are staged first. A batch meanwhile goes ahead, and the plan is staged again
+for the new members. A staged epoch's number is saved before any peer sees it and is never used
+again. The plan is saved before the first Switch, because one switched peer switches the rest.
 """
 
-from collections.abc import Iterable
 from logging import INFO
+from math import inf
 from random import Random
 
 from cacd_bootstrap.core.admission import Admission
 from cacd_bootstrap.core.effects import Outbox
 from cacd_bootstrap.core.membership import Member, Membership
 from cacd_bootstrap.core.overlay import Overlay
-from cacd_bootstrap.core.pacing import Batch, Staging
+from cacd_bootstrap.core.pacing import Batch, Draft, Staging
 from cacd_bootstrap.core.saved import Head, Place
 from cacd_bootstrap.planning.churn import merge, split
 from cacd_bootstrap.planning.direct import within_limits
 from cacd_node.overlay.layout import Layout
 from cacd_node.overlay.ring import RING, Segment
 from cacd_node.overlay.topology import Pair
-from cacd_node.wire.control import Assign, PassOn, Switch
+from cacd_node.wire.control import Assign, PassOn, Stage, Switch
 from cacd_node.wire.names import Address
 
 
@@ -43,33 +43,42 @@ class Epochs:
 
     @property
     def due(self) -> float:
-        return self.staging.due if self.staging else self.batch.due
+        return min(self.batch.due, self.staging.due if self.staging else inf)
 
     @property
     def idle(self) -> bool:
         return not self.staging and not self.batch.names
 
-    def advance(self) -> list[Member]:
+    @property
+    def _next_epoch(self) -> int:
+        return (
+            max(self.overlay.head.epoch, self.staging.overlay.head.epoch if self.staging else 0) + 1
+        )
+
+    def advance(self, now: float) -> list[Member]:
         """Do what is due. Returns the members that this took out."""
-        if self.staging:
+        if self.staging and now >= self.staging.due:
             self._switch(self.staging)
             return []
-        return self._apply_batch()
+        return self._apply_batch(now)
 
-    def bring_up_to_date(self, member: Member) -> None:
+    def bring_up_to_date(self, member: Member, now: float) -> None:
+        self._assign(member)
+        self._offer_staged(member, now)
+
+    def _assign(self, member: Member) -> None:
         """Send a placed member its assignment, by its own connection or through a neighbour."""
         name = member.name
         if member.session:
             connection = member.session.connection
             self._outbox.send(connection, Assign(assignment=self.overlay.assignment(name)))
-            self._offer_staged(member)
         elif member.voucher:
             message = PassOn(name=name, assignment=self.overlay.assignment(name))
             self._outbox.send(member.voucher.connection, message)
 
     # --- Joins and leaves
 
-    def _apply_batch(self) -> list[Member]:
+    def _apply_batch(self, now: float) -> list[Member]:
         members = [self._members[name] for name in sorted(self.batch.names)]
         self.batch = Batch()
         places = self.overlay.places
@@ -86,11 +95,13 @@ class Epochs:
             joined = len(addresses.keys() - places.keys())
             moved = len(addresses) - joined
             self._log(f"{joined} joined, {len(leaving)} left, {moved} changed address")
+            if self.staging:
+                self._restage(self.staging, now)
         return departed
 
     def _rearranged(self, leaving: list[str], addresses: dict[str, Address]) -> Overlay:
         old = self.overlay
-        epoch = old.head.epoch + 1
+        epoch = self._next_epoch
         kept = merge(old.topology.layout, leaving)
         joining = [name for name in addresses if name not in old.places]
         layout = split(kept, joining, self._rng.randrange(RING))
@@ -118,59 +129,83 @@ class Epochs:
         changed = [self._members[name] for name in overlay.changed_since(previous)]
         # The cut off come first: a voucher's own assignment may end its link to them.
         for member in sorted(changed, key=lambda member: member.session is not None):
-            self.bring_up_to_date(member)
+            self._assign(member)
 
-    # --- Direct links
+    # --- Plans
 
-    def relink(self, direct: Iterable[Pair], cap: int | None) -> None:
-        """No staging: peers route around a link until it is up, and drain the ones they lose."""
-        old = self.overlay
-        fitting = within_limits(old.topology.layout, direct, cap).direct if cap else []
-        added, dropped = len(set(fitting) - old.direct), len(old.direct - set(fitting))
-        if added or dropped:
-            head = old.head.model_copy(update={"epoch": old.head.epoch + 1})
-            self._publish(old.successor(head, old.places, fitting))
-            self._log(f"{added} direct links added, {dropped} dropped")
+    def relink(self, direct: list[Pair], cap: int | None, now: float) -> None:
+        def draft(old: Overlay, epoch: int) -> Overlay:
+            fitting = within_limits(old.topology.layout, direct, cap).direct if cap else []
+            return old.successor(old.head.model_copy(update={"epoch": epoch}), old.places, fitting)
 
-    # --- Full re-plans
+        self._stage(draft, now)
 
-    def stage(self, planned: Layout, direct: Iterable[Pair], basis: bytes, now: float) -> None:
+    def replan(self, planned: Layout, direct: list[Pair], basis: bytes, now: float) -> None:
         """`planned` may be for the members of some epochs ago."""
-        old = self.overlay
-        epoch = old.head.epoch + 1
-        kept = merge(planned, planned.segments.keys() - old.places.keys())
-        joined = sorted(old.places.keys() - planned.segments.keys())
-        places = {}
-        for name, segment in split(kept, joined, self._rng.randrange(RING)).segments.items():
-            laid_out_by = basis if name in planned.segments else b""
-            changes = {**segment._asdict(), "epoch": epoch, "basis": laid_out_by}
-            places[name] = old.places[name].model_copy(update=changes)
-        head = Head(epoch=epoch, layout=epoch, routing=old.head.routing)
-        self.staging = Staging(old.successor(head, places, direct), now)
-        self._outbox.save("head", old.head.model_copy(update={"staged": epoch}).encode())
-        for name in places:
-            self._offer_staged(self._members[name])
 
-    def _offer_staged(self, member: Member) -> None:
-        if self.staging and member.session:
-            assignment = self.staging.overlay.assignment(member.name)
-            self._outbox.send(member.session.connection, Assign(assignment=assignment, staged=True))
-            if not member.leaving:
-                self.staging.expect(member.name)
+        def draft(old: Overlay, epoch: int) -> Overlay:
+            kept = merge(planned, planned.segments.keys() - old.places.keys())
+            joined = sorted(old.places.keys() - planned.segments.keys())
+            places = {}
+            for name, segment in split(kept, joined, self._rng.randrange(RING)).segments.items():
+                laid_out_by = basis if name in planned.segments else b""
+                changes = {**segment._asdict(), "epoch": epoch, "basis": laid_out_by}
+                places[name] = old.places[name].model_copy(update=changes)
+            head = Head(epoch=epoch, layout=epoch, routing=old.head.routing)
+            return old.successor(head, places, direct)
+
+        self._stage(draft, now)
+
+    def _stage(self, draft: Draft, now: float) -> None:
+        old = self.overlay
+        new = draft(old, self._next_epoch)
+        if (new.head.layout, new.direct) != (old.head.layout, old.direct):
+            new_links = set(new.topology.links()).difference(old.topology.links())
+            self.staging = Staging(draft, new, len(new_links), now)
+            self._offer_to_all(self.staging, now)
+
+    def _restage(self, staging: Staging, now: float) -> None:
+        """The links that peers have opened so far stay open, and the deadline stands."""
+        if self.overlay.places:
+            staging.overlay = staging.draft(self.overlay, self._next_epoch)
+            self._offer_to_all(staging, now)
+        else:
+            self.staging = None
+
+    def _offer_to_all(self, staging: Staging, now: float) -> None:
+        staged = {"staged": staging.overlay.head.epoch}
+        self._outbox.save("head", self.overlay.head.model_copy(update=staged).encode())
+        staging.concerned.update(staging.overlay.changed_since(self.overlay))
+        staging.concerned.intersection_update(self.overlay.places)
+        for name in sorted(staging.concerned):
+            self._offer_staged(self._members[name], now)
+
+    def _offer_staged(self, member: Member, now: float) -> None:
+        staging = self.staging
+        if staging and member.session and member.name in staging.concerned:
+            assignment = staging.overlay.assignment(member.name)
+            spread = max(0, staging.dialled_by - now)
+            self._outbox.send(
+                member.session.connection, Stage(assignment=assignment, spread=spread)
+            )
+            staging.expect(member.name)
 
     def _switch(self, staging: Staging) -> None:
-        staging.overlay.save_over(self.overlay, self._outbox)
-        self.overlay, self.staging = staging.overlay, None
-        members = [self._members[name] for name in self.overlay.places]
+        old, new = self.overlay, staging.overlay
+        new.save_over(old, self._outbox)
+        self.overlay, self.staging = new, None
+        members = [self._members[name] for name in sorted(staging.concerned)]
         for member in members:
             if not member.session:
-                self.bring_up_to_date(member)
+                self._assign(member)
         for member in members:
             if member.session:
-                self._outbox.send(
-                    member.session.connection, Switch(layout=self.overlay.head.layout)
-                )
-        self._log(f"a full re-plan, with {len(staging.waiting)} not ready for it")
+                self._outbox.send(member.session.connection, Switch(epoch=new.head.epoch))
+        change = "a full re-plan"
+        if new.head.layout == old.head.layout:
+            added, dropped = len(new.direct - old.direct), len(old.direct - new.direct)
+            change = f"{added} direct links added and {dropped} dropped"
+        self._log(f"{change}, with {len(staging.waiting)} not ready for it")
 
     def _log(self, change: str) -> None:
         overlay = self.overlay

@@ -1,9 +1,13 @@
 """How long to wait: for the rest of a burst of changes, and for peers to open a plan's links."""
 
+from collections.abc import Callable
 from math import inf
 
 from cacd_bootstrap import limits
 from cacd_bootstrap.core.overlay import Overlay
+
+# Makes the overlay of a given epoch from the one in force, whoever its members are by then.
+Draft = Callable[[Overlay, int], Overlay]
 
 
 class Batch:
@@ -27,20 +31,18 @@ class Batch:
 class Staging:
     """A plan that peers are opening links for, while the old one still carries the traffic."""
 
-    def __init__(self, overlay: Overlay, now: float) -> None:
+    def __init__(self, draft: Draft, overlay: Overlay, new_links: int, now: float) -> None:
+        self.draft = draft
         self.overlay = overlay
+        self.concerned: set[str] = set()  # those whose assignment it changes
         self.waiting: set[str] = set()
+        self.dialled_by = now + min(limits.LONGEST_SPREAD, limits.SPREAD_PER_LINK * new_links)
         self._ready: set[str] = set()
         self._latest = now
-        self._deadline = now + limits.STAGING_LONGEST_WAIT
 
     def expect(self, name: str) -> None:
         self._ready.discard(name)
         self.waiting.add(name)
-
-    def excuse_leaver(self, name: str, now: float) -> None:
-        self.waiting.discard(name)
-        self._deadline = min(self._deadline, now + limits.STAGING_LEAVER_WAIT)
 
     def confirm(self, name: str, now: float) -> None:
         if name in self.waiting:
@@ -52,6 +54,7 @@ class Staging:
     def due(self) -> float:
         if not self.waiting:
             return self._latest
+        deadline = self.dialled_by + limits.STAGING_LONGEST_WAIT
         if len(self._ready) > len(self.waiting):
-            return min(self._deadline, self._latest + limits.STAGING_QUIET)
-        return self._deadline
+            return min(deadline, max(self._latest, self.dialled_by) + limits.STAGING_QUIET)
+        return deadline

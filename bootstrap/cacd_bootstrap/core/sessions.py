@@ -2,7 +2,8 @@
 
 One key has one session. A process that redials replaces its old connection at once. Another
 process with that key is a rival: either the peer restarted before we saw its connection die, or
-its state folder was copied. A roll call tells the two apart.
+its state folder was copied. A roll call tells the two apart. It also tells whether an ephemeral
+peer whose name another key asks for is still there.
 """
 
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from cacd_bootstrap.core.authority import Authority
 from cacd_bootstrap.core.connections import Connection, Connections
 from cacd_bootstrap.core.effects import Close, Outbox
 from cacd_bootstrap.core.epochs import Epochs
-from cacd_bootstrap.core.membership import Membership, Session
+from cacd_bootstrap.core.membership import Member, Membership, Session
 from cacd_node.trust.certificates import is_signed, join_challenge
 from cacd_node.wire.control import Greeting, Join, Refusal, RollCall, Welcome
 from cacd_node.wire.names import Address, is_host
@@ -63,6 +64,13 @@ class Sessions:
     def join(self, connection: Connection, join: Join, now: float, today: date) -> None:
         try:
             name = self._name_for(connection, join)
+        except NameTaken as refusal:
+            holder = self._members.get(join.name)
+            if holder and holder.ephemeral:
+                self._call_roll(holder, connection, join, now, today)
+            else:
+                self.refuse(connection, refusal)
+            return
         except Refused as refusal:
             self.refuse(connection, refusal)
             return
@@ -70,11 +78,27 @@ class Sessions:
         if not member or not member.session or member.session.incarnation == join.incarnation:
             self.heard_from(name)
             self._welcome(connection, name, join, now, today)
-        elif member.leaving or name in self._rivals:
-            self.refuse(connection, Refused(f"another process is still {name}", final=False))
         else:
-            self._rivals[name] = _Rival(connection, join, today, now + limits.RIVAL_TIMEOUT)
+            self._call_roll(member, connection, join, now, today)
+
+    def _call_roll(
+        self, member: Member, connection: Connection, join: Join, now: float, today: date
+    ) -> None:
+        if not member.session or member.leaving or member.name in self._rivals:
+            self.refuse(connection, _not_yet(member.name))
+        else:
+            self._rivals[member.name] = _Rival(connection, join, today, now + limits.RIVAL_TIMEOUT)
             self._outbox.send(member.session.connection, RollCall())
+
+    def _let_in(self, name: str, rival: _Rival, now: float) -> None:
+        """Another key has to wait for the eviction: neighbours may still vouch for the holder."""
+        if self._holds(rival.join, name):
+            self._welcome(rival.connection, name, rival.join, now, rival.today)
+        else:
+            self.refuse(rival.connection, _not_yet(name))
+
+    def _holds(self, join: Join, name: str) -> bool:
+        return self._admission.bindings[name].key == join.key
 
     def heard_from(self, name: str) -> None:
         """The process that has the session is alive, so a rival is a copy."""
@@ -83,7 +107,8 @@ class Sessions:
                 f"{name} is already running with this key: its state folder was copied; "
                 "give each peer an empty one of its own"
             )
-            self.refuse(rival.connection, Refused(reason))
+            refusal = Refused(reason) if self._holds(rival.join, name) else NameTaken(name)
+            self.refuse(rival.connection, refusal)
 
     def end_roll_calls(self, now: float) -> None:
         for name, rival in list(self._rivals.items()):
@@ -92,7 +117,7 @@ class Sessions:
                 rival.deadline = now + limits.RIVAL_TIMEOUT
             elif now >= rival.deadline:
                 del self._rivals[name]
-                self._welcome(rival.connection, name, rival.join, now, rival.today)
+                self._let_in(name, rival, now)
 
     def refuse(self, connection: Connection, refusal: Refused) -> None:
         level = WARNING if refusal.final else DEBUG
@@ -114,7 +139,7 @@ class Sessions:
             if self._epochs.staging:
                 self._epochs.staging.waiting.discard(name)
             if rival := self._rivals.pop(name, None):
-                self._welcome(rival.connection, name, rival.join, now, rival.today)
+                self._let_in(name, rival, now)
 
     def hang_up(self, session: Session, reason: str, now: float) -> None:
         connection = self.connections.get(session.connection)
@@ -124,7 +149,7 @@ class Sessions:
     def dismiss_rival(self, name: str) -> None:
         """The name is changing hands, so whoever waits for it must ask again."""
         if rival := self._rivals.get(name):
-            self.refuse(rival.connection, Refused(f"another process is still {name}", final=False))
+            self.refuse(rival.connection, _not_yet(name))
 
     def is_rival(self, connection: Connection) -> bool:
         return any(rival.connection is connection for rival in self._rivals.values())
@@ -141,14 +166,7 @@ class Sessions:
             raise Refused("the peer did not prove that it holds its key")
         if not is_host(_address(connection, join).host):
             raise Refused("the peer's address cannot be seen; give --advertise", final=False)
-        try:
-            return self._admission.name_for(join)
-        except NameTaken:
-            holder = self._members.get(join.name)
-            if holder and holder.ephemeral and (holder.leaving or not holder.session):
-                reason = f"the name {join.name} is held by a peer that has just gone"
-                raise Refused(reason, final=False) from None
-            raise
+        return self._admission.name_for(join)
 
     def _welcome(
         self, connection: Connection, name: str, join: Join, now: float, today: date
@@ -165,9 +183,13 @@ class Sessions:
         place = self._epochs.overlay.places.get(name)
         self._outbox.log(INFO, f"{name} {'is back' if place else 'joins'}, at {address}")
         if place:
-            self._epochs.bring_up_to_date(member)
+            self._epochs.bring_up_to_date(member, now)
         if not place or place.address != address:
             self._epochs.batch.add(name, now, urgent=place is not None)
+
+
+def _not_yet(name: str) -> Refused:
+    return Refused(f"the name {name} is still held by a process that may have gone", final=False)
 
 
 def _address(connection: Connection, join: Join) -> Address:

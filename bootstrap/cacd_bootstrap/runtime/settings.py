@@ -63,6 +63,7 @@ class CoordinatorSettings(Settings):
     replan_interval: float = Field(
         limits.REPLAN_INTERVAL,
         gt=0,
+        allow_inf_nan=True,  # NaN is not above 0
         title="SECONDS",
         description="how often to consider moving direct links, or a full re-plan; inf never does "
         f"(default: {limits.REPLAN_INTERVAL:g})",
