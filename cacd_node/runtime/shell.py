@@ -52,7 +52,9 @@ class Shell:
         return self._peer.name
 
     def status(self) -> dict[str, Any]:
-        return {**self._peer.status(), "listen": str(self._address)}
+        status = self._peer.status()
+        status["tables"]["tasks"] = len(asyncio.all_tasks(self._loop))
+        return {**status, "listen": str(self._address)}
 
     def open_outbox(self) -> Outbox:
         if self.stopped.done():
