@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo test lint format install lock
+.PHONY: demo test simulation lint format install lock
 
 demo: $(INSTALLED)
 	$(BIN)/cacd testbed --nodes 24 --zipf 1.5 --duration 45 --shift-at 15 --replan-interval 2
 
 test: $(INSTALLED)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+simulation: $(INSTALLED)
+	$(BIN)/python -m tests.simulation
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check

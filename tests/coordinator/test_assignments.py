@@ -1,7 +1,10 @@
+from itertools import permutations
 from random import Random
+from statistics import mean
 
 import pytest
 
+from cacd_bootstrap.planning.demand import Demand
 from cacd_node.overlay.directory import record_points
 from cacd_node.wire import control
 from cacd_node.wire.documents import Record
@@ -64,6 +67,25 @@ def test_every_record_of_a_new_layout_names_it():
         for signed in [staged.record, *staged.serves.values()]:
             record = world.open(Record, signed)
             assert (record.epoch, record.layout) == (2, 2)
+
+
+def test_joins_and_leaves_among_300_planned_peers_change_few_links():
+    world = World()
+    peers = world.populate(300)
+    world.core.replan(world.now)
+    world.run(0)
+    pairs = Random(0).sample(list(permutations(range(300), 2)), 3000)
+    world.decide(Demand.from_pairs({(f"p{i}", f"p{j}"): 1 / (1 + i + j) for i, j in pairs}))
+    world.confirm_staging()
+    assert len(world.topology.direct) > 400
+    changes = []
+    for step, name in enumerate(Random(0).sample(sorted(peers), 20)):
+        links = set(world.topology.links())
+        peers[name].send(control.Leave()) if step % 2 else world.join(f"late{step}")
+        world.run(0.2)
+        changes.append(len(links ^ set(world.topology.links())))
+    assert min(changes) > 0
+    assert mean(changes) <= 30
 
 
 def test_one_join_among_300_peers_informs_a_minority_and_signs_two_records():

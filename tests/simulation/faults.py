@@ -1,0 +1,135 @@
+"""What can happen to an overlay. Each returns how to undo it, if it lasts."""
+
+from functools import partial
+from itertools import product
+
+
+def _any_process(world):
+    return world.rng.choice([world.coordinator, *world.live_peers()])
+
+
+def _any_peer(world):
+    return world.rng.choice(world.live_peers())
+
+
+def _any_end(world):
+    ends = list(_any_process(world).ends.values())
+    return world.rng.choice(ends) if ends else None
+
+
+def cut(world, paths):
+    world.network.cut(paths)
+    return partial(world.network.mend, paths)
+
+
+def between(these, those):
+    return [*product(these, those), *product(those, these)]
+
+
+def reset(world):
+    if end := _any_end(world):
+        world.say(f"reset between {end.host} and {end.other.host}")
+        world.network.reset(end)
+
+
+def stall(world):
+    """One connection goes dead without closing; a new one would work."""
+    if not (end := _any_end(world)):
+        return None
+    world.say(f"stall between {end.host} and {end.other.host}")
+    return cut(world, [end, end.other])
+
+
+def black_hole(world):
+    source = _any_process(world).host
+    targets = world.rng.sample(world.hosts, world.rng.randint(1, len(world.hosts)))
+    world.say(f"nothing gets from {source} to {targets}")
+    return cut(world, list(product([source], targets)))
+
+
+def partition(world):
+    side = world.rng.sample(world.hosts, world.rng.randint(1, len(world.hosts) // 2))
+    world.say(f"a partition cuts off {side}")
+    return cut(world, between(side, [host for host in world.hosts if host not in side]))
+
+
+def lose_the_coordinator(world):
+    peer = _any_peer(world)
+    world.say(f"{peer} loses the coordinator")
+    return cut(world, between([peer.host], [world.coordinator.host]))
+
+
+def congestion(world):
+    peer = _any_peer(world)
+    world.say(f"the write queues of {peer} overflow")
+    world.network.congested[peer.host] += 1
+    return partial(world.network.congested.subtract, [peer.host])
+
+
+def pause(world):
+    process = _any_process(world)
+    world.say(f"{process} is paused")
+    process.pause()
+    return process.resume
+
+
+def crash(world):
+    if len(world.live_peers()) <= 2:
+        return None
+    peer = _any_peer(world)
+    world.say(f"{peer} crashes")
+    world.disturbed.add(peer.name)
+    peer.kill(silently=world.rng.random() < 0.5)
+    return partial(world.restart, peer) if world.rng.random() < 0.8 else None
+
+
+def crash_the_coordinator(world):
+    if not world.coordinator.alive:
+        return None
+    world.say("the coordinator crashes")
+    world.coordinator.kill(silently=world.rng.random() < 0.5)
+    return world.start_coordinator
+
+
+def join(world):
+    for _ in range(world.rng.choice([1, 1, 3])):
+        world.disturbed.add(world.add_peer().name)
+
+
+def leave(world):
+    if len(world.live_peers()) <= 2:
+        return None
+    peer = _any_peer(world)
+    world.say(f"{peer} leaves")
+    world.disturbed.add(peer.name)
+    peer.leaving = True
+    peer.do(peer.leave)
+    return partial(world.restart, peer) if world.rng.random() < 0.5 else None
+
+
+def replan(world):
+    world.coordinator.do(world.coordinator.replan)
+
+
+def stop_reading(world):
+    peer = _any_peer(world)
+    world.say(f"{peer} stops reading")
+    peer.reading = False
+    return partial(peer.do, peer.read_again)
+
+
+ALL = (
+    reset,
+    stall,
+    black_hole,
+    partition,
+    lose_the_coordinator,
+    congestion,
+    pause,
+    crash,
+    crash_the_coordinator,
+    join,
+    leave,
+    replan,
+    stop_reading,
+)

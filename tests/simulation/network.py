@@ -1,0 +1,145 @@
+"""TCP between processes. A cut path delays what is sent over it; only a reset loses anything."""
+
+from collections import Counter, deque
+
+from cacd_node.limits import CONNECT_TIMEOUT
+from cacd_node.wire.packet import is_packet
+
+
+class End:
+    """One side of a connection. It holds what it has sent until that arrives."""
+
+    def __init__(self, network, host, number=None, process=None):
+        self.host, self.number, self.process = host, number, process
+        self.other = None
+        self.open = True
+        self.secured = False
+        self.vanished = False  # without a reset
+        self._network = network
+        self._under_way = deque()
+        self._last_arrival = 0.0
+
+    def write(self, frame):
+        if not (is_packet(frame) and self._network.overflows(self.host)):
+            self.transmit(self.other.receive, frame)
+
+    def close(self, *, drain):
+        if self.open:
+            self.open = False
+            while not drain and self._under_way and self._network.rng.random() < 0.7:
+                self._under_way.pop()
+            self.transmit(self.other.lose, "closed by the other side")
+
+    def transmit(self, effect, *arguments):
+        clock = self._network.clock
+        self._last_arrival = max(self._last_arrival, clock.now + self._network.delay())
+        self._under_way.append((self._last_arrival, effect, arguments))
+        clock.at(self._last_arrival, self.deliver)
+
+    def deliver(self):
+        if self._network.is_cut(self):
+            self._network.blocked[self] = None
+            return
+        while self._under_way and self._under_way[0][0] <= self._network.clock.now:
+            _, effect, arguments = self._under_way.popleft()
+            effect(*arguments)
+
+    def tell(self, event, *arguments):
+        """The process hears of it when it next runs, unless it has closed this end by then."""
+        if self.process:
+            self.process.do(lambda: self.open and event(*arguments))
+
+    def receive(self, frame):
+        if self.open:
+            self.tell(self.process.received, self.number, frame)
+        elif self.vanished and self._network.is_up(self.host):
+            self.transmit(self.other.lose, "connection reset by peer")
+
+    def lose(self, reason):
+        self.tell(self._lost, reason)
+        if not self.process:
+            self.open = False
+
+    def _lost(self, reason):
+        self.open = False
+        del self.process.ends[self.number]
+        self.process.closed(self.number, reason)
+
+
+class Network:
+    def __init__(self, clock, rng):
+        self.clock, self.rng = clock, rng
+        self.listeners = {}  # by address
+        self.cuts = Counter()  # (from host, to host), or one End
+        self.congested = Counter()  # hosts whose write queues overflow
+        self.undialable = set()  # hosts
+        self.blocked = {}
+        self._latency = rng.choice([0.0002, 0.002, 0.02])
+
+    def delay(self):
+        return self._latency * (0.5 + self.rng.expovariate(1))
+
+    def overflows(self, host):
+        return self.congested[host] and self.rng.random() < 0.3
+
+    def is_cut(self, end):
+        return bool(self.cuts) and (end in self.cuts or (end.host, end.other.host) in self.cuts)
+
+    def is_up(self, host):
+        return any(address.host == host for address in self.listeners)
+
+    def cut(self, paths):
+        self.cuts.update(paths)
+
+    def mend(self, paths):
+        self.cuts -= Counter(paths)
+        blocked, self.blocked = self.blocked, {}
+        for end in blocked:
+            self.clock.after(self.delay(), end.deliver)
+
+    def reset(self, end):
+        for side in (end, end.other):
+            self.clock.after(self.delay(), side.lose, "connection reset by peer")
+
+    def release(self, process, *, silently):
+        self.listeners = {at: each for at, each in self.listeners.items() if each is not process}
+        while process.ends:
+            _, end = process.ends.popitem()
+            if silently:
+                end.open, end.vanished = False, True
+            end.close(drain=False)
+
+    def dial(self, process, number, address):
+        """As in TLS 1.3, the dialler has finished its handshake before the listener has."""
+        near, far = End(self, process.host, number, process), End(self, address.host)
+        near.other, far.other = far, near
+        process.ends[number] = near
+
+        def arrived():
+            listener = self.listeners.get(address)
+            if listener is None or not listener.certificate:
+                far.close(drain=True)
+            else:
+                listener.do(accept, listener)
+
+        def accept(listener):
+            if far.open:
+                far.process, far.number = listener, listener.accepted()
+                listener.ends[far.number] = far
+                far.transmit(near.tell, answered, listener)
+                listener.later(CONNECT_TIMEOUT, give_up, listener)
+
+        def give_up(listener):
+            if far.open and not far.secured:
+                listener.ends.pop(far.number).close(drain=False)
+
+        def answered(listener):
+            near.transmit(far.tell, finished, listener)
+            process.connected(number, listener)
+
+        def finished(listener):
+            far.secured = True
+            listener.connected(far.number, process)
+
+        if address.host not in self.undialable:
+            near.transmit(arrived)

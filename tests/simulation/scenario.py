@@ -1,0 +1,172 @@
+"""One seed's story: an overlay forms, suffers under traffic, heals, and must then be whole."""
+
+import logging
+from contextlib import contextmanager
+from math import inf
+from random import Random
+from unittest.mock import patch
+
+from cacd_bootstrap.core.coordinator import Policy
+from cacd_node import limits
+from cacd_node.core.context import log
+from cacd_node.overlay.router import Model
+from cacd_node.results import Receipt
+from tests.simulation import faults
+from tests.simulation.ledger import Violation, demand
+from tests.simulation.world import World
+
+FORMING = 15.0
+STORM = 30.0
+HEALING = 60.0  # covers the eviction of the dead, and a re-plan after that
+ROUND = 5.0  # for one message between every pair of a healed overlay
+TOPICS = ("", "other")
+
+# Small limits bring the rare paths into a short run. Each seed takes some of them.
+TIGHT_LIMITS = (
+    {"CHUNK_BYTES": 256, "FIRST_WINDOW": 1024, "MAX_WINDOW": 4096, "MAX_WINDOW_CHUNKS": 8},
+    {"INBOX_MESSAGES": 3},
+    {"HELD_TOTAL_BYTES": 1000},
+    {"RECORD_CACHE": 2, "ROUTE_CACHE": 2},
+    {"SENDER_IDLE": 2.0, "RECEIVER_IDLE": 4.0, "STALE_ASSEMBLY": 1.0},
+    {"MAX_RECEIVING_CHANNELS": 12},
+)
+
+
+def simulate(seed, *, narrate=False):
+    """Raises Violation, or whatever the product raised. The same seed gives the same run."""
+    rng = Random(f"settings {seed}")
+    tight = {
+        key: value for each in TIGHT_LIMITS if rng.random() < 0.3 for key, value in each.items()
+    }
+    policy = Policy(
+        routing=rng.choice(["greedy", "greedy", "greedy", "paper"]),
+        profile=rng.choice(["adaptive", "adaptive", "paper"]),
+        replan_interval=rng.choice([5.0, 10.0, inf]),
+    )
+    world = World(seed, policy, narrate=narrate)
+    world.forgetful = bool(tight.keys() & {"RECEIVER_IDLE", "MAX_RECEIVING_CHANNELS"})
+    world.say(f"seed {seed}: {policy}, {tight}")
+    with patch.dict(vars(limits), tight), narration(world):
+        form(world, rng.choice([2, 3, 4, 6, 8, 10, 12, 20]))
+        storm(world)
+        converge(world, HEALING)
+        exchange(world)
+        if "RECEIVER_IDLE" in tight:
+            rest(world)
+    return world
+
+
+@contextmanager
+def narration(world):
+    """The peers' own logs, in virtual time."""
+    handler = logging.Handler()
+    handler.emit = lambda record: world.say(f"{world.acting}: {record.getMessage()}")
+    with patch.multiple(log, handlers=[handler], propagate=False, isEnabledFor=lambda _: True):
+        yield
+
+
+def form(world, size):
+    for _ in range(size):
+        world.add_peer()
+    if size > 2 and world.rng.random() < 0.3:
+        world.network.undialable.add(world.hosts[-1])
+    converge(world, FORMING)
+
+
+def storm(world):
+    """Each seed leaves some kinds of fault out, so that the others go deeper."""
+    rng, clock = world.rng, world.clock
+    kinds = [kind for kind in faults.ALL if rng.random() < 0.6] or faults.ALL
+    fault_rate, burst_rate = rng.choice([0.3, 1, 2]), rng.choice([3, 10])
+    end = clock.now + STORM
+    while clock.now < end:
+        if rng.random() < fault_rate / (fault_rate + burst_rate):
+            if undo := rng.choice(kinds)(world):
+                lasting = rng.choice([0.3, 3, 10, 40]) * rng.random()
+                clock.at(min(end, clock.now + lasting), undo)
+        else:
+            burst(world)
+        clock.run(rng.expovariate(fault_rate + burst_rate))
+    world.say("everything is healed")
+
+
+def burst(world):
+    """Mostly between a few peers, so that channels live through several faults."""
+    rng = world.rng
+    senders = [peer for peer in world.live_peers() if peer.running]
+    if not senders:
+        return
+    sender, dst = (rng.choice(each[: rng.choice([2, 4, 99])]) for each in (senders, [*world.peers]))
+    topic = rng.choice(TOPICS)
+    for _ in range(rng.choice([1, 1, 3, 10])):
+        size = rng.choices([8, 200, 3 * limits.CHUNK_BYTES], [20, 5, 1])[0]
+        letter = world.ledger.send(sender, dst, topic, size, rng.choice([0.2, 3, 30, inf, inf]))
+        if rng.random() < 0.05:
+            sender.later(rng.expovariate(5), world.ledger.cancel, letter)
+
+
+def converge(world, patience):
+    deadline = world.clock.now + patience
+    while flaw := next(flaws(world), None):
+        if world.clock.now > deadline:
+            raise Violation(f"after {patience:g} s without a fault, {flaw}")
+        world.clock.run(0.5)
+    world.say("the overlay is whole")
+
+
+def flaws(world):
+    coordinator, peers = world.coordinator.core, world.live_peers()
+    states = {peer.name: peer.state for peer in coordinator.peers()}
+    if states != {peer.name: "up" for peer in world.peers.values() if peer.alive}:
+        yield f"the members are {states}, and the live peers {peers}"
+    if not coordinator.settled:
+        yield "the coordinator has not settled"
+    if any(peer.leaving and peer.alive for peer in world.peers.values()):
+        yield "a peer is still leaving"
+    overlay = coordinator.overlay
+    for peer in peers:
+        status, planned = peer.core.status(), overlay.topology.adjacent[peer.name]
+        if not (peer.ready and status["ready"] and status["coordinator"] == "connected"):
+            yield f"{peer} is not ready: {status}"
+        codeword = str(overlay.places[peer.name].segment.codeword)
+        if (status["layout"], status["codeword"]) != (overlay.head.layout, codeword):
+            yield f"{peer} is not in its place: {status}"
+        if {link["peer"] for link in status["links"] if link["up"]} != planned.keys():
+            yield f"{peer} has not the links {sorted(planned)}: {status}"
+        if sum(bool(end.other.process) for end in peer.ends.values()) != len(planned) + 1:
+            yield f"{peer} has {len(peer.ends)} connections for {len(planned)} links"
+    for letter in world.ledger.unsettled():
+        yield f"{letter} is still under way"
+
+
+def exchange(world):
+    """Every pair gets through, and then by the route that the model gives."""
+    peers = world.live_peers()
+    for peer in peers:
+        for counter in ("protocol_errors", "dropped_malformed"):
+            demand(not peer.core.counters[counter], f"{peer} counted {counter}")
+    pairs = [(src, dst) for src in peers for dst in world.rng.sample(peers, min(3, len(peers)))]
+    for src, dst in pairs:
+        _deliver(world, src, dst)
+    overlay = world.coordinator.core.overlay
+    for src, dst in world.rng.sample(pairs, min(5, len(pairs))):
+        letter = _deliver(world, src, dst)
+        route = Model(overlay.topology, overlay.head.routing).route(src.name, dst.name)
+        if world.coordinator.core.settled and world.coordinator.core.overlay is overlay:
+            demand(letter.outcome.hops == len(route) - 1, f"{letter} did not take {route}")
+
+
+def _deliver(world, src, dst):
+    letter = world.ledger.send(src, dst.name, "", 8, ROUND)
+    while letter.outcome is None:
+        world.clock.run(0.005)
+    demand(isinstance(letter.outcome, Receipt), f"in the healed overlay, {letter.outcome}")
+    return letter
+
+
+def rest(world):
+    world.clock.run(limits.RECEIVER_IDLE + 2 * limits.STALE_ASSEMBLY)
+    for peer in world.live_peers():
+        tables = peer.core.status()["tables"]
+        demand(not tables["sending_channels"], f"{peer} still holds {tables}")
+        demand(not tables["receiving_channels"], f"{peer} still holds {tables}")

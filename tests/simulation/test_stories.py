@@ -1,0 +1,192 @@
+"""Single faults and races on the production cores. Times are virtual, so they can be asserted."""
+
+from math import inf
+
+import pytest
+
+from cacd_bootstrap.core.coordinator import Policy
+from cacd_node import limits
+from cacd_node.results import Receipt
+from tests.simulation.faults import between, cut
+from tests.simulation.scenario import FORMING, HEALING, converge
+from tests.simulation.world import World
+
+
+def overlay(size, seed=0):
+    world = World(seed, Policy(replan_interval=inf))
+    peers = [world.add_peer(ephemeral=False) for _ in range(size)]
+    converge(world, FORMING)
+    world.clock.run(limits.STABLE_AFTER)
+    return world, peers
+
+
+def link(peer, other):
+    return next(each for each in peer.core.status()["links"] if each["peer"] == other.name)
+
+
+def ends_to(peer, other):
+    return [end for end in peer.ends.values() if end.other.host == other.host]
+
+
+def total(peers, counter):
+    return sum(peer.core.counters[counter] for peer in peers)
+
+
+def time_to_deliver(world, src, dst):
+    began, letter = world.clock.now, world.ledger.send(src, dst.name, "", 8, 60)
+    while letter.outcome is None:
+        world.clock.run(0.01)
+    assert isinstance(letter.outcome, Receipt), letter.outcome
+    return world.clock.now - began
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_frozen_neighbour_is_noticed_within_three_seconds(seed):
+    world, (alice, bob) = overlay(2, seed)
+    world.clock.run(world.rng.random())
+    bob.pause()
+    world.clock.run(3)
+    assert link(alice, bob)["trouble"] == "it has gone silent"
+
+
+def test_a_reset_is_noticed_at_once():
+    world, (alice, bob) = overlay(2)
+    bob.kill()
+    world.clock.run(0.1)
+    assert not link(alice, bob)["up"]
+
+
+def test_a_neighbour_that_was_only_slow_costs_no_handshake():
+    world, peers = overlay(4)
+    dials = total(peers, "dials")
+    peers[0].pause()
+    world.clock.run(3.5)
+    peers[0].resume()
+    converge(world, 1)
+    assert total(peers, "false_alarms")
+    assert total(peers, "dials") == dials
+
+
+def test_peers_that_all_run_late_blame_nobody():
+    world, peers = overlay(8)
+
+    def take_turns(peer, longest):
+        peer.resume()
+        peer.pause()
+        starved = min(longest, 3.5)
+        world.clock.after(world.rng.uniform(0.2, starved), take_turns, peer, longest + 0.5)
+
+    for peer in peers:
+        take_turns(peer, 0.7)
+    world.clock.run(120)
+    assert total(peers, "links_lost") == 0
+    assert not world.disturbed
+
+
+def test_a_new_connection_replaces_a_stalled_one_whose_end_takes_nothing_down():
+    world, (alice, bob) = overlay(2)
+    (stalled,) = ends_to(alice, bob)
+    mend = cut(world, [stalled, stalled.other])
+    assert time_to_deliver(world, alice, bob) < 7
+    (replacement,) = ends_to(alice, bob)
+    mend()
+    world.clock.run(20)
+    assert ends_to(alice, bob) == [replacement] != [stalled]
+    assert total([alice, bob], "links_lost") == 2
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_two_peers_that_dial_at_once_keep_one_link(seed):
+    world, (alice, bob) = overlay(2, seed)
+    mend = cut(world, between([alice.host], [bob.host]))
+    world.network.reset(*ends_to(alice, bob))
+    world.clock.run(3)
+    assert ends_to(alice, bob)
+    assert ends_to(bob, alice)
+    mend()
+    world.clock.run(1)
+    (near,), (far,) = ends_to(alice, bob), ends_to(bob, alice)
+    assert near.other is far
+    assert link(alice, bob)["up"]
+
+
+def test_a_flapping_link_is_redialled_at_a_bounded_rate():
+    world, peers = overlay(2)
+    dials = total(peers, "dials")
+    for _ in range(600):
+        if link(*peers)["up"]:
+            world.network.reset(ends_to(*peers)[0])
+        world.clock.run(0.1)
+    assert 10 < total(peers, "dials") - dials < 60
+
+
+def test_a_restart_of_the_coordinator_moves_nobody_and_touches_no_link():
+    world, peers = overlay(12)
+    before = world.coordinator.core.overlay
+    world.coordinator.kill()
+    world.clock.run(60)
+    assert max(time_to_deliver(world, peers[0], dst) for dst in peers) < 1
+    world.start_coordinator()
+    converge(world, 5)
+    world.clock.run(40)
+    assert world.coordinator.core.overlay.head == before.head
+    assert total(peers, "links_lost") == 0
+
+
+@pytest.mark.parametrize("silently", [False, True])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_peer_that_is_killed_and_returns_is_reachable_within_five_seconds(seed, silently):
+    world, (victim, *others) = overlay(10, seed)
+    victim.kill(silently=silently)
+    world.restart(victim)
+    assert sum(time_to_deliver(world, src, victim) for src in others[:2]) < 5
+    converge(world, 10)
+
+
+def test_a_stateless_container_recreated_200_times_leaves_no_members_behind():
+    world, peers = overlay(3)
+    for _ in range(200):
+        container = world.add_peer(ephemeral=False)
+        world.clock.run(0.3)
+        container.kill()
+    converge(world, HEALING)
+    assert [each.name for each in world.coordinator.core.peers()] == [peer.name for peer in peers]
+
+
+def test_a_dead_control_connection_shows_within_15_seconds_and_the_peer_catches_up():
+    world, (peer, *_) = overlay(6)
+    mend = cut(world, between([peer.host], [world.coordinator.host]))
+    world.clock.run(15)
+    assert "silent" in peer.core.status()["coordinator"]
+    world.coordinator.do(world.coordinator.replan)
+    world.clock.run(60)
+    assert peer.core.status()["layout"] == world.coordinator.core.overlay.head.layout > 1
+    assert not world.disturbed
+    mend()
+    converge(world, 15)
+
+
+@pytest.mark.parametrize("hidden", ["aaa", "zzz"], ids=["dials first", "dials second"])
+def test_only_a_peer_that_cannot_be_dialled_says_so(hidden):
+    world, peers = overlay(4)
+    behind_nat = world.add_peer(hidden)
+    world.network.undialable.add(behind_nat.host)
+    converge(world, FORMING)
+    world.clock.run(10)
+    assert [peer.core.status()["dialable"] for peer in peers] == [True] * 4
+    (warning,) = behind_nat.core.status()["warnings"]
+    assert "--advertise" in warning
+    world.network.undialable.clear()
+    world.clock.run(2 * limits.DIAL_BACK_INTERVAL)
+    assert behind_nat.core.status()["warnings"] == []
+
+
+def test_a_dead_destination_costs_less_and_less():
+    world, (dead, sender, *_) = overlay(8)
+    time_to_deliver(world, sender, dead)
+    for process in (dead, world.coordinator):
+        process.kill()
+    letter = world.ledger.send(sender, dead.name, "", 8, 60)
+    world.clock.run(61)
+    assert "no route" in str(letter.outcome)
+    assert sender.core.counters["retransmissions"] < 30

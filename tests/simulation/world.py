@@ -1,0 +1,75 @@
+"""The processes of one simulated overlay, and what the checks need to know of their past."""
+
+from hashlib import sha256
+from random import Random
+
+from cacd_bootstrap.core.coordinator import Policy
+from cacd_node.trust.identity import SEED_BYTES, Identity
+from cacd_node.wire.names import Address
+from tests.simulation.clock import Clock
+from tests.simulation.coordinator import CoordinatorProcess
+from tests.simulation.ledger import Ledger
+from tests.simulation.network import Network
+from tests.simulation.peers import Folder, PeerProcess
+
+
+class World:
+    COORDINATOR = Address("coordinator", 7400)
+
+    def __init__(self, seed, policy=None, *, narrate=False):
+        self.rng = Random(seed)
+        self.policy = policy or Policy()
+        self.clock = Clock()
+        self.network = Network(self.clock, self.rng)
+        self.ledger = Ledger(self)
+        self.hosts = [self.COORDINATOR.host]
+        self.peers = {}  # the latest process of each name
+        self.disturbed = set()  # names that have joined late, stopped or been evicted
+        self.forgetful = False  # receivers have too few channels to remember every sender
+        self.acting = None
+        self.store = {}
+        self.digest = sha256()  # of every frame and its time
+        self._narrate = narrate
+        self._placed = set()
+        self.start_coordinator()
+        self.token = self.coordinator.core.create_token()
+
+    def say(self, text):
+        if self._narrate:
+            print(f"{self.clock.now:8.3f}  {text}")
+
+    def record(self, frame):
+        self.digest.update(self.clock.now.hex().encode() + frame)
+
+    def live_peers(self):
+        return [peer for peer in self.peers.values() if peer.alive and not peer.leaving]
+
+    def start_coordinator(self):
+        self.coordinator = CoordinatorProcess(self)
+
+    def add_peer(self, name=None, *, ephemeral=None):
+        self.hosts.append(host := f"h{len(self.hosts)}")
+        name = name or f"p{len(self.hosts) - 1}"
+        ephemeral = self.rng.random() < 0.3 if ephemeral is None else ephemeral
+        return self._start(Folder(name, host, ephemeral, Identity(self.rng.randbytes(SEED_BYTES))))
+
+    def restart(self, peer):
+        if peer.alive:
+            self.clock.after(0.5, self.restart, peer)  # it is still stopping
+        elif peer.folder.ephemeral:
+            self.add_peer(peer.name)
+        else:
+            self._start(peer.folder)
+
+    def _start(self, folder):
+        self.say(f"{folder.name} starts on {folder.host}" + " (ephemeral)" * folder.ephemeral)
+        self.peers[folder.name] = PeerProcess(self, folder)
+        return self.peers[folder.name]
+
+    def note_members(self, places):
+        if places.keys() != self._placed:
+            self.disturbed |= self._placed - places.keys()
+            self._placed = set(places)
+
+    def may_be_lost(self, name):
+        return self.forgetful or name in self.disturbed
