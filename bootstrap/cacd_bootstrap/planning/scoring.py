@@ -39,7 +39,8 @@ class Scorer:
         model = Model(topology, self._routing)
         routes = [model.route(*pair) for pair in self._named(routed)]
         far_hops = [len(route) - 1 if route else limits.MAX_TTL for route in routes]
-        return float(hops @ self._pairs.weight + routed.weight @ np.array(far_hops))
+        # Not dot products, which would leave BLAS threads spinning on the other cores.
+        return float((hops * self._pairs.weight).sum() + (routed.weight * far_hops).sum())
 
     def _named(self, pairs: Pairs) -> list[tuple[str, str]]:
         ends = zip(pairs.src.tolist(), pairs.dst.tolist(), strict=True)
