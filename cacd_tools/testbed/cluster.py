@@ -3,6 +3,7 @@
 import asyncio
 import csv
 import os
+import signal
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
@@ -16,9 +17,11 @@ from cacd_node.local.client import Client
 from cacd_tools.admin import Admin, read_admin_token, read_endpoints
 from cacd_tools.testbed.processes import Processes
 from cacd_tools.testbed.progress import stage
+from cacd_tools.testbed.switchboard import Switchboard
 from cacd_tools.testbed.tasks import all_of
 
 ANY_PORT = "127.0.0.1:0"
+COORDINATOR = "the coordinator"  # no peer can have this name
 START_TIMEOUT = 60.0  # for one process to answer, on a busy machine
 SETTLE_TIMEOUT = 60.0  # since the count of ready peers last rose
 START_POLL = 0.05
@@ -29,7 +32,14 @@ _Result = TypeVar("_Result")
 
 
 class Cluster:
-    def __init__(self, processes: Processes, connections: AsyncExitStack) -> None:
+    def __init__(
+        self,
+        processes: Processes,
+        connections: AsyncExitStack,
+        switchboard: Switchboard | None = None,
+    ) -> None:
+        """With a `switchboard`, every link passes through it."""
+        self.switchboard = switchboard
         self._processes = processes
         self._connections = connections
         self.folder = processes.folder
@@ -40,15 +50,22 @@ class Cluster:
     def peer_dir(self, name: str) -> Path:
         return self.folder / "peers" / name
 
+    def pid(self, name: str) -> int:
+        return self._processes.pid(_label(name))
+
+    def strike(self, name: str, number: signal.Signals) -> None:
+        """Kill or freeze a peer, or the COORDINATOR."""
+        self._processes.strike(_label(name), number)
+
     async def start_coordinator(self, flags: list[str], declared: Demand | None) -> None:
         arguments = ["--http", ANY_PORT, *flags]
         if declared:
             demand_file = self.folder / "demand.csv"
             _write_demand(declared, demand_file)
             arguments += ["--demand", str(demand_file)]
-        self._start("the coordinator", "cacd_bootstrap", self.coordinator_dir, arguments)
+        self._start(COORDINATOR, "cacd_bootstrap", self.coordinator_dir, arguments)
         endpoints = await _once_it_answers(
-            "the coordinator", lambda: asyncio.to_thread(read_endpoints, self.coordinator_dir)
+            COORDINATOR, lambda: asyncio.to_thread(read_endpoints, self.coordinator_dir)
         )
         self.address = endpoints["listen"]
         self._admin = Admin(endpoints["http"], read_admin_token(self.coordinator_dir))
@@ -94,11 +111,16 @@ class Cluster:
     async def _start_peer(self, name: str) -> Client:
         state_dir = self.peer_dir(name)
         joining = ["--bootstrap", self.address, "--token-file", str(self.token_file)]
-        self._start(f"peer {name}", "cacd_node", state_dir, ["--name", name, *joining])
-        return await _once_it_answers(
-            f"peer {name}",
+        if self.switchboard:
+            joining += ["--advertise", await self.switchboard.open(name)]
+        self._start(_label(name), "cacd_node", state_dir, ["--name", name, *joining])
+        node = await _once_it_answers(
+            _label(name),
             lambda: self._connections.enter_async_context(connect(state_dir=state_dir)),
         )
+        if self.switchboard:
+            self.switchboard.direct(name, (await node.status())["listen"])
+        return node
 
     def _start(self, label: str, package: str, state_dir: Path, arguments: list[str]) -> None:
         state_dir.mkdir(mode=0o700, parents=True)
@@ -106,6 +128,10 @@ class Cluster:
         module, log = f"{package}.runtime.daemon", state_dir / "log"
         plans = state_dir == self.coordinator_dir  # which it does in a process of its own
         self._processes.start(label, module, arguments, log, has_workers=plans)
+
+
+def _label(name: str) -> str:
+    return name if name == COORDINATOR else f"peer {name}"
 
 
 async def _once_it_answers(label: str, attempt: Callable[[], Awaitable[_Result]]) -> _Result:

@@ -1,5 +1,6 @@
 """The count of what was sent and what the receivers got. It holds only messages under way."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,38 +15,69 @@ class Ledger:
     misdelivered: int = 0  # at the wrong peer, under the wrong sender's name, or altered
     acknowledged: int = 0
     first_error: str | None = None
+    killed: set[str] = field(default_factory=set)
+    # These three are no part of `sent`.
+    interrupted: int = 0  # under way to or from a peer when it was killed
+    sent_to_killed: int = 0
+    raised_for_killed: int = 0
+    _issued: int = 0
+    _receipts: int = 0
     _hops: int = 0
-    _under_way: dict[int, tuple[str, str]] = field(default_factory=dict)
+    _unread: dict[int, tuple[str, str]] = field(default_factory=dict)
+    _unanswered: dict[int, tuple[str, str]] = field(default_factory=dict)
+    _failed: set[int] = field(default_factory=set)  # a later kill does not excuse these
 
     def issue(self, src: str, dst: str) -> list[Any]:
-        """The payload of a new message."""
-        serial = self.sent
+        """The payload of a new message between living peers."""
+        serial = self._issued
+        self._issued += 1
         self.sent += 1
-        self._under_way[serial] = (src, dst)
+        self._unread[serial] = self._unanswered[serial] = (src, dst)
         return [serial, src, dst]
 
     def received(self, receiver: str, sender: str, payload: Any) -> None:
         match payload:
             case [int(serial), src, dst] if (src, dst) == (sender, receiver):
-                if self._under_way.get(serial) == (src, dst):
-                    del self._under_way[serial]
-                    self.delivered += 1
+                if self._unread.get(serial) == (src, dst):
+                    del self._unread[serial]
+                    self.delivered += self.survive(src, dst)
                     return
-                if 0 <= serial < self.sent and serial not in self._under_way:
+                if 0 <= serial < self._issued and serial not in self._unread:
                     self.duplicates += 1
                     return
         self.misdelivered += 1
 
-    def confirmed(self, hops: int) -> None:
-        self.acknowledged += 1
+    def confirmed(self, payload: list[Any], hops: int) -> None:
+        self.acknowledged += self.survive(*self._unanswered.pop(payload[0]))
+        self._receipts += 1
         self._hops += hops
 
-    def failed(self, src: str, error: CacdError) -> None:
-        self.first_error = self.first_error or f"at {src}: {error}"
+    def failed(self, payload: list[Any], error: CacdError) -> None:
+        src, dst = self._unanswered.pop(payload[0])
+        if self.survive(src, dst):
+            self._failed.add(payload[0])
+            self.first_error = self.first_error or f"at {src}: {error}"
+
+    def write_off(self, killed: Iterable[str]) -> None:
+        """Call it once. What was under way to or from them may now arrive once or never."""
+        self.killed = set(killed)
+        for serial, pair in (self._unread | self._unanswered).items():
+            if not self.survive(*pair) and serial not in self._failed:
+                self.interrupted += 1
+                self.sent -= 1
+                self.delivered -= serial not in self._unread
+                self.acknowledged -= serial not in self._unanswered
+
+    def tried_killed(self, *, raised: bool) -> None:
+        self.sent_to_killed += 1
+        self.raised_for_killed += raised
+
+    def survive(self, *names: str) -> bool:
+        return self.killed.isdisjoint(names)
 
     @property
     def mean_hops(self) -> float | None:
-        return self._hops / self.acknowledged if self.acknowledged else None
+        return self._hops / self._receipts if self._receipts else None
 
     def verdict(self) -> str | None:
         """What went wrong, if anything did."""
@@ -54,6 +86,7 @@ class Ledger:
             "duplicated": self.duplicates,
             "misdelivered": self.misdelivered,
             "not acknowledged": self.sent - self.acknowledged,
+            "acknowledged for a killed peer": self.sent_to_killed - self.raised_for_killed,
         }
         faults = ", ".join(f"{count:,} {fault}" for fault, count in counts.items() if count)
         if not faults:

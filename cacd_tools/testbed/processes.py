@@ -44,7 +44,8 @@ class Processes:
     """Children have sessions of their own, so Ctrl-C reaches only the testbed, which ends them."""
 
     def __enter__(self) -> Self:
-        self._children: list[_Child] = []
+        self._children: dict[str, _Child] = {}
+        self._struck: set[str] = set()
         self._janitor = subprocess.Popen(
             _python(janitor.__name__),
             stdin=subprocess.PIPE,
@@ -62,9 +63,10 @@ class Processes:
 
     def __exit__(self, *_: object) -> None:
         # Their state is about to be deleted, so an orderly stop matters only for ending workers.
-        for child in self._children:
-            child.process.send_signal(signal.SIGTERM if child.has_workers else signal.SIGKILL)
-        for child in self._children:
+        for label, child in self._children.items():
+            orderly = child.has_workers and label not in self._struck
+            child.process.send_signal(signal.SIGTERM if orderly else signal.SIGKILL)
+        for child in self._children.values():
             with suppress(subprocess.TimeoutExpired):
                 child.process.wait(STOP_TIMEOUT)
             child.process.kill()
@@ -90,14 +92,22 @@ class Processes:
                 )
         except OSError as error:
             raise CacdError(f"cannot start {label}: {describe(error)}") from None
-        self._children.append(_Child(label, process, log, has_workers))
+        self._children[label] = _Child(label, process, log, has_workers)
         self._tell_janitor(process.pid)
 
+    def pid(self, label: str) -> int:
+        return self._children[label].process.pid
+
+    def strike(self, label: str, number: signal.Signals) -> None:
+        """Kill or freeze a child. It is reaped only at the end, so its id stays its own."""
+        self._struck.add(label)
+        self._children[label].process.send_signal(number)
+
     async def watch(self) -> NoReturn:
-        """Raises when a child dies."""
+        """Raises when a child dies that was not struck."""
         while True:
-            for child in self._children:
-                if child.process.poll() is not None:
+            for label, child in self._children.items():
+                if label not in self._struck and child.process.poll() is not None:
                     raise ChildDied(child.obituary())
             await asyncio.sleep(WATCH_INTERVAL)
 

@@ -3,16 +3,18 @@
 from typing import Any
 
 from cacd_bootstrap.planning.demand import Demand
+from cacd_node.limits import MIN_RETRANSMIT
 from cacd_tools.output import print_fields, print_line
 from cacd_tools.testbed.run import Outcome
 from cacd_tools.testbed.timeline import EVENT_WORDS, RECENT_SECONDS, Window
 
 CHART_ROWS = 16
 BAR_WIDTH = 36
+NOTABLE_STALL = MIN_RETRANSMIT  # less than this is a busy machine, not a lost packet
 
 
 def summarise(demand: Demand, outcome: Outcome) -> dict[str, Any]:
-    ledger, forecast, timeline, informed_hops = outcome
+    ledger, forecast, timeline, informed_hops, links_cut = outcome
     return {
         "nodes": len(demand.names),
         "links": len(forecast.topology.links()),
@@ -26,12 +28,19 @@ def summarise(demand: Demand, outcome: Outcome) -> dict[str, Any]:
         "final_hops": timeline.recent_hops,
         "informed_hops": informed_hops,
         "entropy": demand.entropy,
+        "longest_stall": timeline.longest_stall,
+        "links_cut": links_cut,
+        "killed": sorted(ledger.killed),
+        "interrupted": ledger.interrupted,
+        "sent_to_killed": ledger.sent_to_killed,
+        "raised_for_killed": ledger.raised_for_killed,
         "timeline": [
             {
                 "start": window.start,
                 "end": window.end,
                 "messages": window.messages,
                 "mean_hops": window.mean_hops,
+                "longest_stall": window.longest_stall,
                 "events": dict(window.events),
             }
             for window in timeline.windows
@@ -55,12 +64,14 @@ def print_report(demand: Demand, outcome: Outcome) -> None:
             "informed plan": _hops(summary["informed_hops"]),
             "H + 2": _hops(summary["entropy"] + 2),
         }
+        | _damage(summary)
     )
 
 
 def chart(windows: list[Window], informed_hops: float) -> list[str]:
     """Bars start at one hop, the fewest that a message can take."""
-    rows = [(f"{each.start}-{each.end}", each.mean_hops, _happenings(each)) for each in windows]
+    faulty = any(window.events.keys() & {"kill", "cut"} for window in windows)
+    rows = [(f"{w.start}-{w.end}", w.mean_hops, _happenings(w, faulty)) for w in windows]
     rows.append(("informed", informed_hops, "a plan that knows the demand"))
     longest = max(hops or 1 for _, hops, _ in rows) - 1
     scale = BAR_WIDTH / max(longest, 0.01)
@@ -75,11 +86,29 @@ def chart(windows: list[Window], informed_hops: float) -> list[str]:
     ]
 
 
-def _happenings(window: Window) -> str:
-    return ", ".join(
+def _damage(summary: dict[str, Any]) -> dict[str, str]:
+    fields = {}
+    if summary["links_cut"]:
+        fields["links cut"] = f"{summary['links_cut']:,}"
+    if summary["killed"]:
+        fields["killed"] = ", ".join(summary["killed"])
+        fields["interrupted"] = f"{summary['interrupted']:,}"
+        fields["sent to killed"] = (
+            f"{summary['sent_to_killed']:,}, of which {summary['raised_for_killed']:,} raised"
+        )
+    if fields:
+        fields["longest stall"] = f"{summary['longest_stall']:.2f} s"
+    return fields
+
+
+def _happenings(window: Window, with_stall: bool) -> str:
+    words = [
         EVENT_WORDS[event] + (f" x{times:,}" if times > 1 else "")
         for event, times in window.events.items()
-    )
+    ]
+    if with_stall and window.longest_stall >= NOTABLE_STALL:
+        words.append(f"stalled {window.longest_stall:.1f} s")
+    return ", ".join(words)
 
 
 def _hops(mean: float | None) -> str:

@@ -3,7 +3,7 @@
 import asyncio
 import signal
 from collections.abc import Callable
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack, aclosing, suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from cacd_tools.testbed.cluster import Cluster
 from cacd_tools.testbed.forecast import Forecast, informed_hops
 from cacd_tools.testbed.ledger import Ledger
 from cacd_tools.testbed.processes import Processes
+from cacd_tools.testbed.switchboard import Switchboard
 from cacd_tools.testbed.tasks import alongside
 from cacd_tools.testbed.timeline import Timeline
 from cacd_tools.testbed.tour import tour
@@ -29,6 +30,7 @@ class Outcome(NamedTuple):
     forecast: Forecast
     timeline: Timeline
     informed_hops: float
+    links_cut: int
 
 
 @dataclass
@@ -52,8 +54,9 @@ class Testbed:
     async def _supervised(self, signals: "_Signals") -> Outcome:
         signals.install()
         with Processes() as processes:
-            async with AsyncExitStack() as connections:
-                cluster = Cluster(processes, connections)
+            async with aclosing(Switchboard()) as switchboard, AsyncExitStack() as connections:
+                cutting = self.schedule.faults.cut_fraction > 0
+                cluster = Cluster(processes, connections, switchboard if cutting else None)
                 try:
                     return await alongside(self._exercise(cluster, signals), processes.watch())
                 except DaemonUnavailable:
@@ -75,11 +78,12 @@ class Testbed:
             yardstick.cancel()
         if self.schedule.duration is None:
             signals.expected = True
-            for line in tour(cluster, forecast):
+            for line in tour(cluster, forecast, self.schedule.faults.victims):
                 self.announce(line)
-        traffic = Traffic(cluster, forecast, Workload(self.demand, self.options.seed))
-        await traffic.run(self.schedule, signals.stop)
-        return Outcome(traffic.ledger, forecast, traffic.timeline, ideal)
+        workload = Workload(self.demand, self.options.seed)
+        traffic = Traffic(cluster, forecast, workload, self.schedule)
+        await traffic.run(signals.stop)
+        return Outcome(traffic.ledger, forecast, traffic.timeline, ideal, traffic.links_cut)
 
 
 class _Signals:

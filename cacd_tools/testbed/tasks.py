@@ -29,6 +29,12 @@ async def all_of(*works: Coroutine[Any, Any, _Result]) -> list[_Result]:
         await _cancel(tasks)
 
 
+async def forever() -> NoReturn:
+    """For background work that has nothing more to do."""
+    while True:
+        await asyncio.Event().wait()
+
+
 async def _cancel(tasks: list[asyncio.Task[Any]]) -> None:
     for task in tasks:
         task.cancel()

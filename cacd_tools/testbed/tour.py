@@ -11,8 +11,8 @@ from cacd_tools.testbed.cluster import Cluster
 from cacd_tools.testbed.forecast import Forecast
 
 
-def tour(cluster: Cluster, forecast: Forecast) -> list[str]:
-    src, dst = _far_apart(forecast)
+def tour(cluster: Cluster, forecast: Forecast, victims: frozenset[str]) -> list[str]:
+    src, dst = _far_apart(forecast, victims)
     at_src = ["--state-dir", str(cluster.peer_dir(src))]
     commands = [
         ["status", *at_src],
@@ -33,11 +33,12 @@ def tour(cluster: Cluster, forecast: Forecast) -> list[str]:
     ]
 
 
-def _far_apart(forecast: Forecast) -> tuple[str, str]:
+def _far_apart(forecast: Forecast, victims: frozenset[str]) -> tuple[str, str]:
     """A pair whose route is worth tracing: the quietest peer, and the one farthest from it."""
     segments = forecast.topology.layout.segments
     model = Model(forecast.topology, forecast.routing)
-    dst, *others = sorted(segments, key=lambda name: segments[name].length)
+    survivors = (name for name in segments if name not in victims)
+    dst, *others = sorted(survivors, key=lambda name: segments[name].length)
     return max(others, key=lambda src: len(model.route(src, dst) or ())), dst
 
 

@@ -127,6 +127,10 @@ def test_an_informed_overlay_starts_at_its_best_and_a_shift_undoes_that(circle):
         ("--replan-interval -1", "--replan-interval: input should be greater than 0"),
         ("--replan-interval nan", "--replan-interval: "),
         ("--shift-at 5 --duration 5", "--shift-at 5 is not within --duration 5"),
+        ("--cut-links 1 --fault-at 6 --duration 5", "--fault-at 6 is not within --duration 5"),
+        ("--fault-at 1", "--fault-at needs --kill or --cut-links"),
+        ("--kill 1", "--kill 1 leaves fewer than 2 of the 2 peers"),
+        ("--cut-links 30", "--cut-links is 30: use a fraction of at most 1"),
     ],
 )
 def test_a_bad_flag_is_refused_before_any_process_starts(flags, cause):

@@ -24,7 +24,7 @@ from cacd_tools.testbed.ledger import Ledger
 def test_only_what_the_receivers_saw_decides_the_verdict(arrivals, faults):
     ledger = Ledger()
     payload = ledger.issue("a", "b")
-    ledger.confirmed(hops=2)
+    ledger.confirmed(payload, hops=2)
     for receiver, sender in arrivals:
         ledger.received(receiver, sender, payload)
     assert ledger.verdict() == (faults and f"of 1 messages, {faults}")
@@ -39,8 +39,8 @@ def test_a_message_that_was_never_sent_is_misdelivered(payload):
 
 def test_a_failed_send_is_quoted_even_if_the_message_arrived():
     ledger = Ledger()
-    ledger.received("b", "a", ledger.issue("a", "b"))
-    ledger.failed("a", DeliveryTimeout("b is silent"))
+    ledger.received("b", "a", payload := ledger.issue("a", "b"))
+    ledger.failed(payload, DeliveryTimeout("b is silent"))
     assert ledger.verdict().endswith("1 not acknowledged; the first error was at a: b is silent")
     assert ledger.mean_hops is None
 

@@ -1,0 +1,86 @@
+"""A TCP relay in front of each peer, so that links can be cut without root or the peers' help."""
+
+import asyncio
+import random
+from contextlib import closing, suppress
+from functools import partial
+
+from cacd_node.limits import KIB
+from cacd_node.wire.names import Address
+from cacd_tools.testbed.tasks import all_of
+
+HOST = "127.0.0.1"
+READ_SIZE = 64 * KIB  # the next read waits until the other end has room for this one
+
+
+class _Line:
+    """One relayed connection. Once cut it is a black hole: neither bytes nor a close get across."""
+
+    def __init__(self) -> None:
+        self.is_cut = False
+
+    async def carry(self, source: asyncio.StreamReader, sink: asyncio.StreamWriter) -> None:
+        with suppress(OSError):
+            while data := await source.read(READ_SIZE):
+                if self.is_cut:
+                    continue
+                if sink.is_closing():
+                    break
+                sink.write(data)
+                await sink.drain()
+        if not self.is_cut:
+            sink.close()
+
+
+class Switchboard:
+    def __init__(self) -> None:
+        self._servers: list[asyncio.Server] = []
+        self._targets: dict[str, Address] = {}
+        self._lines: list[_Line] = []
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    async def open(self, name: str) -> str:
+        """The address for `name` to advertise. Callers are turned away until `direct`."""
+        server = await asyncio.start_server(partial(self._accepted, name), HOST, 0)
+        self._servers.append(server)
+        return f"{HOST}:{server.sockets[0].getsockname()[1]}"
+
+    def direct(self, name: str, listening_at: str) -> None:
+        self._targets[name] = Address.parse(listening_at, 0)
+
+    def cut(self, fraction: float) -> int:
+        """Cuts that share of the open connections, at least one, and returns how many."""
+        whole = [line for line in self._lines if not line.is_cut]
+        chosen = random.sample(whole, min(len(whole), max(1, round(fraction * len(whole)))))
+        for line in chosen:
+            line.is_cut = True
+        return len(chosen)
+
+    async def aclose(self) -> None:
+        for server in self._servers:
+            server.close()
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    def _accepted(
+        self, name: str, from_caller: asyncio.StreamReader, to_caller: asyncio.StreamWriter
+    ) -> None:
+        task = asyncio.create_task(self._relay(name, from_caller, to_caller))
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        task.add_done_callback(lambda _: to_caller.close())
+
+    async def _relay(
+        self, name: str, from_caller: asyncio.StreamReader, to_caller: asyncio.StreamWriter
+    ) -> None:
+        if name not in self._targets:
+            return
+        try:
+            from_peer, to_peer = await asyncio.open_connection(*self._targets[name])
+        except OSError:
+            return
+        self._lines.append(line := _Line())
+        with closing(to_peer):
+            await all_of(line.carry(from_caller, to_peer), line.carry(from_peer, to_caller))
+        self._lines.remove(line)
