@@ -7,16 +7,21 @@ from random import Random
 
 from tests.peer.cluster import until
 
+MOST_UNREAD = 20  # per pair; on a loaded host, talkers would leave the listeners ever further back
+
+
+def random_pairs(nodes, partners):
+    rng = Random(0)
+    return [
+        (src, dst)
+        for src in nodes
+        for dst in rng.sample([each for each in nodes if each is not src], partners)
+    ]
+
 
 class Chatter:
-    def __init__(self, nodes, partners):
-        rng = Random(0)
-        self.nodes = nodes
-        self.sent = {
-            (src, dst): 0
-            for src in nodes
-            for dst in rng.sample([each for each in nodes if each is not src], partners)
-        }
+    def __init__(self, pairs):
+        self.sent = dict.fromkeys(pairs, 0)
         self.received = defaultdict(list)
         self.stopping = False
 
@@ -28,8 +33,9 @@ class Chatter:
     async def talk(self, src):
         while not self.stopping:
             for pair in [pair for pair in self.sent if pair[0] is src]:
-                await src.post(pair[1].id, self.sent[pair], topic="chatter")
-                self.sent[pair] += 1
+                if self.sent[pair] - len(self.received[src.id, pair[1].id]) < MOST_UNREAD:
+                    await src.post(pair[1].id, self.sent[pair], topic="chatter")
+                    self.sent[pair] += 1
             await asyncio.sleep(0.05)
         await src.flush()
 
@@ -40,9 +46,9 @@ class Chatter:
 
 
 @asynccontextmanager
-async def chatter(nodes, partners=2):
+async def chatter(nodes, partners=2, pairs=None):
     """Leaving it asserts that every message arrived once and in order."""
-    traffic = Chatter(nodes, partners)
+    traffic = Chatter(pairs or random_pairs(nodes, partners))
     async with asyncio.TaskGroup() as group:
         listeners = [group.create_task(traffic.listen(node)) for node in nodes]
         talkers = [group.create_task(traffic.talk(node)) for node in nodes]

@@ -1,6 +1,8 @@
 """A real coordinator on loopback, with peers in this process or in their own."""
 
 import asyncio
+import os
+import signal
 import subprocess
 import sys
 from contextlib import AsyncExitStack, suppress
@@ -22,6 +24,11 @@ async def until(condition):
             if result := await result if isawaitable(result) else result:
                 return result
             await asyncio.sleep(0.02)
+
+
+def freeze(process):
+    process.send_signal(signal.SIGSTOP)
+    os.waitpid(process.pid, os.WUNTRACED)
 
 
 class PeerProcess:
@@ -51,6 +58,21 @@ class PeerProcess:
 
         await until(is_ready)
         return self
+
+    async def shows(self, condition):
+        """Until its status meets `condition`."""
+
+        async def matching():
+            status = await self.status()
+            return "id" in status and condition(status) and status
+
+        return await until(matching)
+
+    def freeze(self):
+        freeze(self.process)
+
+    def thaw(self):
+        self.process.send_signal(signal.SIGCONT)
 
     async def exit_code(self):
         await until(lambda: self.process.poll() is not None)
@@ -92,15 +114,22 @@ class Cluster:
     async def stop(self, *nodes):
         await asyncio.gather(*(node.__aexit__(Exception, Exception(), None) for node in nodes))
 
-    def process(self, name, *flags, folder=None):
+    def process(self, name, *flags, folder=None, prefix=()):
         flags = ("--bootstrap", self.bootstrap, "--name", name, *flags)
-        return PeerProcess(self.stack, self.folder / (folder or name), *flags)
+        return PeerProcess(self.stack, self.folder / (folder or name), *flags, prefix=prefix)
 
     async def client(self, process):
         await process.ready()
         client = await connect(process.folder).__aenter__()
         self._nodes.append(client)
         return client
+
+    async def daemons(self, *names):
+        """Settled processes, and a client of each, both by name."""
+        processes = {name: self.process(name) for name in names}
+        clients = {name: await self.client(process) for name, process in processes.items()}
+        await self.settled(*clients.values())
+        return processes, clients
 
     async def admin(self, path, method="GET"):
         status, answer = await asyncio.to_thread(self.coordinator.call, path, method)
