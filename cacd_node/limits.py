@@ -16,7 +16,8 @@ MAX_SETTINGS_FILE = 1 * MIB
 
 MAX_FRAME = 8 * MIB  # an assignment of a peer with thousands of links
 MAX_PACKET = 96 * KIB  # a chunk, its framing and the longest path
-MAX_FRAME_TO_COORDINATOR = 256 * KIB  # strangers can send these; a full pulse is half of it
+MAX_FRAME_TO_COORDINATOR = 256 * KIB  # a full pulse is half of it
+MAX_JOIN_FRAME = 4 * KIB  # all that a stranger can send
 MAX_LOCAL_FRAME = MAX_PACKED_PAYLOAD + 4 * KIB
 MAX_CONTROL_ITEMS = 1 << 16  # msgpack allocates an array at its declared length
 MAX_PACKET_ITEMS = 1024  # likewise; also the most messages that share a packet
@@ -27,6 +28,10 @@ FRAME_OVERHEAD = 100  # charged per queued frame, so that the byte limit bounds 
 
 CONNECT_TIMEOUT = 10.0  # TCP, TLS and the greeting, on a busy host
 CLOSE_TIMEOUT = 1.0  # then a closing connection is cut, whatever it still holds
+ACCEPT_RETRY = 0.5  # when the process is out of descriptors
+MAX_LINK_HANDSHAKES = 256  # unfinished; then the oldest is closed, so strangers keep nobody out
+MAX_CONNECTIONS_OF_ONE_PEER = 4  # its link, a dial from each end, and a dial back
+MAX_GUESTS = 512  # connections beyond one for each neighbour
 LISTEN_BACKLOG = 1024  # every member redials a restarted coordinator at once
 # Silence is counted in ticks, not seconds, so a peer that was itself paused blames nobody.
 LINK_TICK = 0.4
@@ -56,6 +61,8 @@ TTL_FACTOR = 3  # times the route's bound, as in the paper
 ROUTE_CACHE = 4096  # destinations per view
 DIRECTORY_REPLICAS = 5  # with three, losing a fifth of 50 peers would often lose a record
 RECORD_CACHE = 8192
+RECORD_FRESHNESS = 60.0  # then a record in use is checked again: its name may have changed hands
+MAX_LOOKUPS = 8192  # under way
 LOOKUP_STEP_TIMEOUT = 0.5  # one replica, then the others, then the coordinator
 FIND_TIMEOUT = 5.0  # the coordinator answers for a joining peer once that is placed
 FIRST_REFRESH = 0.25  # a window full of bounces causes one lookup; the pause then doubles
@@ -63,6 +70,19 @@ LONGEST_REFRESH = 4.0
 PROBE_INTERVAL = 0.5
 OLD_LAYOUT_GRACE = 2.5  # packets addressed before a re-plan find their way while its links last
 OLD_LAYOUTS = 2  # kept at once, when re-plans follow each other within the grace
+
+# --- End-to-end sessions
+
+REKEY_AFTER = 120.0
+REKEY_PACKETS = 1 << 20  # 64 GiB at most, far within what AES-GCM allows one key
+MOST_SESSION_WEAR = 1.5  # times those two; then a session ends, used or idle, replaced or not
+MAX_SESSIONS = 8192  # each way; then the oldest ends, and costs its peer a handshake
+SESSIONS_FROM_ONE_PEER = 3
+MAX_UNPROVEN_SESSIONS = 1024  # answered, but not used yet
+MAX_HANDSHAKE = 128
+HANDSHAKE_LIFETIME = 10.0
+SESSION_SWEEP = 5.0
+MAX_REVOKED = 10_000  # peers; every peer holds the whole list
 
 # --- Channels: one per destination and topic
 

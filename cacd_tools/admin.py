@@ -82,7 +82,23 @@ class Admin:
         return self._call("GET", "topology", expect="layout")
 
     def create_token(self) -> str:
-        return str(self._call("POST", "tokens", expect="token")["token"])
+        return str(self.issue_token()["token"])
+
+    def issue_token(self, **terms: object) -> dict[str, Any]:
+        return self._call("POST", "tokens", expect="token", request=terms)
+
+    def tokens(self) -> dict[str, Any]:
+        return self._call("GET", "tokens", expect="tokens")
+
+    def delete_token(self, token_id: str) -> None:
+        self._call("DELETE", "tokens", expect="id", request={"id": token_id})
+
+    def approve(self, name: str, fingerprint: str | None) -> dict[str, Any]:
+        request = {"name": name, "fingerprint": fingerprint}
+        return self._call("POST", "approve", expect="name", request=request)
+
+    def revoke(self, name: str) -> dict[str, Any]:
+        return self._call("POST", "revoke", expect="name", request={"name": name})
 
     def demand(self) -> dict[str, Any]:
         return self._call("GET", "demand", expect="pairs", timeout=6 * ANSWER_TIMEOUT)
@@ -91,9 +107,15 @@ class Admin:
         return self._call("POST", "replan", expect="hops_after", timeout=REPLAN_TIMEOUT)
 
     def _call(
-        self, method: str, route: str, expect: str, timeout: float | None = None
+        self,
+        method: str,
+        route: str,
+        expect: str,
+        timeout: float | None = None,
+        request: object = None,
     ) -> dict[str, Any]:
-        status, body = self._exchange(method, route, timeout or ANSWER_TIMEOUT)
+        data = None if request is None else json.dumps(request).encode()
+        status, body = self._exchange(method, route, data, timeout or ANSWER_TIMEOUT)
         try:
             answer = json.loads(body)
         except (ValueError, RecursionError):
@@ -104,13 +126,16 @@ class Admin:
             raise CacdError(f"the coordinator at {self.url} refused: {answer['error']}")
         raise DaemonUnavailable(f"{self.url} is not a coordinator's admin API (HTTP {status})")
 
-    def _exchange(self, method: str, route: str, timeout: float) -> tuple[int, bytes]:
+    def _exchange(
+        self, method: str, route: str, data: bytes | None, timeout: float
+    ) -> tuple[int, bytes]:
         # Neither a proxy nor the target of a redirect may see the token.
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}), _NoRedirects)
         request = urllib.request.Request(
             f"{self.url}/api/v1/{route}",
+            data=data,
             method=method,
-            headers={"Authorization": f"Bearer {self.token}"},
+            headers={"Authorization": f"Bearer {self.token}", "Content-Type": "application/json"},
         )
         try:
             try:

@@ -20,6 +20,8 @@ COMMANDS = (
     "status",
     "peers",
     "token",
+    "approve",
+    "revoke",
     "demand",
     "replan",
     "plan",

@@ -7,7 +7,15 @@ MAX_TOKENS = 10_000
 MIN_ADMIN_TOKEN = 16  # characters; anything shorter is a damaged file or a guessable token
 NONCE_BYTES = 32
 RIVAL_TIMEOUT = 2.0  # for a running peer to answer when another process shows its key
-CERTIFICATE_DAYS = 3650
+LONGEST_TOKEN_LIFE = 3650 * 86400
+MAX_APPLICANTS = 256  # that wait for approval; then the one that asked longest ago is forgotten
+APPLICANT_SILENCE = 20.0  # they ask every four seconds
+JOIN_BURST = 1000  # new names; each costs an epoch's work, so past this they are told to wait
+JOINS_PER_SECOND = 50
+WARNING_BURST = 100  # about strangers; past this they are counted, and logged only for debugging
+WARNINGS_PER_SECOND = 0.2
+CERTIFICATE_DAYS = 30  # renewed daily, so the coordinator can be away for 29
+AUTHORITY_DAYS = 3650  # its certificate is made again at any start in the second half
 CERTIFICATE_BACKDATE_DAYS = 2  # so that a clock that is hours off does no harm
 
 # --- Connections
@@ -15,10 +23,8 @@ CERTIFICATE_BACKDATE_DAYS = 2  # so that a clock that is hours off does no harm
 # Past these two the oldest is closed, so idle strangers cannot keep a real peer out.
 MAX_HANDSHAKES = 512
 MAX_PENDING_JOINS = 512
-HANDSHAKE_TIMEOUT = 10.0  # as long as a peer waits for it
-ACCEPT_RETRY = 0.5  # when the process is out of descriptors
 MAX_WAITING_FINDS = 1024  # per peer; further ones go unanswered, and the peer asks again
-MAX_ADMIN_REQUEST = 64 * 1024  # bytes; no call has a body yet
+MAX_ADMIN_REQUEST = 64 * 1024  # bytes
 ADMIN_SHUTDOWN = 0.5  # for calls in progress
 
 # --- Absence. It is counted in sweeps, not seconds, so a paused coordinator evicts nobody.

@@ -13,8 +13,9 @@ from cacd_node.core.chunks import Backlog, Chunk, Outgoing
 from cacd_node.core.context import Alarm, Context
 from cacd_node.core.directory import Directory
 from cacd_node.core.effects import Settled
-from cacd_node.core.forwarding import Forwarder
+from cacd_node.core.handshakes import Session
 from cacd_node.core.pacing import Pacing
+from cacd_node.core.sessions import Sessions
 from cacd_node.core.views import Locator
 from cacd_node.errors import CacdError, DeliveryTimeout, PeerLost, UnknownPeer
 from cacd_node.results import Receipt
@@ -26,7 +27,7 @@ class Channel:
     def __init__(
         self,
         context: Context,
-        forwarder: Forwarder,
+        sessions: Sessions,
         directory: Directory,
         dst: str,
         topic: str,
@@ -35,7 +36,7 @@ class Channel:
         self.dst, self.topic = dst, topic
         self.unsettled = 0
         self._context = context
-        self._forwarder = forwarder
+        self._sessions = sessions
         self._directory = directory
         self._backlog = Backlog()
         self._flight: dict[int, Chunk] = {}  # by sequence number, without gaps
@@ -51,6 +52,7 @@ class Channel:
     def _begin(self) -> None:
         self._nonce = self._context.rng.getrandbits(63)
         self._number: int | None = None
+        self._key = b""  # of the peer that accepted
         self._pacing = Pacing(self._context)
         self._flight.clear()
         self._floor = self._next_seq = 0
@@ -82,9 +84,9 @@ class Channel:
 
     # --- From the network
 
-    def accepted(self, accept: Accept) -> None:
+    def accepted(self, accept: Accept, key: bytes) -> None:
         if self._number is None and accept.nonce == self._nonce:
-            self._number, self._trouble = accept.channel, ""
+            self._number, self._key, self._trouble = accept.channel, key, ""
             self._pacing = Pacing(self._context)
             self._pacing.measured(self._context.age_of(accept.stamp))
             self._retry.clear()
@@ -115,10 +117,15 @@ class Channel:
             self._detect_losses(self._context.stamp if reopened and ack.stamp < 0 else ack.stamp)
         self._pump()
 
-    def reset(self, reset: Reset) -> None:
+    def reset(self, reset: Reset, key: bytes) -> None:
         if reset.channel != self._number:
             return
-        horizon = self._context.now - reset.memory * limits.CLOCK_RATE_MARGIN
+        # The last holder of the name may still run, cut off from the rest, and have taken anything.
+        memory = reset.memory * limits.CLOCK_RATE_MARGIN if key == self._key else 0
+        horizon = self._context.now - memory
+        self._restarted(horizon)
+
+    def _restarted(self, horizon: float) -> None:
         self._start_over(
             [message for message in self._messages() if not message.sent_at > horizon],
             PeerLost(f"{self.dst} restarted; the message arrived once or never"),
@@ -139,7 +146,14 @@ class Channel:
         if self.unsettled and (self._trouble or self._locator is None):
             locator = self._directory.locate(self.dst)
             if locator and locator != self._locator:
+                self._sessions.handshakes.hurry(self.dst)
                 self._send_again()
+
+    def secured(self) -> None:
+        """There is a new session. If the lack of one held anything up, it can go now."""
+        if self.unsettled and (self._trouble or self._number is None):
+            self._trouble = ""
+            self._send_again()
 
     # --- Sending
 
@@ -151,7 +165,10 @@ class Channel:
         if self._number is None:
             if self._retry.when == inf:
                 self._send_open()
-        elif self._locate():  # or the chunks would wait for a timeout, not just for the lookup
+        elif session := self._reach():  # or the chunks would wait for a timeout, not just for that
+            if session.key != self._key:
+                self._restarted(self._context.now)
+                return
             self._fill_window()
         if self._retry.when == inf:
             self._retry.after(self._pacing.retransmit_after)
@@ -198,15 +215,18 @@ class Channel:
         )
 
     def _send(self, kind: int, body: Open | Data) -> None:
-        if locator := self._locate():
-            self._locator = locator
-            self._forwarder.send(kind, self.dst, locator, body)
+        if (session := self._reach()) and self._locator:
+            self._sessions.send(session, kind, self._locator, body)
 
-    def _locate(self) -> Locator | None:
-        locator = self._directory.locate(self.dst)
-        if locator is None:
-            self._locator, self._trouble = None, self._directory.excuse
-        return locator
+    def _reach(self) -> Session | None:
+        self._locator = self._directory.locate(self.dst)
+        if self._locator is None:
+            self._trouble = self._directory.excuse
+            return None
+        session = self._sessions.secure(self.dst, self._locator)
+        if session is None:
+            self._trouble = self._trouble or "no answer"
+        return session
 
     # --- Loss
 

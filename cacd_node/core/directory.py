@@ -6,28 +6,32 @@ counts only if the coordinator cannot be asked and most replicas agree.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from cacd_node import limits
 from cacd_node.core.context import Alarm, Context
 from cacd_node.core.forwarding import Forwarder
 from cacd_node.core.membership import Membership
+from cacd_node.core.revoked import Revoked
 from cacd_node.core.views import Locator, Views
 from cacd_node.errors import ProtocolError
 from cacd_node.overlay.directory import record_points
 from cacd_node.overlay.ring import Segment
 from cacd_node.wire import packet as wire
 from cacd_node.wire.control import Find
-from cacd_node.wire.documents import Record
+from cacd_node.wire.documents import Placed, Record
 from cacd_node.wire.packet import Answer, Lookup, Packet, Reply
 
 _COORDINATOR = limits.DIRECTORY_REPLICAS  # asked like one more replica
 
 
-class _Entry(NamedTuple):
+@dataclass(slots=True)
+class _Entry:
     signed: bytes
-    epoch: int
+    record: Record
     locator: Locator
+    checked_at: float
+    is_due: bool = False  # for a check, which the same record passes
 
 
 class _Search:
@@ -45,6 +49,7 @@ class Directory:
         views: Views,
         forwarder: Forwarder,
         membership: Membership,
+        revoked: Revoked,
         on_found: Callable[[str], None],
         on_unknown: Callable[[str], None],
     ) -> None:
@@ -52,10 +57,11 @@ class Directory:
         self._views = views
         self._forwarder = forwarder
         self._membership = membership
+        self._revoked = revoked
         self._on_found = on_found
         self._on_unknown = on_unknown
         self._cache: dict[str, _Entry] = {}
-        self._searches: dict[str, _Search] = {}  # at most one for each channel and probe
+        self._searches: dict[str, _Search] = {}
         forwarder.handle(wire.LOOKUP, Lookup, self._serve)
         forwarder.handle(wire.ANSWER, Answer, self._answered)
 
@@ -71,9 +77,9 @@ class Directory:
         current = self._views.current
         if current is None:
             return None
-        if name in current.locators:
+        if name in current.locators and self._holder(name):
             return current.locators[name]
-        entry = self._cache.get(name)
+        entry = self._valid_entry(name)
         if entry and entry.locator.layout == current.own.layout:
             return entry.locator
         self.refresh(name)
@@ -81,13 +87,42 @@ class Directory:
         if entry and entry.locator.layout in self._views.past:
             return entry.locator
         for placement in reversed(self._views.past.values()):
-            if name in placement.locators:
+            if name in placement.locators and self._holder(name):
                 return placement.locators[name]
         return None
 
+    def session_key(self, name: str) -> bytes | None:
+        """As far as is known. An old record is still used while it is checked again."""
+        entry = self._valid_entry(name)
+        if entry and self._context.now - entry.checked_at > limits.RECORD_FRESHNESS:
+            entry.checked_at, entry.is_due = self._context.now, True
+            self.refresh(name)
+        holder = self._holder(name)
+        return holder.session_key if holder else None
+
+    def disowns(self, name: str, session_key: bytes) -> bool:
+        """Whether the key is revoked, or known not to be that name's any more."""
+        holder = self._holder(name)
+        return holder.session_key != session_key if holder else session_key in self._revoked
+
+    def _holder(self, name: str) -> Placed | None:
+        current, entry = self._views.current, self._valid_entry(name)
+        holder = current.placed.get(name) if current else None
+        if holder is None or holder.key in self._revoked:
+            holder = entry.record if entry else None
+        for placement in self._views.past.values():
+            holder = holder or placement.placed.get(name)
+        return None if holder is None or holder.key in self._revoked else holder
+
+    def _valid_entry(self, name: str) -> _Entry | None:
+        entry = self._cache.get(name)
+        return None if entry is None or entry.record.key in self._revoked else entry
+
     def refresh(self, name: str) -> None:
         current = self._views.current
-        if name in self._searches or current is None or name in current.locators:
+        if current is None or name in self._searches or len(self._searches) >= limits.MAX_LOOKUPS:
+            return
+        if name in current.placed and current.placed[name].key not in self._revoked:
             return
         replicas = list(range(limits.DIRECTORY_REPLICAS))
         self._context.rng.shuffle(replicas)
@@ -104,6 +139,9 @@ class Directory:
             self._heard(name, _COORDINATOR, signed)
         else:
             self._conclude_unknown(name)
+
+    def told(self, name: str, signed: bytes) -> None:
+        self._heard(name, -1, signed)
 
     def bounced(self, lookup: Lookup) -> None:
         self._stop_awaiting(lookup.name, lookup.replica)
@@ -130,16 +168,20 @@ class Directory:
         """Keep a record, and return True, if it is news."""
         known = self._cache.get(name)
         if known and known.signed == signed:
-            return False
+            was_due, known.is_due = known.is_due, False
+            return was_due
         record = self._membership.open(Record, signed)
         if record.name != name:
             raise ProtocolError("the record of another name")
-        if known and record.epoch <= known.epoch:
+        if record.key in self._revoked:
+            return False
+        if known and record.epoch <= known.record.epoch:
             return False
         self._cache.pop(name, None)
         if len(self._cache) == limits.RECORD_CACHE:
             del self._cache[next(iter(self._cache))]
-        self._cache[name] = _Entry(signed, record.epoch, Locator(record.layout, record.segment))
+        locator = Locator(record.layout, record.segment)
+        self._cache[name] = _Entry(signed, record, locator, self._context.now)
         self._views.in_layout(record.layout)
         return True
 

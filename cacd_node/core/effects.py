@@ -28,14 +28,18 @@ class Close(NamedTuple):
     drain: bool  # false: the other side is not reading
 
 
-class Admitted(NamedTuple):
-    """Keep this identity, and use it for links."""
+class SaveIdentity(NamedTuple):
+    """Keep this identity. If it has a certificate, use that for links from now on."""
 
     identity: Identity
 
 
 class SaveAssignment(NamedTuple):
     signed: bytes | None  # None: the peer has left
+
+
+class SaveRevocations(NamedTuple):
+    signed: bytes
 
 
 class Ready(NamedTuple):
@@ -55,4 +59,15 @@ class Stopped(NamedTuple):
     error: CacdError | None  # None: it was asked to leave
 
 
-Effect = Dial | Write | Close | Admitted | SaveAssignment | Ready | Settled | Readable | Stopped
+Effect = (
+    Dial
+    | Write
+    | Close
+    | SaveIdentity
+    | SaveAssignment
+    | SaveRevocations
+    | Ready
+    | Settled
+    | Readable
+    | Stopped
+)

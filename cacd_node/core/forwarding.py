@@ -20,34 +20,49 @@ _BOUNCE_COUNTERS = {
     wire.TTL_EXPIRED: "dropped_ttl_expired",
     wire.MOVED: "dropped_old_address",
     wire.OWNER_DOWN: "dropped_owner_down",
+    wire.NO_SESSION: "dropped_no_session",
+    wire.STRANGER: "dropped_stranger",
 }
 
 
 class Forwarder:
     def __init__(self, context: Context, views: Views, links: Links) -> None:
-        # What arrives here goes to the handler of its kind, with its body decoded.
-        self._handlers: dict[int, tuple[type, Callable[[Any, Any], None]]] = {}
+        self._handlers: dict[int, Callable[[Any], None]] = {}  # by kind, for what arrives here
         self._context = context
         self._views = views
         self._links = links
 
     def handle(self, kind: int, body: type, handler: Callable[[Any, Any], None]) -> None:
-        self._handlers[kind] = (body, handler)
+        self.handle_raw(kind, lambda packet: handler(packet, wire.decode_body(body, packet.body)))
+
+    def handle_raw(self, kind: int, handler: Callable[[Any], None]) -> None:
+        self._handlers[kind] = handler
 
     def send(self, kind: int, dst: str, locator: Locator, body: tuple[Any, ...]) -> None:
+        """In the clear."""
+        self.launch(self.header(kind, dst, locator)._replace(body=pack(body)))
+
+    def header(self, kind: int, dst: str, locator: Locator) -> Packet:
         """With no `dst`, the packet goes to whoever covers the locator's first point."""
         assert self._views.current, "locators come from an assignment"
         ttl = ttl_between(self._views.current.own.segment, locator.segment)
-        packet = Packet(kind, [], ttl, locator.layout, dst, *locator.segment, [], pack(body))
+        return Packet(kind, [], ttl, locator.layout, dst, *locator.segment, [], b"")
+
+    def launch(self, packet: Packet) -> None:
         self._context.soon(lambda: self._route(packet))
 
     def source(self, packet: Packet) -> str:
         return packet.path[0] if packet.path else self._context.name
 
-    def reply(self, path: list[str], kind: int, body: tuple[Any, ...]) -> None:
-        """Answer a packet that came here by `path`."""
+    def reply(self, path: list[str], kind: int, body: tuple[Any, ...] | bytes) -> None:
+        """Answer a packet that came here by `path`. Bytes are a body that is already sealed."""
         name = self._context.name
-        reply = Reply(kind, way_back([*path, name])[:-1], name, pack(body))
+        reply = Reply(
+            kind,
+            way_back([*path, name])[:-1],
+            name,
+            body if isinstance(body, bytes) else pack(body),
+        )
         if reply.route:
             self._pass_back(reply)
         else:
@@ -83,7 +98,7 @@ class Forwarder:
         if packet.dst in self._links.live:
             self._forward(packet, packet.dst, None)
         else:
-            self._bounce(packet, wire.MOVED)
+            self.bounce(packet, wire.MOVED)
 
     def _route_to_point(self, packet: Packet, placement: Placement) -> None:
         if placement.own.segment.covers(packet.start):
@@ -93,7 +108,7 @@ class Forwarder:
         elif owner in self._links.live:
             self._forward(packet, owner, None)
         elif packet.kind == wire.LOOKUP:
-            self._bounce(packet, wire.OWNER_DOWN)  # another replica is quicker than a search
+            self.bounce(packet, wire.OWNER_DOWN)  # another replica is quicker than a search
         else:
             self._step(packet, placement, "greedy")
 
@@ -107,14 +122,14 @@ class Forwarder:
             self._links.live,
         )
         if hop is None:
-            self._bounce(packet, wire.NO_ROUTE)
+            self.bounce(packet, wire.NO_ROUTE)
         else:
             self._forward(packet, hop, walk)
 
     def _forward(self, packet: Packet, hop: str, walk: Walk | None) -> None:
         kind, path, ttl, layout, dst, start, length, _, body = packet
         if len(path) >= ttl:
-            self._bounce(packet, wire.TTL_EXPIRED)
+            self.bounce(packet, wire.TTL_EXPIRED)
             return
         if path:
             self._context.counters["packets_relayed"] += 1
@@ -126,10 +141,10 @@ class Forwarder:
         if not self._links.send(hop, pack(reply)):
             self._context.counters["dropped_way_back_down"] += 1
 
-    def _bounce(self, packet: Packet, reason: str) -> None:
+    def bounce(self, packet: Packet, reason: str, *, about: bytes = b"") -> None:
         self._context.counters[_BOUNCE_COUNTERS[reason]] += 1
-        lookup = packet.body if packet.kind == wire.LOOKUP else b""
-        self.reply(packet.path, wire.BOUNCE, Bounce(packet.kind, packet.dst, reason, lookup))
+        about = packet.body if packet.kind == wire.LOOKUP else about
+        self.reply(packet.path, wire.BOUNCE, Bounce(packet.kind, packet.dst, reason, about))
 
     def _deliver(self, packet: Packet | Reply) -> None:
         """A bad body is its source's fault, so the link that brought it stays up."""
@@ -137,8 +152,7 @@ class Forwarder:
             in_turn = isinstance(packet, Reply) == (packet.kind >= wire.FIRST_REPLY_KIND)
             if not in_turn or packet.kind not in self._handlers:
                 raise ProtocolError("an unknown kind of packet")
-            shape, handler = self._handlers[packet.kind]
-            handler(packet, wire.decode_body(shape, packet.body))
+            self._handlers[packet.kind](packet)
         except ProtocolError:
             self._context.counters["dropped_malformed"] += 1
 

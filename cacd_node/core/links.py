@@ -14,9 +14,10 @@ from cacd_node import limits
 from cacd_node.core.backoff import Backoff
 from cacd_node.core.context import Alarm, Context, log
 from cacd_node.core.effects import Close, Dial, Write
+from cacd_node.core.revoked import Revoked
 from cacd_node.errors import ProtocolError
 from cacd_node.trust.certificates import holder_of
-from cacd_node.wire.control import ON_LINK, DialBack, DialledBack, Hello, PassOn, Refusal
+from cacd_node.wire.control import ON_LINK, Hello, LinkNews, Refusal, Revoke
 from cacd_node.wire.documents import Contact
 from cacd_node.wire.framing import HEARTBEAT
 from cacd_node.wire.model import decode
@@ -52,8 +53,9 @@ class Links:
     def __init__(
         self,
         context: Context,
+        revoked: Revoked,
         on_packet: Callable[[str, bytes], None],
-        on_message: Callable[[str, PassOn | DialBack | DialledBack], None],
+        on_message: Callable[[str, LinkNews], None],
         on_change: Callable[[], None],
     ) -> None:
         self.live: dict[str, _Connection] = {}  # not suspect
@@ -61,6 +63,7 @@ class Links:
         self._linked: dict[str, _Connection] = {}
         self._lag = 0.0  # how late our own timers have been lately
         self._context = context
+        self._revoked = revoked
         self._on_packet = on_packet
         self._on_message = on_message
         self._on_change = on_change
@@ -115,8 +118,36 @@ class Links:
         if not connection.name:
             self.dialable = True
         connection.name = name
-        if not self._leads(name):
+        if connection.key in self._revoked:
+            self._expel(connection)
+        elif self._is_one_too_many(connection):
+            self._context.counters["refused_connections"] += 1
+            self._drop(connection, "there are too many connections", drain=False)
+        elif not self._leads(name):
             self._say_hello(connection, serial=0)
+
+    def enforce_revocations(self) -> None:
+        for connection in list(self._connections.values()):
+            if connection.key in self._revoked:
+                self._expel(connection)
+            elif connection.serial:
+                self._share_revocations(connection)
+
+    def _share_revocations(self, connection: _Connection) -> None:
+        news = Revoke(revocations=self._revoked.signed)
+        self._context.effects.append(Write(connection.id, news.encode()))
+
+    def _expel(self, connection: _Connection) -> None:
+        """It is shown the list, so that it knows why even if it cannot reach the coordinator."""
+        self._share_revocations(connection)
+        self._drop(connection, "it has been revoked")
+
+    def _is_one_too_many(self, connection: _Connection) -> bool:
+        planned = {name for name, link in self._links.items() if link.contact}
+        names = [each.name for each in self._connections.values()]
+        if names.count(connection.name) > limits.MAX_CONNECTIONS_OF_ONE_PEER:
+            return True
+        return connection.name not in planned and len(names) > len(planned) + limits.MAX_GUESTS
 
     def received(self, connection_id: int, frames: list[bytes]) -> None:
         connection = self._connections.get(connection_id)
@@ -137,10 +168,12 @@ class Links:
             match decode(ON_LINK, frame):
                 case Hello() as hello if not connection.serial:
                     self._greeted(connection, hello)
-                case PassOn() | DialBack() | DialledBack() as message if connection.serial:
-                    self._on_message(connection.name, message)
                 case Refusal(reason=reason):
                     self._drop(connection, f"it refuses: {reason}")
+                case news if not isinstance(news, Hello) and (
+                    connection.serial or news.type == "revoke"
+                ):
+                    self._on_message(connection.name, news)
                 case other:
                     raise ProtocolError(f"a {other.type} out of turn")
 
@@ -206,7 +239,9 @@ class Links:
             self._context.effects.append(Dial(dialling.id, link.contact.address, False))
 
     def _say_hello(self, connection: _Connection, serial: int) -> None:
-        hello = Hello(incarnation=self._context.incarnation, serial=serial)
+        hello = Hello(
+            incarnation=self._context.incarnation, revocations=self._revoked.serial, serial=serial
+        )
         self._context.effects.append(Write(connection.id, hello.encode()))
 
     def _greeted(self, connection: _Connection, hello: Hello) -> None:
@@ -225,6 +260,8 @@ class Links:
         connection.serial, connection.incarnation = serial, hello.incarnation
         connection.silent_ticks = 0
         self._linked[name] = connection
+        if hello.revocations < self._revoked.serial:
+            self._share_revocations(connection)
         self._came_up(connection)
         link = self._links[name]
         link.backoff.succeeded()

@@ -8,16 +8,24 @@ from typing import TypeVar
 from cacd_node import limits
 from cacd_node.core.backoff import Backoff
 from cacd_node.core.context import Alarm, Context, log
-from cacd_node.core.effects import Admitted, Close, Dial, SaveAssignment, Stopped, Write
+from cacd_node.core.effects import Close, Dial, SaveAssignment, SaveIdentity, Stopped, Write
 from cacd_node.core.links import Links
 from cacd_node.core.meter import Meter
+from cacd_node.core.revoked import Revoked
 from cacd_node.core.views import Views
 from cacd_node.errors import JoinRefused, ProtocolError
-from cacd_node.trust.certificates import COORDINATOR_NAME, TrustAnchor, holder_of, join_challenge
+from cacd_node.trust.certificates import (
+    COORDINATOR_NAME,
+    TrustAnchor,
+    fingerprint,
+    holder_of,
+    join_challenge,
+    shown,
+)
 from cacd_node.trust.identity import Identity
 from cacd_node.trust.tokens import Token
 from cacd_node.wire import control
-from cacd_node.wire.documents import Assignment, Document
+from cacd_node.wire.documents import Assignment, Document, Revocations
 from cacd_node.wire.model import decode
 from cacd_node.wire.names import Address
 
@@ -39,6 +47,7 @@ class Application:
     host: str | None  # None: whatever address the coordinator sees
     port: int
     saved_assignment: bytes | None = None
+    saved_revocations: bytes | None = None
 
 
 @dataclass
@@ -60,6 +69,7 @@ class Membership:
         views: Views,
         links: Links,
         meter: Meter,
+        revoked: Revoked,
         on_found: Callable[[str, bytes], None],
     ) -> None:
         self.state = "not dialled yet"  # CONNECTED, or why not
@@ -72,8 +82,10 @@ class Membership:
         self._views = views
         self._links = links
         self._meter = meter
+        self._revoked = revoked
         self._on_found = on_found
         self._session: _Session | None = None
+        self._introduced = False
         self._addresses = cycle(application.coordinators)
         self._complaints: dict[Address, str] = {}
         self._backoff = Backoff(context)
@@ -99,6 +111,10 @@ class Membership:
 
     def install(self, signed: bytes) -> None:
         self._views.install(self._own_assignment(signed), signed)
+
+    def install_revocations(self, signed: bytes) -> None:
+        if signed != self._revoked.signed:
+            self._revoked.install(self.open(Revocations, signed), signed)
 
     def _own_assignment(self, signed: bytes) -> Assignment:
         assignment = self.open(Assignment, signed)
@@ -180,12 +196,16 @@ class Membership:
         if not anchor.issued(session.certificate, COORDINATOR_NAME):
             raise ProtocolError("its certificate is not a coordinator's")
         session.anchor = anchor
+        self._pin(anchor)
         asked, identity = self._application, self._identity
+        challenge = join_challenge(anchor.fingerprint, greeting.nonce, identity.session_key)
         join = control.Join(
             name=identity.name or asked.name,
             any_suffix=asked.any_suffix and not identity.name,
             key=identity.public_key,
-            proof=identity.private_key.sign(join_challenge(anchor.fingerprint, greeting.nonce)),
+            session_key=identity.session_key,
+            proof=identity.private_key.sign(challenge),
+            certificate=identity.certificate,
             secret=asked.token.secret if asked.token else b"",
             incarnation=self._context.incarnation,
             ephemeral=asked.ephemeral,
@@ -195,15 +215,37 @@ class Membership:
         self._context.effects.append(Write(session.id, join.encode()))
 
     def _mismatch(self, anchor: TrustAnchor) -> str | None:
-        token = self._application.token
+        token, admitted = self._application.token, self._identity.certificate
+        found = f"its authority, {shown(anchor.fingerprint)}, is not the one that"
+        if token and not admitted:
+            wrong = anchor.fingerprint != token.pin
+            return f"{found} the token pins; check --bootstrap and --token" if wrong else None
         if self._anchor and anchor.fingerprint != self._anchor.fingerprint:
-            return (
-                "its authority is not the one that admitted this peer; "
-                "to join another overlay, use a new state folder"
-            )
-        if not self._anchor and token and anchor.fingerprint != token.pin:
-            return "its authority is not the one that the token pins; check --bootstrap and --token"
+            past = "admitted this peer" if admitted else "this peer first met"
+            return f"{found} {past}; to join another overlay, use a new state folder"
         return None
+
+    def _pin(self, anchor: TrustAnchor) -> None:
+        """With no token to go by, the first coordinator that answers is the only one trusted."""
+        if self._identity.certificate or self._application.token or self._introduced:
+            return
+        self._introduced = True
+        self._adopt(replace(self._identity, authority=anchor.certificate), anchor)
+        log.warning(
+            "with no token, trusting the coordinator with the fingerprint %s; this peer's is %s",
+            *(shown(anchor.fingerprint), shown(fingerprint(self._identity.public_key))),
+        )
+
+    def _adopt(self, identity: Identity, anchor: TrustAnchor) -> None:
+        if identity != self._identity:
+            self._context.effects.append(SaveIdentity(identity))
+        self._identity, self._anchor, self._context.name = identity, anchor, identity.name
+
+    def _certified(self, name: str, certificate: bytes, anchor: TrustAnchor) -> None:
+        ours = holder_of(certificate).key == self._identity.public_key
+        if not (ours and anchor.issued(certificate, name) and self._context.name in ("", name)):
+            raise ProtocolError("a certificate that is not this peer's")
+        self._adopt(Identity(self._identity.seed, name, certificate, anchor.certificate), anchor)
 
     def _refused(self, reason: str, *, final: bool) -> None:
         assert self._session
@@ -218,21 +260,12 @@ class Membership:
             self._hang_up(reason)
 
     def _welcomed(self, session: _Session, anchor: TrustAnchor, welcome: control.Welcome) -> None:
-        name, certificate = welcome.name, welcome.certificate
-        ours = holder_of(certificate).key == self._identity.public_key
-        if not (ours and anchor.issued(certificate, name) and self._context.name in ("", name)):
-            raise ProtocolError("a certificate that is not this peer's")
-        identity = replace(
-            self._identity, name=name, certificate=certificate, authority=anchor.certificate
-        )
-        if identity != self._identity:
-            self._context.effects.append(Admitted(identity))
-        self._identity, self._anchor, self._context.name = identity, anchor, name
+        self._certified(welcome.name, welcome.certificate, anchor)
         session.welcomed, self.state = True, CONNECTED
         self._complaints.clear()
         self._backoff.succeeded()
         self._views.unstage()  # if that plan still stands, the coordinator sends it again
-        log.info("joined as %s through %s", name, session.address)
+        log.info("joined as %s through %s", welcome.name, session.address)
         self._send_pulse()
 
     def _obey(self, message: control.FromCoordinator) -> None:
@@ -245,12 +278,16 @@ class Membership:
                 self._views.switch(epoch)
             case control.PassOn(name=name):
                 self._links.send(name, message.encode())
+            case control.Revoke(revocations=signed):
+                self.install_revocations(signed)
+            case control.Renewal(certificate=certificate) if self._anchor:
+                self._certified(self._context.name, certificate, self._anchor)
             case control.Found(name=name, record=record):
                 self._on_found(name, record)
             case control.Beat(epoch=epoch):
                 self.epoch = epoch
-            case control.RollCall():
-                self._send_pulse()
+            case control.RollCall(number=number):
+                self.send(control.Present(number=number))
             case control.Farewell() if self.leaving:
                 self._context.effects.append(SaveAssignment(None))
                 self._departure.after(limits.LEAVE_DRAIN)

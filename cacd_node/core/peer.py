@@ -9,7 +9,7 @@ from cacd_node import limits
 from cacd_node.core.chunks import Outgoing
 from cacd_node.core.context import Alarm, Context, log
 from cacd_node.core.directory import Directory
-from cacd_node.core.effects import Close, Effect, Ready
+from cacd_node.core.effects import Close, Effect, Ready, Stopped
 from cacd_node.core.forwarding import Forwarder
 from cacd_node.core.inbox import Inbox
 from cacd_node.core.links import Links
@@ -18,12 +18,14 @@ from cacd_node.core.meter import Meter
 from cacd_node.core.probes import Probes
 from cacd_node.core.reachability import Reachability
 from cacd_node.core.receiving import Receiver
+from cacd_node.core.revoked import Revoked
 from cacd_node.core.sending import Sender
+from cacd_node.core.sessions import Sessions
 from cacd_node.core.views import Views
-from cacd_node.errors import ProtocolError
+from cacd_node.errors import JoinRefused, ProtocolError
 from cacd_node.overlay.topology import kind_names
 from cacd_node.wire import packet as wire
-from cacd_node.wire.control import DialBack, DialledBack, PassOn
+from cacd_node.wire.control import REVOKED, DialBack, DialledBack, LinkNews, PassOn, Revoke
 from cacd_node.wire.packet import Bounce, Lookup, Reply
 
 
@@ -33,22 +35,29 @@ class Peer:
         self.counters = context.counters
         self.inbox = Inbox(context)
         self._views = views = Views(context, self._view_changed)
-        self._links = links = Links(context, self._packet, self._message, self._review)
+        self._key = application.identity.public_key
+        self._revoked = revoked = Revoked(context, self._revocations_changed)
+        self._links = links = Links(context, revoked, self._packet, self._message, self._review)
         self._reachability = Reachability(context, views, links)
         self._forwarder = forwarder = Forwarder(context, views, links)
         self._meter = meter = Meter(context)
         self._membership = Membership(
-            context, application, views, links, meter, self._coordinator_found
+            context, application, views, links, meter, revoked, self._coordinator_found
         )
         self._directory = directory = Directory(
-            context, views, forwarder, self._membership, self._found, self._unknown
+            context, views, forwarder, self._membership, revoked, self._found, self._unknown
         )
-        self._sender = Sender(context, forwarder, directory)
-        self._receiver = Receiver(context, forwarder, self.inbox)
-        self._probes = Probes(context, views, forwarder, directory)
+        self._sessions = sessions = Sessions(
+            context, application.identity, forwarder, directory, self._secured
+        )
+        self._sender = Sender(context, sessions, directory)
+        self._receiver = Receiver(context, sessions, self.inbox)
+        self._probes = Probes(context, views, forwarder, sessions, directory)
         self._placed = self._announced = False
         self._patience = Alarm(context, self._announce)
         forwarder.handle(wire.BOUNCE, Bounce, self._bounced)
+        if application.saved_revocations:
+            self._membership.install_revocations(application.saved_revocations)
 
     @property
     def name(self) -> str:
@@ -166,6 +175,7 @@ class Peer:
             "unread": len(self.inbox),
             "tables": {
                 "connections": len(self._links),
+                "sessions": len(self._sessions),
                 "sending_channels": len(self._sender),
                 "receiving_channels": len(self._receiver),
             },
@@ -177,10 +187,12 @@ class Peer:
     def _packet(self, neighbour: str, frame: bytes) -> None:
         self._forwarder.received(neighbour, frame)
 
-    def _message(self, neighbour: str, message: PassOn | DialBack | DialledBack) -> None:
+    def _message(self, neighbour: str, message: LinkNews) -> None:
         match message:
             case PassOn(assignment=signed):
                 self._membership.install(signed)
+            case Revoke(revocations=signed):
+                self._membership.install_revocations(signed)
             case DialBack():
                 self._reachability.asked(neighbour)
             case DialledBack():
@@ -199,7 +211,14 @@ class Peer:
         self._context.soon(self._review)
         self._context.soon(self._readdress)
 
+    def _revocations_changed(self) -> None:
+        if self._key in self._revoked:
+            self._context.effects.append(Stopped(JoinRefused(REVOKED)))
+        self._links.enforce_revocations()
+        self._readdress()
+
     def _readdress(self) -> None:
+        self._sessions.review_all()
         for channel in list(self._sender):
             channel.readdress()
 
@@ -218,12 +237,21 @@ class Peer:
             log.info("%s is ready", self.name)
             self._context.effects.append(Ready())
 
+    def _secured(self, name: str) -> None:
+        self._probes.found(name)
+        for channel in self._sender.to(name):
+            channel.secured()
+
     def _found(self, name: str) -> None:
+        self._sessions.review(name)
+        self._sessions.handshakes.found(name)
         self._probes.found(name)
         for channel in self._sender.to(name):
             channel.readdress()
 
     def _unknown(self, name: str) -> None:
+        self._sessions.close(name)
+        self._sessions.handshakes.unknown(name)
         self._probes.unknown(name)
         for channel in self._sender.to(name):
             channel.unknown()
@@ -232,9 +260,10 @@ class Peer:
         if bounce.reason not in wire.BOUNCE_REASONS:
             raise ProtocolError("a bounce for no known reason")
         if bounce.kind == wire.LOOKUP:
-            self._directory.bounced(wire.decode_body(Lookup, bounce.lookup))
-        elif bounce.kind == wire.PROBE:
-            self._probes.bounced(bounce.dst, bounce.reason)
-        else:
-            for channel in self._sender.to(bounce.dst):
-                channel.bounced(bounce.reason)
+            self._directory.bounced(wire.decode_body(Lookup, bounce.about))
+            return
+        self._probes.bounced(bounce.dst, bounce.reason)
+        for channel in self._sender.to(bounce.dst):
+            channel.bounced(bounce.reason)
+        if bounce.reason == wire.NO_SESSION:
+            self._sessions.doubted(bounce.dst, bounce.about)

@@ -5,12 +5,12 @@ from math import inf
 
 from cacd_node import limits
 from cacd_node.core.context import Alarm, Context
-from cacd_node.core.forwarding import Forwarder
 from cacd_node.core.inbox import Inbox
+from cacd_node.core.sessions import Origin, Sessions
 from cacd_node.errors import ProtocolError
 from cacd_node.wire import packet as wire
-from cacd_node.wire.names import is_name, is_topic
-from cacd_node.wire.packet import Accept, Ack, Data, Open, Packet, Reset
+from cacd_node.wire.names import is_topic
+from cacd_node.wire.packet import Accept, Ack, Data, Open, Reset
 
 
 @dataclass(slots=True, eq=False)
@@ -20,7 +20,7 @@ class _Inlet:
     src: str
     topic: str
     heard_at: float
-    path: list[str]  # of the latest packet, for an acknowledgement that nobody asked for
+    origin: Origin  # of the latest packet, for an acknowledgement that nobody asked for
     used: bool = False
     taken_at: float = -inf  # when a chunk last went to the inbox
     expected: int = 0
@@ -30,12 +30,12 @@ class _Inlet:
 
 
 class Receiver:
-    def __init__(self, context: Context, forwarder: Forwarder, inbox: Inbox) -> None:
+    def __init__(self, context: Context, sessions: Sessions, inbox: Inbox) -> None:
         self.accepting = True
         # Since this moment, nothing was taken on a channel that is now forgotten.
         self.horizon = context.now
         self._context = context
-        self._forwarder = forwarder
+        self._sessions = sessions
         self._inbox = inbox
         self._inlets: dict[int, _Inlet] = {}  # by number, the least recently heard first
         self._siblings: dict[tuple[str, str], list[_Inlet]] = {}  # oldest first
@@ -45,16 +45,16 @@ class Receiver:
         self._sweeper = Alarm(context, self._sweep)
         self._sweeper.after(limits.STALE_ASSEMBLY)
         inbox.on_room = self._room_made
-        forwarder.handle(wire.OPEN, Open, self._opened)
-        forwarder.handle(wire.DATA, Data, self._received)
+        sessions.handle(wire.OPEN, Open, self._opened)
+        sessions.handle(wire.DATA, Data, self._received)
 
     def __len__(self) -> int:
         return len(self._inlets)
 
-    def _opened(self, packet: Packet, request: Open) -> None:
-        src, topic = self._forwarder.source(packet), request.topic
-        if not (packet.dst and is_name(src) and is_topic(topic)):
-            raise ProtocolError("a channel with a bad name or topic")
+    def _opened(self, origin: Origin, request: Open) -> None:
+        src, topic = origin.src, request.topic
+        if not is_topic(topic):
+            raise ProtocolError("a channel with a bad topic")
         if not self.accepting:
             return
         siblings = self._siblings.get((src, topic), [])
@@ -63,24 +63,24 @@ class Receiver:
             if len(self._inlets) >= limits.MAX_RECEIVING_CHANNELS:
                 self._forget(next(iter(self._inlets.values())))
             number = self._context.rng.getrandbits(63)
-            inlet = _Inlet(number, request.nonce, src, topic, self._context.now, packet.path)
+            inlet = _Inlet(number, request.nonce, src, topic, self._context.now, origin)
             self._inlets[number] = inlet
             self._siblings.setdefault((src, topic), []).append(inlet)
         accept = Accept(request.nonce, topic, inlet.number, request.stamp)
-        self._forwarder.reply(packet.path, wire.ACCEPT, accept)
+        self._sessions.reply(origin, wire.ACCEPT, accept)
 
-    def _received(self, packet: Packet, data: Data) -> None:
+    def _received(self, origin: Origin, data: Data) -> None:
         _check(data)
         inlet = self._inlets.get(data.channel)
         if inlet is None:
             memory = float(self._context.now - self.horizon)
-            self._forwarder.reply(packet.path, wire.RESET, Reset(data.channel, data.topic, memory))
+            self._sessions.reply(origin, wire.RESET, Reset(data.channel, data.topic, memory))
             return
-        if (inlet.src, inlet.topic) != (self._forwarder.source(packet), data.topic):
+        if (inlet.src, inlet.topic) != (origin.src, data.topic):
             raise ProtocolError("a chunk on another's channel")
         if not self.accepting and data.seq >= inlet.expected:
             return
-        self._touch(inlet, packet.path)
+        self._touch(inlet, origin)
         if data.floor > inlet.expected:
             self._skip_to(inlet, data.floor)
         if data.seq < inlet.expected or data.seq in inlet.held:
@@ -90,8 +90,8 @@ class Receiver:
         self._drain(inlet)
         self._acknowledge(inlet, data.seq if data.seq in inlet.held else -1, data.stamp)
 
-    def _touch(self, inlet: _Inlet, path: list[str]) -> None:
-        inlet.heard_at, inlet.path = self._context.now, path
+    def _touch(self, inlet: _Inlet, origin: Origin) -> None:
+        inlet.heard_at, inlet.origin = self._context.now, origin
         self._inlets[inlet.number] = self._inlets.pop(inlet.number)
         if not inlet.used:
             # Stragglers of an earlier channel must not arrive after this one's messages. An Open
@@ -155,8 +155,10 @@ class Receiver:
 
     def _acknowledge(self, inlet: _Inlet, kept: int, stamp: int) -> None:
         full = inlet in self._stalled
-        ack = Ack(inlet.number, inlet.topic, inlet.expected, kept, stamp, len(inlet.path), full)
-        self._forwarder.reply(inlet.path, wire.ACK, ack)
+        ack = Ack(
+            inlet.number, inlet.topic, inlet.expected, kept, stamp, len(inlet.origin.path), full
+        )
+        self._sessions.reply(inlet.origin, wire.ACK, ack)
 
     def _room_made(self) -> None:
         if self._stalled and not self._resume_is_due:

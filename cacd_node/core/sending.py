@@ -7,23 +7,23 @@ from cacd_node.core.channel import Channel
 from cacd_node.core.chunks import Outgoing
 from cacd_node.core.context import Context
 from cacd_node.core.directory import Directory
-from cacd_node.core.forwarding import Forwarder
+from cacd_node.core.sessions import Origin, Sessions
 from cacd_node.wire import packet as wire
-from cacd_node.wire.packet import Accept, Ack, Reply, Reset
+from cacd_node.wire.packet import Accept, Ack, Reset
 
 
 class Sender:
     """The shell's outbox bounds the messages, and the channels that have any."""
 
-    def __init__(self, context: Context, forwarder: Forwarder, directory: Directory) -> None:
+    def __init__(self, context: Context, sessions: Sessions, directory: Directory) -> None:
         self._context = context
-        self._forwarder = forwarder
+        self._sessions = sessions
         self._directory = directory
         self._channels: dict[str, dict[str, Channel]] = {}  # by destination, then topic
         self._count = 0
-        forwarder.handle(wire.ACCEPT, Accept, self._replied)
-        forwarder.handle(wire.ACK, Ack, self._replied)
-        forwarder.handle(wire.RESET, Reset, self._replied)
+        sessions.handle(wire.ACCEPT, Accept, self._replied)
+        sessions.handle(wire.ACK, Ack, self._replied)
+        sessions.handle(wire.RESET, Reset, self._replied)
 
     def __len__(self) -> int:
         return self._count
@@ -49,7 +49,7 @@ class Sender:
         if self._count >= limits.MAX_SENDING_CHANNELS:
             for idle in [channel for channel in self if not channel.unsettled]:
                 self._forget(idle)
-        channel = Channel(self._context, self._forwarder, self._directory, dst, topic, self._forget)
+        channel = Channel(self._context, self._sessions, self._directory, dst, topic, self._forget)
         self._channels.setdefault(dst, {})[topic] = channel
         self._count += 1
         return channel
@@ -62,13 +62,13 @@ class Sender:
             if not self._channels[channel.dst]:
                 del self._channels[channel.dst]
 
-    def _replied(self, reply: Reply, body: Accept | Ack | Reset) -> None:
-        channel = self._find(reply.src, body.topic)
+    def _replied(self, origin: Origin, body: Accept | Ack | Reset) -> None:
+        channel = self._find(origin.src, body.topic)
         if channel is None:
             return
         if isinstance(body, Ack):
             channel.acknowledged(body)
         elif isinstance(body, Accept):
-            channel.accepted(body)
+            channel.accepted(body, origin.session.key)
         else:
-            channel.reset(body)
+            channel.reset(body, origin.session.key)

@@ -27,9 +27,10 @@ class Placement:
         self.router = Router(assignment.view(), context.rng)
         self.own = Locator(assignment.layout, assignment.segment)
         self.contacts = {contact.name: contact for contact in assignment.neighbours}
+        self.placed = {each.name: each for each in (assignment, *assignment.neighbours)}
         self.locators = {
             placed.name: Locator(assignment.layout, placed.segment)
-            for placed in (assignment, *assignment.neighbours)
+            for placed in self.placed.values()
         }
 
 

@@ -11,6 +11,7 @@ from typing import Any
 from cacd_node import limits
 from cacd_node.core.effects import Close, Dial
 from cacd_node.core.peer import Peer
+from cacd_node.process.acceptor import accept_forever
 from cacd_node.trust import tls
 from cacd_node.trust.identity import Identity
 from cacd_node.wire.stream import FrameStream, describe
@@ -31,7 +32,6 @@ class Network:
         self._unclosed: set[FrameStream] = set()
         self._unflushed: set[FrameStream] = set()
         self._tasks: dict[int, asyncio.Task[None]] = {}
-        self._server: asyncio.Server | None = None
         self._joining = tls.joining_context()
         self._dialling: ssl.SSLContext | None = None
         self._stopped = False
@@ -39,7 +39,8 @@ class Network:
     def use(self, identity: Identity) -> None:
         """Until the first certificate, neighbours that dial wait in the listen backlog."""
         if self._dialling is None:
-            self._spawn(_LISTENER, self._listen(tls.link_context(identity, server=True)))
+            self._spawn(_LISTENER, self._listen())
+        self._accepting = tls.link_context(identity, server=True)
         self._dialling = tls.link_context(identity, server=False)
 
     def dial(self, dial: Dial) -> None:
@@ -66,8 +67,6 @@ class Network:
         for task in self._tasks.values():
             task.cancel()
         await asyncio.gather(*self._tasks.values(), return_exceptions=True)
-        if self._server:
-            self._server.close()
         while self._streams:
             self._streams.popitem()[1].close()
         await asyncio.gather(*(stream.closed for stream in self._unclosed))
@@ -76,16 +75,14 @@ class Network:
         self._tasks[number] = asyncio.create_task(work)
         self._tasks[number].add_done_callback(lambda _: self._tasks.pop(number))
 
-    async def _listen(self, context: ssl.SSLContext) -> None:
-        self._server = await asyncio.get_running_loop().create_server(
+    async def _listen(self) -> None:
+        await accept_forever(
+            self._listener,
+            lambda: self._accepting,
             lambda: FrameStream(limits.MAX_FRAME, partial(self._opened, self._peer.accepted())),
-            sock=self._listener,
-            backlog=limits.LISTEN_BACKLOG,
-            ssl=context,
-            ssl_handshake_timeout=limits.CONNECT_TIMEOUT,
-            start_serving=False,  # so that a cancellation cannot lose the server
+            limits.MAX_LINK_HANDSHAKES,
+            self._peer.counters,
         )
-        await self._server.start_serving()
 
     async def _connect(self, dial: Dial) -> None:
         try:
@@ -106,6 +103,8 @@ class Network:
 
         def closed(reason: str) -> None:
             self._unclosed.discard(stream)
+            if stream.misbehaved:
+                self._peer.counters["protocol_errors"] += 1
             if self._streams.pop(number, None):
                 self._peer.closed(number, reason, monotonic())
                 self._after_event()

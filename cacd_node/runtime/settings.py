@@ -48,7 +48,10 @@ class NodeSettings(Settings):
         None, title="NAME", description="this peer's id (default: the host name)"
     )
     token: Annotated[InstanceOf[Token] | None, BeforeValidator(_token)] = Field(
-        None, repr=False, title="TOKEN", description="from `cacd token create`; for the first join"
+        None,
+        repr=False,
+        title="TOKEN",
+        description="from `cacd token create`; or else wait for `cacd approve`",
     )
     listen: Annotated[InstanceOf[Address] | None, BeforeValidator(lambda v: _address(v, 0))] = (
         Field(

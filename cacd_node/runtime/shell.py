@@ -21,6 +21,7 @@ from cacd_node.results import Trace
 from cacd_node.runtime.network import Network
 from cacd_node.runtime.readers import Readers
 from cacd_node.runtime.storage import SavedPlace, Storage
+from cacd_node.trust.identity import Identity
 
 _TIMER_SLACK = 0.001  # uvloop rounds to milliseconds, and a timer that is early would spin
 
@@ -147,8 +148,10 @@ class Shell:
                 self._network.dial(effect)
             case effects.Close():
                 self._network.close(effect)
-            case effects.Admitted():
-                self._admitted(effect)
+            case effects.SaveIdentity(identity):
+                self._adopt(identity)
+            case effects.SaveRevocations(signed) if self._storage:
+                self._storage.save_revocations(signed)
             case effects.SaveAssignment(signed) if self._storage:
                 self._storage.save_place(SavedPlace(signed, self._address.port) if signed else None)
             case effects.Ready():
@@ -165,14 +168,15 @@ class Shell:
         elif not tickets[0].done():
             tickets[0].set_result(outcome)
 
-    def _admitted(self, admitted: effects.Admitted) -> None:
+    def _adopt(self, identity: Identity) -> None:
         try:
             if self._storage:
-                self._storage.save_identity(admitted.identity)
+                self._storage.save_identity(identity)
         except StateError as error:
             self._halt(error)
-        self._network.use(admitted.identity)
-        self.on_named()
+        if identity.certificate:
+            self._network.use(identity)
+            self.on_named()
 
     def _halt(self, error: CacdError | None) -> None:
         if self.stopped.done():

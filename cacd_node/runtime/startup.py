@@ -43,6 +43,7 @@ async def running_peer(settings: NodeSettings) -> AsyncIterator[Shell]:
             host=host,
             port=port,
             saved_assignment=place.assignment if place else None,
+            saved_revocations=storage.load_revocations(identity) if storage else None,
         )
         shell = Shell(application, listener, storage)
         server = LocalServer(shell, settings.state_dir) if settings.state_dir else None

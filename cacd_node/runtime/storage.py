@@ -11,10 +11,11 @@ from cacd_node.errors import ProtocolError, StateError
 from cacd_node.process.folder import StateFolder
 from cacd_node.trust.certificates import TrustAnchor, holder_of
 from cacd_node.trust.identity import SEED_BYTES, Identity
-from cacd_node.wire.documents import Assignment
+from cacd_node.wire.documents import Assignment, Revocations
 
 IDENTITY_FILE = "identity.json"
 ASSIGNMENT_FILE = "assignment.json"
+REVOCATIONS_FILE = "revocations.json"
 FORMAT = 1
 
 _DAMAGE = (KeyError, TypeError, ValueError, RecursionError, ProtocolError)
@@ -32,7 +33,7 @@ def new_identity() -> Identity:
 class Storage:
     def __init__(self, folder: StateFolder) -> None:
         self._folder = folder
-        self._unsaved: list[SavedPlace | None] = []  # at most one: only the latest matters
+        self._unsaved: dict[str, dict[str, Any] | None] = {}  # by file: only the latest matters
         self._saving: asyncio.Task[None] | None = None
 
     def load_identity(self) -> Identity:
@@ -80,28 +81,46 @@ class Storage:
         log.warning("%s is damaged; waiting for the coordinator to send it again", path)
         return None
 
+    def load_revocations(self, identity: Identity) -> bytes | None:
+        try:
+            fields = self._read(REVOCATIONS_FILE)
+            if fields is None:
+                return None
+            signed = b64decode(fields["revocations"], validate=True)
+            TrustAnchor(identity.authority).open(Revocations, signed)
+        except _DAMAGE:
+            path = self._folder.path / REVOCATIONS_FILE
+            log.warning("%s is damaged; the coordinator or a neighbour will send it again", path)
+            return None
+        return signed
+
     def save_place(self, place: SavedPlace | None) -> None:
-        """In a thread, because a slow disk must not silence the heartbeats."""
-        self._unsaved = [place]
-        if self._saving is None or self._saving.done():
-            self._saving = asyncio.create_task(self._save_latest())
+        fields = place and {"port": place.port, "assignment": _text(place.assignment)}
+        self._save_soon(ASSIGNMENT_FILE, fields)
+
+    def save_revocations(self, signed: bytes) -> None:
+        self._save_soon(REVOCATIONS_FILE, {"revocations": _text(signed)})
 
     async def finish(self) -> None:
         if self._saving:
             await self._saving
 
+    def _save_soon(self, name: str, fields: dict[str, Any] | None) -> None:
+        """In a thread, because a slow disk must not silence the heartbeats."""
+        self._unsaved[name] = fields
+        if self._saving is None or self._saving.done():
+            self._saving = asyncio.create_task(self._save_latest())
+
     async def _save_latest(self) -> None:
         while self._unsaved:
+            name, fields = self._unsaved.popitem()
             try:
-                await asyncio.to_thread(self._write_place, self._unsaved.pop())
+                if fields is None:
+                    await asyncio.to_thread(self._folder.remove, name)
+                else:
+                    await asyncio.to_thread(self._write, name, **fields)
             except StateError as error:
                 log.warning("%s; a restart will need the coordinator", error)
-
-    def _write_place(self, place: SavedPlace | None) -> None:
-        if place is None:
-            self._folder.remove(ASSIGNMENT_FILE)
-        else:
-            self._write(ASSIGNMENT_FILE, port=place.port, assignment=_text(place.assignment))
 
     def _read(self, name: str) -> Any:
         raw = self._folder.read(name)
@@ -131,7 +150,9 @@ def _identity(fields: Any) -> Identity:
     )
     identity = Identity(seed, fields["name"], certificate, authority)
     key = identity.public_key
-    if (identity.name, certificate, authority) != ("", b"", b""):
+    if authority:
+        TrustAnchor(authority)
+    if (identity.name, certificate) != ("", b""):
         issued = TrustAnchor(authority).issued(certificate, identity.name)
         if not issued or holder_of(certificate).key != key:
             raise ValueError("the certificate is not this key's")

@@ -1,5 +1,6 @@
 """The authority as peers know it: its certificate, and what can be checked against that."""
 
+from datetime import datetime
 from functools import cache
 from hashlib import sha256
 from typing import NamedTuple, TypeVar
@@ -30,8 +31,17 @@ def holder_of(certificate: bytes) -> Holder:
     return _holder(_parse(certificate))
 
 
+def expiry_of(certificate: bytes) -> datetime:
+    return _parse(certificate).not_valid_after_utc
+
+
 def fingerprint(key: bytes) -> bytes:
     return sha256(key).digest()
+
+
+def shown(fingerprint: bytes) -> str:
+    """For people to compare. Half of it is plenty against a second preimage."""
+    return fingerprint[:16].hex("-", 4)
 
 
 def is_signed(key: bytes, signature: bytes, message: bytes) -> bool:
@@ -42,9 +52,9 @@ def is_signed(key: bytes, signature: bytes, message: bytes) -> bool:
     return True
 
 
-def join_challenge(authority_fingerprint: bytes, nonce: bytes) -> bytes:
+def join_challenge(authority_fingerprint: bytes, nonce: bytes, session_key: bytes) -> bytes:
     """What a peer signs to join. It names the authority, so another one cannot pass it on."""
-    return b"cacd join 1" + authority_fingerprint + nonce
+    return b"cacd join 1" + authority_fingerprint + session_key + nonce
 
 
 class TrustAnchor:
@@ -64,6 +74,11 @@ class TrustAnchor:
             return _holder(parsed).name == name
         except (InvalidSignature, ProtocolError, TypeError, ValueError):
             return False
+
+    def vouches_for(self, certificate: bytes, holder: Holder, moment: datetime) -> bool:
+        if not self.issued(certificate, holder.name):
+            return False
+        return holder_of(certificate) == holder and moment < expiry_of(certificate)
 
     def open(self, kind: type[_Document], signed: bytes) -> _Document:
         signature, body = signed[:SIGNATURE_BYTES], signed[SIGNATURE_BYTES:]

@@ -3,13 +3,16 @@
 from dataclasses import dataclass, field
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 SEED_BYTES = 32
 
 
 @dataclass(frozen=True)
 class Identity:
-    """Only the seed is set until the peer is first admitted."""
+    """The authority is set when it is first pinned, and the rest when it first admits the peer."""
 
     seed: bytes = field(repr=False)
     name: str = ""
@@ -23,3 +26,13 @@ class Identity:
     @property
     def public_key(self) -> bytes:
         return self.private_key.public_key().public_bytes_raw()
+
+    @property
+    def session_private_key(self) -> X25519PrivateKey:
+        """For end-to-end sessions: a key of its own, so that none both signs and exchanges."""
+        derivation = HKDF(SHA256(), length=32, salt=None, info=b"cacd session key 1")
+        return X25519PrivateKey.from_private_bytes(derivation.derive(self.seed))
+
+    @property
+    def session_key(self) -> bytes:
+        return self.session_private_key.public_key().public_bytes_raw()

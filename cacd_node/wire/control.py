@@ -8,6 +8,7 @@ from cacd_node import limits
 from cacd_node.wire.model import PROTOCOL_VERSION, Host, Key, Name, Port, Reason, WireModel
 
 DEFAULT_PORT = 7400
+REVOKED = "this peer's key has been revoked; to join again, use a new state folder"
 
 # --- From the coordinator
 
@@ -23,6 +24,18 @@ class Welcome(WireModel):
     type: Literal["welcome"] = "welcome"
     name: Name
     certificate: bytes
+
+
+class Renewal(WireModel):
+    type: Literal["renewal"] = "renewal"
+    certificate: bytes
+
+
+class Revoke(WireModel):
+    """Also passed from neighbour to neighbour."""
+
+    type: Literal["revoke"] = "revoke"
+    revocations: bytes  # signed
 
 
 class Refusal(WireModel):
@@ -71,9 +84,10 @@ class Beat(WireModel):
 
 
 class RollCall(WireModel):
-    """Asks for a pulse now, because another process has shown this peer's key."""
+    """Another process asks for this peer's name. A pulse is no answer: it may be an old one."""
 
     type: Literal["roll_call"] = "roll_call"
+    number: int
 
 
 class Farewell(WireModel):
@@ -89,8 +103,10 @@ class Join(WireModel):
     name: Name
     any_suffix: bool  # the name is only a default
     key: Key
-    proof: bytes  # the key's signature over the greeting
+    session_key: Key
+    proof: bytes  # the key's signature over the greeting and the session key
     secret: bytes  # of the token; empty without one
+    certificate: bytes  # lets an ephemeral peer back in after an eviction; empty at first
     incarnation: int  # tells this process from others with the same key
     ephemeral: bool
     host: Host | None  # None: the address that the coordinator sees
@@ -100,6 +116,11 @@ class Join(WireModel):
 class Pulse(WireModel):
     type: Literal["pulse"] = "pulse"
     linked: Annotated[list[Name], Field(max_length=limits.MAX_PULSE_NAMES)]
+
+
+class Present(WireModel):
+    type: Literal["present"] = "present"
+    number: int  # of the roll call
 
 
 class Report(WireModel):
@@ -135,6 +156,7 @@ class Hello(WireModel):
     type: Literal["hello"] = "hello"
     version: int = PROTOCOL_VERSION
     incarnation: int
+    revocations: int  # the serial of its list
     serial: int  # from the lower name: of two connections, the higher serial is the link
 
 
@@ -152,6 +174,8 @@ class DialledBack(WireModel):
 FromCoordinator = (
     Greeting
     | Welcome
+    | Renewal
+    | Revoke
     | Refusal
     | Assign
     | Stage
@@ -162,8 +186,9 @@ FromCoordinator = (
     | RollCall
     | Farewell
 )
-ToCoordinator = Join | Pulse | Report | Staged | Find | Leave
-OnLink = Hello | Refusal | PassOn | DialBack | DialledBack
+ToCoordinator = Join | Pulse | Present | Report | Staged | Find | Leave
+LinkNews = PassOn | Revoke | DialBack | DialledBack
+OnLink = Hello | Refusal | LinkNews
 
 _BY_TYPE = Field(discriminator="type")
 FROM_COORDINATOR: TypeAdapter[FromCoordinator] = TypeAdapter(Annotated[FromCoordinator, _BY_TYPE])

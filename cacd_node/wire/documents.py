@@ -4,6 +4,7 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
+from cacd_node import limits
 from cacd_node.overlay.ring import RING, Segment
 from cacd_node.overlay.topology import Neighbour, View
 from cacd_node.wire.model import Host, Key, Name, Port, WireModel
@@ -20,7 +21,8 @@ class Document(WireModel):
 
 class Placed(WireModel):
     name: Name
-    key: Key
+    key: Key  # Ed25519: in its certificate
+    session_key: Key  # X25519: for end-to-end sessions
     start: Point
     length: Length
 
@@ -36,6 +38,15 @@ class Record(Document, Placed):
 
     epoch: int  # of its last change
     layout: int  # the epoch of the last full re-plan, which the segment belongs to
+
+
+class Revocations(Document):
+    """Both keys of every peer that was ever revoked. The list with the highest serial holds."""
+
+    PURPOSE = b"cacd revocations 1"
+
+    serial: int
+    keys: Annotated[list[Key], Field(max_length=2 * limits.MAX_REVOKED)]
 
 
 class Contact(Placed):

@@ -5,6 +5,7 @@ from typing import Any
 
 import msgpack
 
+from cacd_node import limits
 from cacd_node.errors import ProtocolError
 
 LENGTH = struct.Struct(">I")
@@ -18,16 +19,25 @@ def pack(value: object) -> bytes:
 
 def unpack(data: bytes, max_items: int) -> Any:
     try:
+        if max_items > limits.MAX_PACKET_ITEMS:
+            _require_whole(data)
         return msgpack.unpackb(data, max_array_len=max_items, max_map_len=max_items)
-    except (ValueError, TypeError, OverflowError) as error:
+    except (ValueError, TypeError, OverflowError, msgpack.OutOfData) as error:
         raise ProtocolError(f"not valid msgpack ({str(error) or type(error).__name__})") from None
+
+
+def _require_whole(data: bytes) -> None:
+    """Arrays are allocated at their declared length, so nested lies could cost gigabytes."""
+    skipper = msgpack.Unpacker(max_buffer_size=len(data) or 1)
+    skipper.feed(data)
+    skipper.skip()
 
 
 class FrameReader:
     """Cuts a byte stream into frames, and refuses a long one before it is buffered."""
 
     def __init__(self, max_frame: int) -> None:
-        self._max_frame = max_frame
+        self.max_frame = max_frame
         self._parts: list[bytes] = []
         self._missing = 0  # bytes to wait for before looking at the parts again
 
@@ -45,9 +55,9 @@ class FrameReader:
             end = start + LENGTH.size
             if end <= size:
                 (length,) = LENGTH.unpack_from(data, start)
-                if length > self._max_frame:
+                if length > self.max_frame:
                     raise ProtocolError(
-                        f"a frame of {length} bytes is over the limit of {self._max_frame}"
+                        f"a frame of {length} bytes is over the limit of {self.max_frame}"
                     )
                 end += length
             if end > size:

@@ -1,7 +1,8 @@
 """What peers forward: msgpack arrays, checked by hand because this is the hot path.
 
 A `Packet` is routed towards a segment and records its path. A `Reply` retraces such a path, so
-it needs no address and no lookup. Relays leave the `body` of both untouched.
+it needs no address and no lookup. Relays leave the `body` of both untouched. It is sealed end to
+end for channels and probes; handshakes, the directory and bounces are in the clear.
 """
 
 from functools import cache
@@ -17,6 +18,8 @@ OPEN: Final = 1
 DATA: Final = 2
 PROBE: Final = 3
 LOOKUP: Final = 4
+INITIATE: Final = 5  # with a Handshake
+SEEK: Final = 6
 # Kinds of Reply.
 FIRST_REPLY_KIND: Final = 16
 ACCEPT: Final = 16
@@ -25,13 +28,19 @@ RESET: Final = 18
 ECHO: Final = 19
 ANSWER: Final = 20
 BOUNCE: Final = 21
+RESPOND: Final = 22  # with a Handshake
+CLAIM: Final = 23
+
+SESSION_NUMBER_BYTES: Final = 8
 
 # Why a packet bounced.
 NO_ROUTE: Final = "no route"
 TTL_EXPIRED: Final = "TTL expired"
 MOVED: Final = "the address is out of date"
 OWNER_DOWN: Final = "the owner of the point is down"
-BOUNCE_REASONS = (NO_ROUTE, TTL_EXPIRED, MOVED, OWNER_DOWN)
+NO_SESSION: Final = "it has forgotten the session"
+STRANGER: Final = "it does not find this peer in the directory"
+BOUNCE_REASONS = (NO_ROUTE, TTL_EXPIRED, MOVED, OWNER_DOWN, NO_SESSION, STRANGER)
 
 
 class Packet(NamedTuple):
@@ -51,6 +60,10 @@ class Reply(NamedTuple):
     route: list[str]  # the peers still to pass, the last one next
     src: str
     body: bytes
+
+
+class Handshake(NamedTuple):
+    message: bytes
 
 
 class Open(NamedTuple):
@@ -102,7 +115,19 @@ class Echo(NamedTuple):
     number: int
     stamp: int
     path: list[str]
-    codeword: str
+    record: bytes  # signed
+
+
+class Seek(NamedTuple):
+    """Who covers this point?"""
+
+    number: int
+
+
+class Claim(NamedTuple):
+    """The source of this reply does, or so it says."""
+
+    number: int
 
 
 class Lookup(NamedTuple):
@@ -120,7 +145,7 @@ class Bounce(NamedTuple):
     kind: int
     dst: str
     reason: str
-    lookup: bytes  # the body, if a lookup bounced
+    about: bytes  # the body of a lookup, or the number of a session that is forgotten
 
 
 _Fields = TypeVar("_Fields", bound=tuple[Any, ...])

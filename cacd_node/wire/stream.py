@@ -24,6 +24,7 @@ class FrameStream(asyncio.Protocol):
         self.on_frames: Callable[[list[bytes]], None] = lambda frames: None
         self.on_close: Callable[[str], None] = lambda reason: None
         self.closed: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self.misbehaved = False  # it was cut for a frame that the protocol does not allow
         self._on_open = on_open
         self._reader = FrameReader(max_frame)
         self._queue: list[bytes] = []
@@ -44,6 +45,9 @@ class FrameStream(asyncio.Protocol):
     def remote_host(self) -> str:
         host: str = (self._transport.get_extra_info("peername") or ("",))[0]
         return host.removeprefix("::ffff:")
+
+    def allow_frames(self, max_frame: int) -> None:
+        self._reader.max_frame = max_frame
 
     def write(self, frame: bytes) -> bool:
         """Queue a frame until `flush`. False means that the queue is full and it was dropped."""
@@ -95,6 +99,7 @@ class FrameStream(asyncio.Protocol):
         try:
             self.on_frames(self._reader.feed(data))
         except ProtocolError as error:
+            self.misbehaved = True
             self.abort(str(error))
 
     def connection_lost(self, exc: Exception | None) -> None:

@@ -6,7 +6,7 @@ from cacd_tools.admin import Admin
 from cacd_tools.commands.admin_options import admin_options
 from cacd_tools.output import json_option, note, print_json, print_table
 
-_COLUMNS = ["name", "state", "codeword", "degree", "address"]
+_COLUMNS = ["name", "state", "codeword", "degree", "address", "fingerprint"]
 
 
 @click.command()
@@ -20,3 +20,4 @@ def peers(admin: Admin, as_json: bool) -> None:
     else:
         print_table(_COLUMNS, ([peer[key] for key in _COLUMNS] for peer in report["peers"]))
         note(f"{len(report['peers'])} in all, at epoch {report['epoch']}")
+        note(f"the fingerprint of this overlay is {report['fingerprint']}")

@@ -1,6 +1,6 @@
 """The coordinator's core between fake peers, in virtual time."""
 
-from datetime import date
+from datetime import UTC, datetime, timedelta
 from hashlib import sha256
 from itertools import count
 from random import Random
@@ -8,6 +8,7 @@ from random import Random
 from cacd_bootstrap import limits
 from cacd_bootstrap.core.coordinator import Coordinator, Policy
 from cacd_bootstrap.core.effects import Close, Log, Send, StartReview
+from cacd_bootstrap.core.saved import SavedToken
 from cacd_bootstrap.planning.review import Decision, decide
 from cacd_node.overlay.layout import Layout
 from cacd_node.trust.certificates import TrustAnchor, join_challenge
@@ -16,18 +17,22 @@ from cacd_node.wire import control
 from cacd_node.wire.documents import Assignment
 from cacd_node.wire.model import decode
 
-TODAY = date(2026, 1, 1)
+TODAY = datetime(2026, 1, 1, tzinfo=UTC)
 OPEN = Policy(open_to_all=True)
 LONGEST_STAGING = limits.LONGEST_SPREAD + limits.STAGING_LONGEST_WAIT
 
 
 def join_message(greeting, name, *, seed=None, **fields):
     identity = Identity(sha256((seed or name).encode()).digest())
-    challenge = join_challenge(TrustAnchor(greeting.authority).fingerprint, greeting.nonce)
+    challenge = join_challenge(
+        TrustAnchor(greeting.authority).fingerprint, greeting.nonce, identity.session_key
+    )
     defaults = {
         "any_suffix": False,
         "proof": identity.private_key.sign(challenge),
+        "session_key": identity.session_key,
         "secret": b"",
+        "certificate": b"",
         "incarnation": 1,
         "ephemeral": False,
         "host": None,
@@ -49,11 +54,14 @@ class Peer:
 
     def send(self, message):
         frame = message if isinstance(message, bytes) else message.encode()
-        self.world.core.received(self.connection, frame, self.world.now, TODAY)
+        self.world.core.received(self.connection, frame, self.world.now, self.world.wall)
         self.world.drain()
 
     def pulse(self):
         self.send(control.Pulse(linked=self.linked))
+
+    def answer_roll_call(self):
+        self.send(control.Present(number=self.got(control.RollCall)[-1].number))
 
     def drop(self):
         self.closed = True
@@ -89,6 +97,7 @@ class Peer:
 class World:
     def __init__(self, policy=OPEN, store=None):
         self.now = 0.0
+        self.days_skipped = 0
         self.store = store or {}
         self.sent = []
         self.logs = []
@@ -100,7 +109,7 @@ class World:
         self.policy = policy or self.policy
         self.peers = {}
         self.plans = []
-        self.core = Coordinator(dict(self.store), self.policy, self._rng, self.now, TODAY)
+        self.core = Coordinator(dict(self.store), self.policy, self._rng, self.now, self.wall)
         self._next_pulse = self.now + 2
         self.drain()
 
@@ -180,13 +189,17 @@ class World:
                 peer.confirm_staged()
         self.run(0)
 
-    def token(self):
-        token = self.core.create_token()
+    def token(self, **terms):
+        token = self.core.create_token(SavedToken(created=self.wall.timestamp(), **terms))
         self.drain()
         return token
 
     def open(self, kind, signed):
         return self.core.authority.anchor.open(kind, signed)
+
+    @property
+    def wall(self):
+        return TODAY + timedelta(self.days_skipped, self.now)
 
     @property
     def epoch(self):

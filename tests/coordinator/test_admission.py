@@ -74,7 +74,7 @@ def test_a_crashed_ephemeral_peer_holds_its_name_only_until_it_is_evicted():
     world = World()
     first = world.populate(1, ephemeral=True)["p0"]
     second = world.join("p0", seed="second")
-    first.pulse()
+    first.answer_roll_call()
     assert second.refusal.final
     first.frozen = True  # as when its host loses power
     second = world.join("p0", seed="second")
@@ -92,7 +92,9 @@ def test_a_copied_state_folder_is_refused_while_the_original_answers():
     copy = world.join("alice", incarnation=2)
     assert original.got(control.RollCall)
     assert not world.join("alice", incarnation=3).refusal.final
-    original.pulse()
+    original.pulse()  # which may have been sent before a crash
+    assert not copy.closed
+    original.answer_roll_call()
     assert copy.refusal.final
     assert "state folder" in copy.refusal.reason
     world.run(5)
@@ -123,7 +125,7 @@ def test_a_paused_coordinator_reads_the_answer_to_its_roll_call_first():
     original, copy = world.join("alice"), world.join("alice", incarnation=2)
     world.now += 60
     world.core.tick(world.now)
-    original.pulse()
+    original.answer_roll_call()
     assert copy.refusal.final
 
 

@@ -39,6 +39,8 @@ def test_format_1_is_still_read(path):
     assert alice.neighbours[0].address == ("bob.example", 7000)
     secret = bytes.fromhex("7bd5d47e446fcec2a3d811736110e578cccea6")
     assert world.join("carol", secret=secret).name == "carol"
+    assert "revoked" in world.join("eve", secret=secret).refusal.reason
+    assert world.core.matrix.rows() == [("alice", 0.5, {"bob": 8})]
 
 
 def test_a_commit_is_all_or_nothing(tmp_path):

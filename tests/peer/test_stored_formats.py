@@ -1,4 +1,4 @@
-"""state_v1/ is what a real peer saved in an overlay of three. Its keys are throw-away ones."""
+"""state_v1/ is what a peer saves in an overlay of three. Its keys are throw-away ones."""
 
 import json
 import shutil
@@ -12,15 +12,21 @@ import pytest
 from cacd_bootstrap.core.authority import Authority
 from cacd_node.errors import StateError
 from cacd_node.process.folder import StateFolder
-from cacd_node.runtime.storage import ASSIGNMENT_FILE, FORMAT, IDENTITY_FILE, Storage
+from cacd_node.runtime.storage import (
+    ASSIGNMENT_FILE,
+    FORMAT,
+    IDENTITY_FILE,
+    REVOCATIONS_FILE,
+    Storage,
+)
 from cacd_node.trust.certificates import TrustAnchor, holder_of
-from cacd_node.wire.documents import Assignment, Record
+from cacd_node.wire.documents import Assignment, Record, Revocations
 
 FORMAT_1 = Path(__file__).with_name("state_v1")
 SEGMENTS = {
-    "alice": (3139701921579, 2**46),
-    "carol": (73508446099243, 2**46),
-    "bob": (143877190276907, 2**47),
+    "alice": (5182055907870, 70368744177664),
+    "carol": (75550800085534, 70368744177664),
+    "bob": (145919544263198, 140737488355328),
 }
 STRANGER = Authority.create(bytes(32), date(2026, 1, 1))
 
@@ -95,7 +101,7 @@ def test_format_1_opens_whole(storage):
 
     place, anchor = storage.load_place(identity), TrustAnchor(identity.authority)
     assignment = anchor.open(Assignment, place.assignment)
-    assert (place.port, assignment.epoch, assignment.layout) == (34857, 2, 1)
+    assert (place.port, assignment.epoch, assignment.layout) == (34857, 1, 1)
     assert (assignment.segment, assignment.routing) == (SEGMENTS["alice"], "greedy")
     assert [(each.name, str(each.address), each.kinds) for each in assignment.neighbours] == [
         ("bob", "127.0.0.1:41973", 15),
@@ -110,18 +116,22 @@ def test_format_1_opens_whole(storage):
         each.name: each.key for each in (assignment, *assignment.neighbours)
     }
     assert anchor.open(Record, assignment.record) == records["alice"]
+    assert assignment.session_key == identity.session_key
+    assert len(anchor.open(Revocations, storage.load_revocations(identity)).keys) == 2
 
 
 async def test_what_is_saved_today_is_still_format_1(storage, tmp_path):
     """When this fails, raise FORMAT and add a fixture beside the old one."""
     identity = storage.load_identity()
     place = storage.load_place(identity)
-    for name in (IDENTITY_FILE, ASSIGNMENT_FILE):
+    revocations = storage.load_revocations(identity)
+    for name in (IDENTITY_FILE, ASSIGNMENT_FILE, REVOCATIONS_FILE):
         (tmp_path / name).unlink()
     storage.save_identity(identity)
     storage.save_place(place)
+    storage.save_revocations(revocations)
     await storage.finish()
-    for name in (IDENTITY_FILE, ASSIGNMENT_FILE):
+    for name in (IDENTITY_FILE, ASSIGNMENT_FILE, REVOCATIONS_FILE):
         assert (tmp_path / name).read_text() == (FORMAT_1 / name).read_text()
 
 

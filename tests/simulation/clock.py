@@ -50,6 +50,7 @@ class Process:
 
     def do(self, work, *arguments):
         if self.running:
+            self.world.acting = self
             work(*arguments)
             if self.alive:
                 self.poll()

@@ -1,6 +1,6 @@
 """The production coordinator core and planner, in a shell of virtual sockets, timers and disk."""
 
-from datetime import date
+from datetime import UTC, datetime
 from itertools import count
 from random import Random
 
@@ -11,7 +11,7 @@ from cacd_node.trust.certificates import COORDINATOR_NAME
 from cacd_node.trust.identity import SEED_BYTES
 from tests.simulation.clock import Process
 
-TODAY = date(2026, 1, 1)
+TODAY = datetime(2026, 1, 1, tzinfo=UTC)
 
 
 class CoordinatorProcess(Process):

@@ -77,7 +77,6 @@ class PeerProcess(Process):
         self.reading = True
 
     def poll(self):
-        self.world.acting = self
         while self.alive and (due := self.core.poll(self.now)):
             for effect in due:
                 self._carry_out(effect)
@@ -97,7 +96,7 @@ class PeerProcess(Process):
                 self.ends.pop(number).close(drain=drain)
             case effects.Dial(number, address) if self.alive:
                 self.world.network.dial(self, number, address)
-            case effects.Admitted(identity):
+            case effects.SaveIdentity(identity):
                 self.folder.identity = identity
             case effects.SaveAssignment(signed):
                 self._unsaved = signed

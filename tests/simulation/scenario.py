@@ -29,6 +29,8 @@ TIGHT_LIMITS = (
     {"RECORD_CACHE": 2, "ROUTE_CACHE": 2},
     {"SENDER_IDLE": 2.0, "RECEIVER_IDLE": 4.0, "STALE_ASSEMBLY": 1.0},
     {"MAX_RECEIVING_CHANNELS": 12},
+    {"REKEY_AFTER": 3.0, "REKEY_PACKETS": 40, "SESSION_SWEEP": 1.0, "RECORD_FRESHNESS": 2.0},
+    {"MAX_SESSIONS": 4},
 )
 
 
@@ -149,10 +151,11 @@ def exchange(world):
     for src, dst in pairs:
         _deliver(world, src, dst)
     overlay = world.coordinator.core.overlay
+    world.clock.run(limits.OLD_LAYOUT_GRACE + 0.5)
     for src, dst in world.rng.sample(pairs, min(5, len(pairs))):
-        letter = _deliver(world, src, dst)
+        _, letter = _deliver(world, src, dst), _deliver(world, src, dst)
         route = Model(overlay.topology, overlay.head.routing).route(src.name, dst.name)
-        if world.coordinator.core.settled and world.coordinator.core.overlay is overlay:
+        if world.coordinator.core.overlay is overlay:
             demand(letter.outcome.hops == len(route) - 1, f"{letter} did not take {route}")
 
 

@@ -36,11 +36,11 @@ def test_a_seed_replays_byte_for_byte_whatever_the_order_of_sets():
 def keep_duplicates(monkeypatch):
     received = Receiver._received
 
-    def forgetful(self, packet, data):
+    def forgetful(self, origin, data):
         inlet = self._inlets.get(data.channel)
         if inlet and data.seq == inlet.expected - 1:
             inlet.expected -= 1
-        received(self, packet, data)
+        received(self, origin, data)
 
     monkeypatch.setattr(Receiver, "_received", forgetful)
 
@@ -55,7 +55,9 @@ def deliver_early_chunks(monkeypatch):
 
 def resend_everything_to_a_restarted_peer(monkeypatch):
     reset = Channel.reset
-    monkeypatch.setattr(Channel, "reset", lambda self, it: reset(self, Reset(*it[:2], 1e9)))
+    monkeypatch.setattr(
+        Channel, "reset", lambda self, it, key: reset(self, Reset(*it[:2], 1e9), key)
+    )
 
 
 def never_retransmit(monkeypatch):

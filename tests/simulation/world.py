@@ -4,6 +4,7 @@ from hashlib import sha256
 from random import Random
 
 from cacd_bootstrap.core.coordinator import Policy
+from cacd_bootstrap.core.saved import SavedToken
 from cacd_node.trust.identity import SEED_BYTES, Identity
 from cacd_node.wire.names import Address
 from tests.simulation.clock import Clock
@@ -32,7 +33,7 @@ class World:
         self._narrate = narrate
         self._placed = set()
         self.start_coordinator()
-        self.token = self.coordinator.core.create_token()
+        self.token = self.coordinator.core.create_token(SavedToken(created=0))
 
     def say(self, text):
         if self._narrate:

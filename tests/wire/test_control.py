@@ -8,6 +8,8 @@ from cacd_node.wire.framing import pack
 from cacd_node.wire.model import decode
 
 JOIN = control.Join(
+    session_key=bytes(32),
+    certificate=b"",
     name="alice",
     any_suffix=False,
     key=bytes(32),
@@ -33,7 +35,7 @@ def join_with(**changes):
         (FROM_COORDINATOR, control.Greeting(authority=b"\xff", nonce=b"\0")),
         (FROM_COORDINATOR, control.Stage(assignment=b"signed", spread=1.5)),
         (FROM_COORDINATOR, control.Refusal(reason="no", final=True)),
-        (ON_LINK, control.Hello(incarnation=1, serial=2)),
+        (ON_LINK, control.Hello(incarnation=1, revocations=0, serial=2)),
         (ON_LINK, control.PassOn(name="bob", assignment=b"signed")),
     ],
 )

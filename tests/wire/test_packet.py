@@ -23,7 +23,7 @@ BODIES = [
     packet.Ack(1, "topic", 2, -1, 3, 4, False),
     packet.Reset(1, "topic", 2.5),
     packet.Probe(1, 2),
-    packet.Echo(1, 2, ["alice", "bob"], "0101"),
+    packet.Echo(1, 2, ["alice", "bob"], b"record"),
     packet.Lookup("bob", 4),
     packet.Answer("bob", -1, b"record"),
     packet.Bounce(packet.DATA, "bob", packet.NO_ROUTE, b""),
@@ -46,7 +46,7 @@ def test_packets_and_replies_come_back_as_sent(sent):
 
 
 def test_packets_are_told_from_a_links_own_messages():
-    frames = [pack(PACKET), pack(REPLY), Hello(incarnation=1, serial=1).encode()]
+    frames = [pack(PACKET), pack(REPLY), Hello(incarnation=1, revocations=0, serial=1).encode()]
     assert list(map(is_packet, frames)) == [True, True, False]
 
 

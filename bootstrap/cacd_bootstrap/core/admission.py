@@ -1,57 +1,106 @@
 """Who may join, and under which name."""
 
-from hashlib import sha256
+from datetime import datetime
 from itertools import count
 
 from cacd_bootstrap import limits
+from cacd_bootstrap.core.allowance import Allowance
+from cacd_bootstrap.core.applicants import Applicants
+from cacd_bootstrap.core.authority import Authority
 from cacd_bootstrap.core.effects import Outbox
-from cacd_bootstrap.core.saved import Binding, Saved, SavedToken
+from cacd_bootstrap.core.refusals import NameTaken, Refused
+from cacd_bootstrap.core.revocations import Revoked
+from cacd_bootstrap.core.saved import Binding, Saved
+from cacd_bootstrap.core.tokens import Tokens
 from cacd_node.errors import CacdError
 from cacd_node.limits import MAX_NAME
-from cacd_node.wire.control import Join
+from cacd_node.trust.certificates import Holder
+from cacd_node.wire.control import REVOKED, Join
 
 
-class Refused(Exception):
-    def __init__(self, reason: str, *, final: bool = True) -> None:
-        self.reason = reason
-        self.final = final
-
-
-class NameTaken(Refused):
+class NeedsApproval(Refused):
     def __init__(self, name: str) -> None:
-        super().__init__(f"the name {name} belongs to another key; choose another name")
+        reason = f"it needs a token, or the operator's approval: cacd approve {name}"
+        super().__init__(reason, final=False)
 
 
 class Admission:
-    """The tokens, and the key that each name is bound to."""
+    """The key that each name is bound to, and the ways to get one."""
 
-    def __init__(self, saved: Saved, outbox: Outbox, *, open_to_all: bool) -> None:
+    def __init__(
+        self, saved: Saved, authority: Authority, outbox: Outbox, *, open_to_all: bool
+    ) -> None:
         self.bindings = saved.bindings
+        self.tokens = Tokens(saved.tokens, outbox)
+        self.applicants = Applicants()
+        self.revoked = Revoked(saved.revocations, authority, outbox)
         self._names = {binding.key: name for name, binding in saved.bindings.items()}
-        self._tokens = saved.tokens
+        self._anchor = authority.anchor
         self._outbox = outbox
         self._open_to_all = open_to_all
+        self._newcomers = Allowance(limits.JOIN_BURST, limits.JOINS_PER_SECOND)
 
-    def add_token(self, secret: bytes) -> None:
-        if len(self._tokens) >= limits.MAX_TOKENS:
-            raise CacdError(
-                f"there are {limits.MAX_TOKENS:,} tokens already; one can admit many peers"
-            )
-        self._tokens.add(_digest(secret))
-        self._outbox.save(f"token/{_digest(secret)}", SavedToken().encode())
-
-    def name_for(self, join: Join) -> str:
-        """The name that the holder of `join.key` may have. Raises Refused."""
+    def admit(self, join: Join, wall: datetime) -> str:
+        """The name that is now bound to `join.key`. Raises Refused."""
+        if join.key in self.revoked or join.session_key in self.revoked:
+            raise Refused(REVOKED)
         if known := self._names.get(join.key):
-            if known != join.name and not join.any_suffix:
-                raise Refused(
-                    f"this key was admitted as {known} and cannot become {join.name}; "
-                    "keep the name, or use a new state folder"
-                )
+            self._check_return(known, join)
             return known
-        self._check_token(join.secret)  # first, so that strangers learn no names
+        # Credentials come first, so that strangers learn no names.
+        if self._anchor.vouches_for(join.certificate, Holder(join.name, join.key), wall):
+            # Only an ephemeral peer is ever forgotten, unless the store is from a backup.
+            return self._bind(join, ephemeral=True)
+        if self._open_to_all and not self.tokens.knows(join.secret):
+            return self._bind(join, ephemeral=join.ephemeral)
+        if not join.secret:
+            raise NeedsApproval(join.name)
+        token = self.tokens.check(join.secret, wall)
+        name = self._bind(join, ephemeral=join.ephemeral or token.ephemeral)
+        self.tokens.spend(join.secret)
+        return name
+
+    def approve(self, name: str, fingerprint: str | None) -> str:
+        """The name that the applicant gets when it next asks."""
+        join = self.applicants.find(name, fingerprint).join
+        try:
+            return self._bind(join, ephemeral=join.ephemeral)
+        except Refused as refusal:
+            raise CacdError(refusal.reason) from None
+
+    def release(self, name: str) -> None:
+        """A peer has gone. Unless it was ephemeral or is revoked, its name waits for it."""
+        binding = self.bindings[name]
+        if binding.ephemeral or binding.key in self.revoked:
+            del self._names[self.bindings.pop(name).key]
+            self._outbox.save(f"name/{name}", None)
+
+    def sweep(self, now: float) -> None:
+        self.applicants.sweep(now)
+        self._newcomers.refill(limits.SWEEP_INTERVAL)
+
+    def _check_return(self, name: str, join: Join) -> None:
+        if name != join.name and not join.any_suffix:
+            raise Refused(
+                f"this key was admitted as {name} and cannot become {join.name}; "
+                "keep the name, or use a new state folder"
+            )
+        if join.session_key != self.bindings[name].session_key:
+            raise Refused(f"{name} was admitted with another session key")
+
+    def _bind(self, join: Join, *, ephemeral: bool) -> str:
         if len(self.bindings) >= limits.MAX_MEMBERS:
             raise Refused(f"the overlay has reached its limit of {limits.MAX_MEMBERS:,} names")
+        name = self._free_name(join)
+        if not self._newcomers.take():
+            raise Refused("too many new peers are joining at once", final=False)
+        binding = Binding(key=join.key, session_key=join.session_key, ephemeral=ephemeral)
+        self.bindings[name], self._names[join.key] = binding, name
+        self._outbox.save(f"name/{name}", binding.encode())
+        self.applicants.pop(join.key, None)
+        return name
+
+    def _free_name(self, join: Join) -> str:
         if join.name not in self.bindings:
             return join.name
         if not join.any_suffix:
@@ -59,27 +108,3 @@ class Admission:
         suffixes = (f"-{number}" for number in count(2))
         candidates = (join.name[: MAX_NAME - len(suffix)] + suffix for suffix in suffixes)
         return next(name for name in candidates if name not in self.bindings)
-
-    def bind(self, name: str, join: Join) -> None:
-        binding = Binding(key=join.key, ephemeral=join.ephemeral)
-        if self.bindings.get(name) != binding:
-            self.bindings[name] = binding
-            self._names[join.key] = name
-            self._outbox.save(f"name/{name}", binding.encode())
-
-    def release(self, name: str) -> None:
-        """A peer has gone. Unless it was ephemeral, its name waits for it."""
-        if self.bindings[name].ephemeral:
-            del self._names[self.bindings.pop(name).key]
-            self._outbox.save(f"name/{name}", None)
-
-    def _check_token(self, secret: bytes) -> None:
-        if self._open_to_all or _digest(secret) in self._tokens:
-            return
-        cause = "this coordinator did not issue the token" if secret else "joining needs a token"
-        raise Refused(f"{cause}; get one with: cacd token create")
-
-
-def _digest(secret: bytes) -> str:
-    """A secret is long and random, so a fast hash keeps it safe."""
-    return sha256(secret).hexdigest()

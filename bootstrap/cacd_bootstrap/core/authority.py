@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from cacd_bootstrap import limits
-from cacd_node.trust.certificates import TrustAnchor, fingerprint
+from cacd_node.trust.certificates import TrustAnchor, expiry_of, fingerprint
 from cacd_node.trust.identity import Identity
 from cacd_node.wire.documents import Document
 
@@ -37,6 +37,9 @@ class Authority:
         draft = _draft(_AUTHORITY_NAME, key.public_key(), today, issues=True)
         return cls(seed, _signed(draft, key))
 
+    def is_ageing(self, wall: datetime) -> bool:
+        return expiry_of(self.certificate) - wall < timedelta(limits.AUTHORITY_DAYS / 2)
+
     def issue(self, name: str, key: bytes, today: date) -> bytes:
         """A certificate, as DER, for either end of a TLS connection."""
         draft = _draft(name, Ed25519PublicKey.from_public_bytes(key), today, issues=False)
@@ -58,7 +61,7 @@ def _draft(
 ) -> x509.CertificateBuilder:
     """Python 3.13 verifies strictly: it wants key identifiers, and key usage on the authority."""
     midnight = datetime(today.year, today.month, today.day, tzinfo=UTC)
-    serial = sha256(f"{name} {today} ".encode() + key.public_bytes_raw()).digest()[:16]
+    serial = sha256(f"{name} {midnight.date()} ".encode() + key.public_bytes_raw()).digest()[:16]
     usage = x509.KeyUsage(
         digital_signature=True,
         key_cert_sign=issues,
@@ -76,7 +79,9 @@ def _draft(
         .public_key(key)
         .serial_number(int.from_bytes(serial))
         .not_valid_before(midnight - timedelta(limits.CERTIFICATE_BACKDATE_DAYS))
-        .not_valid_after(midnight + timedelta(limits.CERTIFICATE_DAYS))
+        .not_valid_after(
+            midnight + timedelta(limits.AUTHORITY_DAYS if issues else limits.CERTIFICATE_DAYS)
+        )
         .add_extension(x509.BasicConstraints(issues, 0 if issues else None), critical=True)
         .add_extension(usage, critical=True)
         .add_extension(x509.SubjectKeyIdentifier.from_public_key(key), critical=False)

@@ -1,19 +1,19 @@
 """The coordinator as a state machine.
 
 The shell reports what happened, carries out `take_effects()`, and calls `tick` at `wake_at`.
-Times come from a monotonic clock; the date is for certificates alone.
+Times come from a monotonic clock; the wall clock is for certificates and tokens alone.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from datetime import date
+from datetime import datetime
 from logging import ERROR, INFO, WARNING
 from math import inf
 from random import Random
 from typing import NamedTuple
 
 from cacd_bootstrap import limits
-from cacd_bootstrap.core.admission import Admission, Refused
+from cacd_bootstrap.core.admission import Admission
 from cacd_bootstrap.core.authority import Authority
 from cacd_bootstrap.core.connections import Connection
 from cacd_bootstrap.core.effects import Effects, Outbox, StartReview
@@ -22,12 +22,15 @@ from cacd_bootstrap.core.lookups import Lookups
 from cacd_bootstrap.core.matrix import Matrix
 from cacd_bootstrap.core.membership import Member, Membership, State
 from cacd_bootstrap.core.overlay import Overlay
+from cacd_bootstrap.core.refusals import Refused
 from cacd_bootstrap.core.replanning import Basis, Replanning
-from cacd_bootstrap.core.saved import Head, Routing, Saved, SavedAuthority
+from cacd_bootstrap.core.saved import Head, Routing, Saved, SavedAuthority, SavedToken
 from cacd_bootstrap.core.sessions import Sessions
+from cacd_bootstrap.core.tokens import Tokens, token_id
 from cacd_bootstrap.planning.options import PlanOptions, Profile
 from cacd_bootstrap.planning.review import Decision, Review
-from cacd_node.errors import ProtocolError
+from cacd_node.errors import CacdError, ProtocolError
+from cacd_node.trust.certificates import Holder
 from cacd_node.trust.identity import SEED_BYTES
 from cacd_node.trust.tokens import SECRET_BYTES, Token
 from cacd_node.wire import control
@@ -49,28 +52,34 @@ class PeerStatus(NamedTuple):
     name: str
     state: State
     address: Address
+    key: bytes
 
 
 class Coordinator:
     def __init__(
-        self, stored: Mapping[str, bytes], policy: Policy, rng: Random, now: float, today: date
+        self, stored: Mapping[str, bytes], policy: Policy, rng: Random, now: float, wall: datetime
     ) -> None:
         """`rng` makes keys and tokens, so outside a simulation it must be a SystemRandom."""
         saved = Saved.parse(stored)
         self._rng = rng
         self._outbox = outbox = Outbox()
-        self.authority = saved.authority or self._create_authority(today)
+        self.authority = self._fresh_authority(saved.authority, wall)
         head = self._resume(saved, policy.routing)
         overlay = Overlay(self.authority, head, saved.places, saved.direct)
-        self._admission = admission = Admission(saved, outbox, open_to_all=policy.open_to_all)
+        self._admission = admission = Admission(
+            saved, self.authority, outbox, open_to_all=policy.open_to_all
+        )
         self._members = members = Membership(
             (name, Member(name, binding.ephemeral, absent_sweeps=-limits.RETURN_SWEEPS))
             for name, binding in saved.bindings.items()
-            if name in saved.places or binding.ephemeral
+            if name in saved.places or binding.ephemeral or binding.key in admission.revoked
         )
+        for name, member in members.items():
+            member.leaving = saved.bindings[name].key in admission.revoked
         self._epochs = epochs = Epochs(overlay, members, admission, outbox, rng)
         self._lookups = Lookups(members, epochs, outbox)
         self._sessions = Sessions(self.authority, admission, members, epochs, outbox)
+        self.counters = self._sessions.counters
         self.matrix = Matrix(saved, outbox)
         self._options = PlanOptions(policy.profile, policy.max_degree, policy.routing)
         self._replanning = Replanning(
@@ -81,11 +90,15 @@ class Coordinator:
         self._sweeps = 0
         self._next_sweep = now + limits.SWEEP_INTERVAL
 
-    def _create_authority(self, today: date) -> Authority:
-        authority = Authority.create(self._rng.randbytes(SEED_BYTES), today)
+    def _fresh_authority(self, saved: Authority | None, wall: datetime) -> Authority:
+        """Peers pin its key, so its certificate can change."""
+        if saved and not saved.is_ageing(wall):
+            return saved
+        authority = Authority.create(saved.seed if saved else self._rng.randbytes(SEED_BYTES), wall)
         stored = SavedAuthority(seed=authority.seed, certificate=authority.certificate)
         self._outbox.save("authority", stored.encode())
-        self._outbox.log(INFO, "created the certificate authority of a new overlay")
+        if not saved:
+            self._outbox.log(INFO, "created the certificate authority of a new overlay")
         return authority
 
     def _resume(self, saved: Saved, routing: Routing) -> Head:
@@ -106,7 +119,7 @@ class Coordinator:
         if connection := self._sessions.connections.get(connection_id):
             self._sessions.lost(connection, reason, now)
 
-    def received(self, connection_id: int, frame: bytes, now: float, today: date) -> None:
+    def received(self, connection_id: int, frame: bytes, now: float, wall: datetime) -> None:
         connection = self._sessions.connections.get(connection_id)
         if not connection:
             return
@@ -114,36 +127,41 @@ class Coordinator:
             message = decode(control.TO_COORDINATOR, frame)
             if connection.name:
                 connection.silent_sweeps = 0
-                self._from_member(self._members[connection.name], message, now)
+                self._from_member(self._members[connection.name], message, now, wall)
             else:
-                self._from_stranger(connection, message, now, today)
+                self._from_stranger(connection, message, now, wall)
         except ProtocolError as error:
+            self.counters["protocol_errors"] += 1
             if connection.name:
                 self._sessions.close(connection, str(error), now)
             else:
                 self._sessions.refuse(connection, Refused(str(error)))
 
     def _from_stranger(
-        self, connection: Connection, message: control.ToCoordinator, now: float, today: date
+        self, connection: Connection, message: control.ToCoordinator, now: float, wall: datetime
     ) -> None:
         if not isinstance(message, control.Join) or self._sessions.is_rival(connection):
             raise ProtocolError(f"a {message.type} came before the welcome")
-        self._sessions.join(connection, message, now, today)
+        self._sessions.join(connection, message, now, wall)
         if connection.name:
             self._unheard.discard(connection.name)
             self._replanning.note_join(now)
 
-    def _from_member(self, member: Member, message: control.ToCoordinator, now: float) -> None:
+    def _from_member(
+        self, member: Member, message: control.ToCoordinator, now: float, wall: datetime
+    ) -> None:
         assert member.session, "a welcomed connection is its member's session"
         staging = self._epochs.staging
         match message:
             case control.Pulse(linked=linked):
-                self._sessions.heard_from(member.name)
+                self._sessions.renew(member.name, member.session, wall)
                 neighbours = self.overlay.topology.adjacent.get(member.name, {})
                 for cut_off in self._members.vouch(member.session, neighbours.keys() & linked):
                     self._epochs.bring_up_to_date(cut_off, now)
                 beat = control.Beat(epoch=self.overlay.head.epoch)
                 self._outbox.send(member.session.connection, beat)
+            case control.Present(number=number):
+                self._sessions.present(member.name, number)
             case control.Report(sent=sent):
                 others = (self._members.keys() & sent.keys()) - {member.name}
                 counts = {dst: sent[dst] for dst in sorted(others)}
@@ -186,10 +204,8 @@ class Coordinator:
         self._sweeps += 1
         if self._sweeps > limits.RETURN_SWEEPS:
             self._unheard.clear()
-        for connection in self._sessions.connections.sweep():
-            # Closing one can welcome its rival, which is then no longer silent.
-            if connection.silent_sweeps:
-                self._sessions.close(connection, "it fell silent", now)
+        self._sessions.sweep(now)
+        self._admission.sweep(now)
         for member in self._members.sweep():
             self._epochs.batch.add(member.name, now, urgent=False)
         self.matrix.fade(limits.SWEEP_INTERVAL, len(self._members))
@@ -206,7 +222,7 @@ class Coordinator:
             self._outbox.log(WARNING, f"evicted {member.name}: nobody has heard from it")
         del self._members[member.name]
         self._admission.release(member.name)
-        if member.ephemeral:
+        if member.name not in self._admission.bindings:
             self.matrix.forget(member.name)
 
     # --- Following the demand
@@ -254,10 +270,38 @@ class Coordinator:
     def take_effects(self) -> Effects:
         return self._outbox.take()
 
-    def create_token(self) -> Token:
+    @property
+    def tokens(self) -> Tokens:
+        return self._admission.tokens
+
+    def create_token(self, terms: SavedToken) -> Token:
         token = Token(self.authority.fingerprint, self._rng.randbytes(SECRET_BYTES))
-        self._admission.add_token(token.secret)
+        self.tokens.add(token.secret, terms)
+        self._outbox.log(INFO, f"created the join token with the id {token_id(token.secret)}")
         return token
+
+    def approve(self, name: str, fingerprint: str | None) -> Holder:
+        name = self._admission.approve(name, fingerprint)
+        binding = self._admission.bindings[name]
+        if binding.ephemeral:  # so that the name is freed if it never comes
+            self._members[name] = Member(name, True, absent_sweeps=-limits.RETURN_SWEEPS)
+        self._outbox.log(INFO, f"approved {name}")
+        return Holder(name, binding.key)
+
+    def revoke(self, name: str, now: float, wall: datetime) -> Holder:
+        binding, revoked = self._admission.bindings.get(name), self._admission.revoked
+        if binding is None:
+            raise CacdError(f"no peer is named {name}; see: cacd peers")
+        revoked.add(binding, wall)
+        member = self._members.setdefault(name, Member(name, binding.ephemeral))
+        member.leaving = True
+        self._sessions.expel(member, now)
+        self._epochs.batch.add(name, now, urgent=True)
+        for other in self._members.values():
+            if other.session and revoked.news:
+                self._outbox.send(other.session.connection, revoked.news)
+        self._outbox.log(WARNING, f"revoked {name}")
+        return Holder(name, binding.key)
 
     @property
     def overlay(self) -> Overlay:
@@ -269,10 +313,16 @@ class Coordinator:
         return self._epochs.idle and self._replanning.idle
 
     def peers(self) -> list[PeerStatus]:
-        """Those that are placed or joining."""
-        places = self.overlay.places
-        return [
-            PeerStatus(name, member.state(placed=name in places), located.address)
+        """Those that are placed, joining, or waiting for approval."""
+        places, bindings = self.overlay.places, self._admission.bindings
+        pending = [
+            PeerStatus(each.join.name, "pending", each.address, key)
+            for key, each in self._admission.applicants.items()
+        ]
+        return sorted(pending) + [
+            PeerStatus(
+                name, member.state(placed=name in places), located.address, bindings[name].key
+            )
             for name, member in sorted(self._members.items())
             if (located := member.session or places.get(name))
         ]

@@ -119,9 +119,9 @@ class Epochs:
         return old.successor(head, places, old.direct)
 
     def _first_place(self, name: str, segment: Segment, address: Address, epoch: int) -> Place:
-        key = self._admission.bindings[name].key
+        keys = self._admission.bindings[name].model_dump(exclude={"ephemeral"})
         where = {**segment._asdict(), **address._asdict()}
-        return Place(name=name, key=key, epoch=epoch, basis=b"", **where)
+        return Place(name=name, epoch=epoch, basis=b"", **keys, **where)
 
     def _publish(self, overlay: Overlay) -> None:
         previous, self.overlay = self.overlay, overlay

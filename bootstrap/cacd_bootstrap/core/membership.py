@@ -1,5 +1,6 @@
 """The peers that are placed or about to be, and how each can be reached.
 
+    pending   no member yet: it waits for approval
     up        placed and connected
     joining   admitted, and waiting for its first epoch
     cut off   not connected, but a neighbour vouches that its link to it is up
@@ -9,12 +10,13 @@ None of this is saved: after a restart every member is down until it or a neighb
 """
 
 from dataclasses import dataclass, field
+from datetime import date
 from typing import Literal
 
 from cacd_bootstrap import limits
 from cacd_node.wire.names import Address
 
-State = Literal["up", "joining", "cut off", "down"]
+State = Literal["pending", "up", "joining", "cut off", "down"]
 
 
 @dataclass
@@ -24,6 +26,7 @@ class Session:
     connection: int
     incarnation: int
     address: Address
+    certified_on: date
     vouches_for: set[str] = field(default_factory=set)
     awaited_records: set[str] = field(default_factory=set)
 

@@ -60,6 +60,7 @@ class Overlay:
             record = Record(
                 name=name,
                 key=place.key,
+                session_key=place.session_key,
                 start=place.start,
                 length=place.length,
                 epoch=place.epoch,
@@ -75,6 +76,7 @@ class Overlay:
             assignment = Assignment(
                 name=name,
                 key=place.key,
+                session_key=place.session_key,
                 start=place.start,
                 length=place.length,
                 epoch=self.head.epoch,
@@ -92,6 +94,7 @@ class Overlay:
         return Contact(
             name=name,
             key=place.key,
+            session_key=place.session_key,
             start=place.start,
             length=place.length,
             host=place.host,

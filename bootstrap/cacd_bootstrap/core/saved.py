@@ -3,6 +3,7 @@
 authority        SavedAuthority
 head             Head
 token/HASH       SavedToken, under the SHA-256 of its secret
+revoked          Revocations
 name/NAME        Binding, for every name that is taken
 place/NAME       Place, for every peer on the ring
 direct/A/B       nothing: the key is the link
@@ -22,7 +23,7 @@ from cacd_node import limits as wire_limits
 from cacd_node.errors import ProtocolError, StateError
 from cacd_node.overlay.ring import MASK, RING
 from cacd_node.overlay.topology import Pair
-from cacd_node.wire.documents import Placed
+from cacd_node.wire.documents import Placed, Revocations
 from cacd_node.wire.framing import unpack
 from cacd_node.wire.model import Host, Key, Name, Port, WireModel
 from cacd_node.wire.names import Address, quoted
@@ -30,6 +31,7 @@ from cacd_node.wire.names import Address, quoted
 Routing = Literal["greedy", "paper"]
 
 _Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+_Moment = Annotated[float, Field(ge=0, lt=2**36)]  # Unix time
 _Value = TypeVar("_Value", bound=WireModel)
 
 
@@ -46,11 +48,16 @@ class Head(WireModel):
 
 
 class SavedToken(WireModel):
-    """A token has no conditions: that its hash is stored is all there is to know."""
+    created: _Moment
+    expires: _Moment | None = None
+    single_use: bool = False
+    ephemeral: bool = False  # whatever its peers say of themselves
+    spent: bool = False
 
 
 class Binding(WireModel):
     key: Key
+    session_key: Key
     ephemeral: bool
 
 
@@ -84,7 +91,8 @@ class DemandRow(WireModel):
 class Saved:
     authority: Authority | None = None
     head: Head = field(default_factory=Head)
-    tokens: set[str] = field(default_factory=set)
+    tokens: dict[str, SavedToken] = field(default_factory=dict)
+    revocations: Revocations = field(default_factory=lambda: Revocations(serial=0, keys=[]))
     bindings: dict[str, Binding] = field(default_factory=dict)
     places: dict[str, Place] = field(default_factory=dict)
     direct: set[Pair] = field(default_factory=set)
@@ -113,7 +121,9 @@ class Saved:
             case ["head"]:
                 self.head = _decode(Head, value)
             case ["token", digest]:
-                self.tokens.add(digest)
+                self.tokens[digest] = _decode(SavedToken, value)
+            case ["revoked"]:
+                self.revocations = _decode(Revocations, value)
             case ["name", name]:
                 self.bindings[name] = _decode(Binding, value)
             case ["place", name]:

@@ -6,21 +6,25 @@ its state folder was copied. A roll call tells the two apart. It also tells whet
 peer whose name another key asks for is still there.
 """
 
+from collections import Counter
 from dataclasses import dataclass
-from datetime import date
+from datetime import datetime
 from logging import DEBUG, INFO, WARNING
 from math import inf
 from random import Random
 
 from cacd_bootstrap import limits
-from cacd_bootstrap.core.admission import Admission, NameTaken, Refused
+from cacd_bootstrap.core.admission import Admission, NeedsApproval
+from cacd_bootstrap.core.allowance import Allowance
+from cacd_bootstrap.core.applicants import Applicant
 from cacd_bootstrap.core.authority import Authority
 from cacd_bootstrap.core.connections import Connection, Connections
 from cacd_bootstrap.core.effects import Close, Outbox
 from cacd_bootstrap.core.epochs import Epochs
 from cacd_bootstrap.core.membership import Member, Membership, Session
+from cacd_bootstrap.core.refusals import NameNotFreeYet, NameTaken, Refused
 from cacd_node.trust.certificates import is_signed, join_challenge
-from cacd_node.wire.control import Greeting, Join, Refusal, RollCall, Welcome
+from cacd_node.wire.control import REVOKED, Greeting, Join, Refusal, Renewal, RollCall, Welcome
 from cacd_node.wire.names import Address, is_host
 
 
@@ -28,7 +32,7 @@ from cacd_node.wire.names import Address, is_host
 class _Rival:
     connection: Connection
     join: Join
-    today: date
+    wall: datetime
     deadline: float
 
 
@@ -42,6 +46,8 @@ class Sessions:
         outbox: Outbox,
     ) -> None:
         self.connections = Connections()
+        self.counters: Counter[str] = Counter()
+        self._warnings = Allowance(limits.WARNING_BURST, limits.WARNINGS_PER_SECOND)
         self._authority = authority
         self._admission = admission
         self._members = members
@@ -61,13 +67,22 @@ class Sessions:
         if oldest := self.connections.surplus():
             self.refuse(oldest, Refused("too many peers are joining at once", final=False))
 
-    def join(self, connection: Connection, join: Join, now: float, today: date) -> None:
+    def join(self, connection: Connection, join: Join, now: float, wall: datetime) -> None:
         try:
-            name = self._name_for(connection, join)
+            name = self._admit(connection, join, wall)
+        except NeedsApproval as refusal:
+            applicant = Applicant(join, Address(connection.host, join.port), now)
+            if self._admission.applicants.add(applicant):
+                self._warn(
+                    f"{join.name} at {connection.host} waits for approval; "
+                    f"its fingerprint is {applicant.fingerprint}"
+                )
+            self.refuse(connection, refusal)
+            return
         except NameTaken as refusal:
             holder = self._members.get(join.name)
-            if holder and holder.ephemeral:
-                self._call_roll(holder, connection, join, now, today)
+            if holder and (holder.ephemeral or holder.leaving):
+                self._call_roll(holder, connection, join, now, wall)
             else:
                 self.refuse(connection, refusal)
             return
@@ -76,33 +91,33 @@ class Sessions:
             return
         member = self._members.get(name)
         if not member or not member.session or member.session.incarnation == join.incarnation:
-            self.heard_from(name)
-            self._welcome(connection, name, join, now, today)
+            self.dismiss_rival(name)
+            self._welcome(connection, name, join, now, wall)
         else:
-            self._call_roll(member, connection, join, now, today)
+            self._call_roll(member, connection, join, now, wall)
 
     def _call_roll(
-        self, member: Member, connection: Connection, join: Join, now: float, today: date
+        self, member: Member, connection: Connection, join: Join, now: float, wall: datetime
     ) -> None:
         if not member.session or member.leaving or member.name in self._rivals:
-            self.refuse(connection, _not_yet(member.name))
+            self.refuse(connection, NameNotFreeYet(member.name))
         else:
-            self._rivals[member.name] = _Rival(connection, join, today, now + limits.RIVAL_TIMEOUT)
-            self._outbox.send(member.session.connection, RollCall())
+            self._rivals[member.name] = _Rival(connection, join, wall, now + limits.RIVAL_TIMEOUT)
+            self._outbox.send(member.session.connection, RollCall(number=connection.id))
 
     def _let_in(self, name: str, rival: _Rival, now: float) -> None:
         """Another key has to wait for the eviction: neighbours may still vouch for the holder."""
         if self._holds(rival.join, name):
-            self._welcome(rival.connection, name, rival.join, now, rival.today)
+            self._welcome(rival.connection, name, rival.join, now, rival.wall)
         else:
-            self.refuse(rival.connection, _not_yet(name))
+            self.refuse(rival.connection, NameNotFreeYet(name))
 
     def _holds(self, join: Join, name: str) -> bool:
         return self._admission.bindings[name].key == join.key
 
-    def heard_from(self, name: str) -> None:
+    def present(self, name: str, number: int) -> None:
         """The process that has the session is alive, so a rival is a copy."""
-        if rival := self._rivals.get(name):
+        if (rival := self._rivals.get(name)) and rival.connection.id == number:
             reason = (
                 f"{name} is already running with this key: its state folder was copied; "
                 "give each peer an empty one of its own"
@@ -120,8 +135,9 @@ class Sessions:
                 self._let_in(name, rival, now)
 
     def refuse(self, connection: Connection, refusal: Refused) -> None:
-        level = WARNING if refusal.final else DEBUG
-        self._outbox.log(level, f"refused a peer at {connection.host}: {refusal.reason}")
+        self.counters["refused" if refusal.final else "deferred"] += 1
+        text = f"refused a peer at {connection.host}: {refusal.reason}"
+        self._warn(text) if refusal.final else self._outbox.log(DEBUG, text)
         self._outbox.send(connection.id, Refusal(reason=refusal.reason, final=refusal.final))
         self._outbox.do(Close(connection.id))
         self._forget(connection)
@@ -146,10 +162,29 @@ class Sessions:
         assert connection, "a session ends with its connection"
         self.close(connection, reason, now)
 
+    def renew(self, name: str, session: Session, wall: datetime) -> None:
+        if wall.date() != session.certified_on:
+            session.certified_on = wall.date()
+            certificate = self._authority.issue(name, self._admission.bindings[name].key, wall)
+            self._outbox.send(session.connection, Renewal(certificate=certificate))
+
+    def expel(self, member: Member, now: float) -> None:
+        self.dismiss_rival(member.name)
+        if member.session:
+            self._outbox.send(member.session.connection, Refusal(reason=REVOKED, final=True))
+            self.hang_up(member.session, "it is revoked", now)
+
+    def sweep(self, now: float) -> None:
+        self._warnings.refill(limits.SWEEP_INTERVAL)
+        for connection in self.connections.sweep():
+            # Closing one can welcome its rival, which is then no longer silent.
+            if connection.silent_sweeps:
+                self.close(connection, "it fell silent", now)
+
     def dismiss_rival(self, name: str) -> None:
         """The name is changing hands, so whoever waits for it must ask again."""
         if rival := self._rivals.get(name):
-            self.refuse(rival.connection, _not_yet(name))
+            self.refuse(rival.connection, NameNotFreeYet(name))
 
     def is_rival(self, connection: Connection) -> bool:
         return any(rival.connection is connection for rival in self._rivals.values())
@@ -160,36 +195,38 @@ class Sessions:
             if rival.connection is connection:
                 del self._rivals[name]
 
-    def _name_for(self, connection: Connection, join: Join) -> str:
-        challenge = join_challenge(self._authority.fingerprint, connection.nonce)
+    def _warn(self, text: str) -> None:
+        """Strangers can cause these, and must not fill the disk."""
+        self._outbox.log(WARNING if self._warnings.take() else DEBUG, text)
+
+    def _admit(self, connection: Connection, join: Join, wall: datetime) -> str:
+        challenge = join_challenge(self._authority.fingerprint, connection.nonce, join.session_key)
         if not is_signed(join.key, join.proof, challenge):
             raise Refused("the peer did not prove that it holds its key")
         if not is_host(_address(connection, join).host):
             raise Refused("the peer's address cannot be seen; give --advertise", final=False)
-        return self._admission.name_for(join)
+        return self._admission.admit(join, wall)
 
     def _welcome(
-        self, connection: Connection, name: str, join: Join, now: float, today: date
+        self, connection: Connection, name: str, join: Join, now: float, wall: datetime
     ) -> None:
         if (previous := self._members.get(name)) and previous.session:
             self.hang_up(previous.session, "replaced by a new connection", now)
         address = _address(connection, join)
-        session = Session(connection.id, join.incarnation, address)
-        member = self._members.connect(name, session, ephemeral=join.ephemeral)
-        self._admission.bind(name, join)
+        session = Session(connection.id, join.incarnation, address, wall.date())
+        ephemeral = self._admission.bindings[name].ephemeral
+        member = self._members.connect(name, session, ephemeral=ephemeral)
         self.connections.welcome(connection, name)
-        certificate = self._authority.issue(name, join.key, today)
+        certificate = self._authority.issue(name, join.key, wall)
         self._outbox.send(connection.id, Welcome(name=name, certificate=certificate))
+        if revocations := self._admission.revoked.news:
+            self._outbox.send(connection.id, revocations)
         place = self._epochs.overlay.places.get(name)
         self._outbox.log(INFO, f"{name} {'is back' if place else 'joins'}, at {address}")
         if place:
             self._epochs.bring_up_to_date(member, now)
         if not place or place.address != address:
             self._epochs.batch.add(name, now, urgent=place is not None)
-
-
-def _not_yet(name: str) -> Refused:
-    return Refused(f"the name {name} is still held by a process that may have gone", final=False)
 
 
 def _address(connection: Connection, join: Join) -> Address:

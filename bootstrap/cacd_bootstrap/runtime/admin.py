@@ -3,7 +3,6 @@
 import asyncio
 import hmac
 import json
-import logging
 import socket
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
@@ -13,15 +12,15 @@ from typing import Any
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
+from pydantic import ValidationError
 
 from cacd_bootstrap import limits
-from cacd_bootstrap.core.coordinator import Coordinator
 from cacd_bootstrap.files import ADMIN_TOKEN_FILE
 from cacd_bootstrap.planning.measured import Row, weighted_pairs
+from cacd_bootstrap.runtime import calls
 from cacd_bootstrap.runtime.server import Server
-from cacd_node.errors import CacdError
-
-log = logging.getLogger(__name__)
+from cacd_node.errors import CacdError, InvalidArgument
+from cacd_node.wire.names import quoted
 
 _Json = dict[str, Any]
 _UNCACHED = {"Cache-Control": "no-store"}
@@ -41,21 +40,29 @@ async def admin_api(server: Server, listener: socket.socket, token: str) -> Asyn
             return await handler(request)
         except web.HTTPClientError as error:
             return _error(error.status, error.reason.lower())
+        except InvalidArgument as error:
+            return _error(400, str(error))
         except CacdError as error:
             return _error(409, str(error))
 
-    def answering(call: Callable[[Coordinator], _Json]) -> Handler:
+    def answering(call: Callable[..., _Json], body: type[calls.Body] | None = None) -> Handler:
         async def handler(request: web.Request) -> web.Response:
-            answer = call(server.core)
+            arguments = [_parsed(body, await request.read())] if body else []
+            answer = call(server.core, *arguments)
             await server.committed()  # show no token or epoch that a crash could take back
             return web.json_response(answer, headers=_UNCACHED)
 
         return handler
 
     app = web.Application(middlewares=[guard], client_max_size=limits.MAX_ADMIN_REQUEST)
-    app.router.add_get("/api/v1/peers", answering(_peers))
-    app.router.add_get("/api/v1/topology", answering(_topology))
-    app.router.add_post("/api/v1/tokens", answering(_create_token))
+    app.router.add_get("/api/v1/peers", answering(calls.peers))
+    app.router.add_get("/api/v1/status", answering(calls.status))
+    app.router.add_post("/api/v1/approve", answering(calls.approve, calls.Approval))
+    app.router.add_post("/api/v1/revoke", answering(calls.revoke, calls.Named))
+    app.router.add_get("/api/v1/topology", answering(calls.topology))
+    app.router.add_post("/api/v1/tokens", answering(calls.create_token, calls.Terms))
+    app.router.add_get("/api/v1/tokens", answering(calls.tokens))
+    app.router.add_delete("/api/v1/tokens", answering(calls.delete_token, calls.TokenId))
     app.router.add_get("/api/v1/demand", partial(_demand, server))
     app.router.add_post("/api/v1/replan", partial(_replan, server))
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=limits.ADMIN_SHUTDOWN)
@@ -71,35 +78,13 @@ def _error(status: int, cause: str, headers: dict[str, str] | None = None) -> we
     return web.json_response({"error": cause}, status=status, headers=headers)
 
 
-def _peers(core: Coordinator) -> _Json:
-    topology = core.overlay.topology
-    segments = topology.layout.segments
-    peers = [
-        {
-            "name": name,
-            "state": state,
-            "codeword": str(segments[name].codeword) if name in segments else None,
-            "degree": len(topology.adjacent.get(name, ())),
-            "address": str(address),
-        }
-        for name, state, address in core.peers()
-    ]
-    return {"epoch": core.overlay.head.epoch, "peers": peers}
-
-
-def _topology(core: Coordinator) -> _Json:
-    head, topology = core.overlay.head, core.overlay.topology
-    return {
-        "epoch": head.epoch,
-        "layout": head.layout,
-        "routing": head.routing,
-        "settled": core.settled,
-        "peers": [
-            {"name": name, "start": start, "length": length}
-            for name, (start, length) in topology.layout.segments.items()
-        ],
-        "direct": topology.direct,
-    }
+def _parsed(kind: type[calls.Body], body: bytes) -> calls.Body:
+    try:
+        return kind.model_validate_json(body or b"{}")
+    except ValidationError as error:
+        first = error.errors(include_input=False)[0]
+        where = ".".join(map(str, first["loc"])) or "the body"
+        raise InvalidArgument(f"{quoted(where)}: {first['msg']}") from None
 
 
 async def _demand(server: Server, _: web.Request) -> web.Response:
@@ -125,9 +110,3 @@ async def _replan(server: Server, _: web.Request) -> web.Response:
     }
     await server.committed()
     return web.json_response(answer, headers=_UNCACHED)
-
-
-def _create_token(core: Coordinator) -> _Json:
-    token = core.create_token()
-    log.info("created a join token")
-    return {"token": token.encode()}

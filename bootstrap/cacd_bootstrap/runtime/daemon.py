@@ -16,7 +16,7 @@ from cacd_bootstrap.files import ADMIN_TOKEN_FILE, DATABASE_FILE, ENDPOINTS_FILE
 from cacd_bootstrap.planning.planner import PlanOptions
 from cacd_bootstrap.runtime.admin import admin_api
 from cacd_bootstrap.runtime.planner import Planner
-from cacd_bootstrap.runtime.server import Server, today
+from cacd_bootstrap.runtime.server import Server, wall_clock
 from cacd_bootstrap.runtime.settings import CoordinatorSettings
 from cacd_bootstrap.store.protocol import Store
 from cacd_bootstrap.store.sqlite import SqliteStore
@@ -24,7 +24,7 @@ from cacd_node.errors import InvalidArgument, StateError
 from cacd_node.process.folder import StateFolder, default_state_dir
 from cacd_node.process.listening import bound_address, listen_on
 from cacd_node.process.running import run_daemon
-from cacd_node.trust.certificates import COORDINATOR_NAME
+from cacd_node.trust.certificates import COORDINATOR_NAME, shown
 from cacd_node.trust.identity import SEED_BYTES
 from cacd_node.trust.tls import coordinator_context
 from cacd_node.wire.names import Address
@@ -59,6 +59,7 @@ async def serve(settings: CoordinatorSettings, stop: asyncio.Event) -> None:
 
         async def announce_and_wait() -> None:
             await server.committed()
+            log.info("the fingerprint of this overlay is %s", shown(core.authority.fingerprint))
             _announce(settings, folder, bound_address(control), bound_address(http))
             await stop.wait()
             core.matrix.save()
@@ -66,7 +67,7 @@ async def serve(settings: CoordinatorSettings, stop: asyncio.Event) -> None:
 
         # Peers pin the authority, not this key, so it need not outlive the process.
         identity = core.authority.identity(
-            COORDINATOR_NAME, secrets.token_bytes(SEED_BYTES), today()
+            COORDINATOR_NAME, secrets.token_bytes(SEED_BYTES), wall_clock()
         )
         await _until_first_ends(
             asyncio.create_task(server.run(control, coordinator_context(identity))),
@@ -101,7 +102,7 @@ def _planner(settings: CoordinatorSettings) -> Planner:
 def _restore(store: Store, policy: Policy) -> Coordinator:
     stored = store.load()
     try:
-        return Coordinator(stored, policy, SystemRandom(), monotonic(), today())
+        return Coordinator(stored, policy, SystemRandom(), monotonic(), wall_clock())
     except StateError as error:
         raise StateError(f"{store} is damaged ({error}); restore it from a backup") from None
 
@@ -129,7 +130,7 @@ def _announce(
     if not settings.open:
         default = folder.path == default_state_dir("bootstrap")
         flag = "" if default else f" --state-dir {shlex.quote(str(folder.path))}"
-        log.info("a new peer needs a token; make one with: cacd token create%s", flag)
+        log.info("a new peer needs approval, or a token from: cacd token create%s", flag)
     elif not control.is_loopback:
         log.warning("--open admits anybody who can reach %s", control)
     if not http.is_loopback:

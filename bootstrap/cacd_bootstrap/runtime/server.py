@@ -5,25 +5,27 @@ import logging
 import socket
 import ssl
 from contextlib import suppress
-from datetime import UTC, date, datetime
+from datetime import UTC, datetime
 from itertools import count
 from time import monotonic
 from typing import NoReturn
 
+from cacd_bootstrap import limits
 from cacd_bootstrap.core.coordinator import Coordinator
 from cacd_bootstrap.core.effects import Action, Close, Log, Send, StartReview
 from cacd_bootstrap.planning.review import Decision, Review
-from cacd_bootstrap.runtime.acceptor import accept_forever
 from cacd_bootstrap.runtime.planner import PlanFailed, Planner
 from cacd_bootstrap.store.protocol import Store
-from cacd_node.limits import MAX_FRAME_TO_COORDINATOR
+from cacd_node.limits import MAX_FRAME_TO_COORDINATOR, MAX_JOIN_FRAME
+from cacd_node.process.acceptor import accept_forever
+from cacd_node.wire.control import Welcome
 from cacd_node.wire.stream import FrameStream
 
 log = logging.getLogger(__name__)
 
 
-def today() -> date:
-    return datetime.now(UTC).date()
+def wall_clock() -> datetime:
+    return datetime.now(UTC)
 
 
 class Server:
@@ -41,7 +43,15 @@ class Server:
         """Until it is cancelled, or the store fails: what cannot be saved must not be published."""
         try:
             async with self._tasks:
-                self._tasks.create_task(accept_forever(listener, context, self._new_stream))
+                self._tasks.create_task(
+                    accept_forever(
+                        listener,
+                        lambda: context,
+                        self._new_stream,
+                        limits.MAX_HANDSHAKES,
+                        self.core.counters,
+                    )
+                )
                 await self._pump()
         except ExceptionGroup as errors:
             raise errors.exceptions[0] from None
@@ -98,6 +108,8 @@ class Server:
             match action:
                 case Send(connection, message) if stream := self._streams.get(connection):
                     written.add(stream)
+                    if isinstance(message, Welcome):
+                        stream.allow_frames(MAX_FRAME_TO_COORDINATOR)
                     if not stream.write(message.encode()):
                         stream.abort("it does not read what it is sent")
                 case Close(connection) if stream := self._streams.get(connection):
@@ -119,18 +131,19 @@ class Server:
         self._stirred.set()
 
     def _new_stream(self) -> FrameStream:
-        return FrameStream(MAX_FRAME_TO_COORDINATOR, self._opened)
+        return FrameStream(MAX_JOIN_FRAME, self._opened)
 
     def _opened(self, stream: FrameStream) -> None:
         connection = next(self._ids)
 
         def on_frames(frames: list[bytes]) -> None:
             for frame in frames:
-                self.core.received(connection, frame, monotonic(), today())
+                self.core.received(connection, frame, monotonic(), wall_clock())
             self._stirred.set()
 
         def on_close(reason: str) -> None:
             del self._streams[connection]
+            self.core.counters["protocol_errors"] += stream.misbehaved
             self.core.disconnected(connection, reason, monotonic())
             self._stirred.set()
 

@@ -4,19 +4,25 @@ import asyncio
 import logging
 import socket
 import ssl
+from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from typing import NoReturn
 
-from cacd_bootstrap import limits
+from cacd_node import limits
 from cacd_node.wire.stream import describe
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("cacd.node")
 
 
 async def accept_forever(
-    listener: socket.socket, context: ssl.SSLContext, protocol: Callable[[], asyncio.Protocol]
+    listener: socket.socket,
+    context: Callable[[], ssl.SSLContext],
+    protocol: Callable[[], asyncio.Protocol],
+    most_handshakes: int,
+    counters: Counter[str],
 ) -> NoReturn:
+    """Past `most_handshakes` the oldest is closed, so idle strangers keep no real peer out."""
     loop = asyncio.get_running_loop()
     handshakes: dict[asyncio.Task[None], None] = {}  # oldest first
 
@@ -25,9 +31,10 @@ async def accept_forever(
             accepted.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
         try:
             await loop.connect_accepted_socket(
-                protocol, accepted, ssl=context, ssl_handshake_timeout=limits.HANDSHAKE_TIMEOUT
+                protocol, accepted, ssl=context(), ssl_handshake_timeout=limits.CONNECT_TIMEOUT
             )
         except OSError as error:
+            counters["refused_handshakes"] += 1
             log.debug("a TLS handshake failed: %s", describe(error))
 
     listener.setblocking(False)
@@ -41,10 +48,11 @@ async def accept_forever(
                 log.warning("cannot accept a connection: %s", describe(error))
                 await asyncio.sleep(limits.ACCEPT_RETRY)
                 continue
-            if len(handshakes) >= limits.MAX_HANDSHAKES:
+            if len(handshakes) >= most_handshakes:
                 oldest = next(iter(handshakes))
                 del handshakes[oldest]
                 oldest.cancel()
+                counters["refused_handshakes"] += 1
             handshake = group.create_task(shake_hands(accepted))
             handshakes[handshake] = None
             handshake.add_done_callback(lambda done: handshakes.pop(done, None))

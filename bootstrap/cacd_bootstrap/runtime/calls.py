@@ -1,0 +1,120 @@
+"""The admin API's calls that the core answers at once: their bodies and their answers."""
+
+from time import monotonic
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from cacd_bootstrap import limits
+from cacd_bootstrap.core.coordinator import Coordinator, PeerStatus
+from cacd_bootstrap.core.saved import SavedToken
+from cacd_bootstrap.core.tokens import state_of, token_id
+from cacd_bootstrap.runtime.server import wall_clock
+from cacd_node.trust.certificates import Holder, fingerprint, shown
+from cacd_node.wire.model import Name
+
+_Json = dict[str, Any]
+
+
+class Body(BaseModel):
+    """A misspelt condition must not give a token without it."""
+
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+
+class Named(Body):
+    name: Name
+
+
+class Approval(Named):
+    fingerprint: str | None = None
+
+
+class Terms(Body):
+    expires_in: Annotated[float, Field(gt=0, le=limits.LONGEST_TOKEN_LIFE)] | None = None
+    single_use: bool = False
+    ephemeral: bool = False
+
+
+class TokenId(Body):
+    id: str
+
+
+def status(core: Coordinator) -> _Json:
+    counters = dict(sorted(core.counters.items()))
+    return {"fingerprint": shown(core.authority.fingerprint), "counters": counters}
+
+
+def peers(core: Coordinator) -> _Json:
+    graph = core.overlay.topology
+
+    def row(peer: PeerStatus) -> _Json:
+        segment = None if peer.state == "pending" else graph.layout.segments.get(peer.name)
+        return {
+            "name": peer.name,
+            "state": peer.state,
+            "codeword": str(segment.codeword) if segment else None,
+            "degree": len(graph.adjacent[peer.name]) if segment else 0,
+            "address": str(peer.address),
+            "fingerprint": shown(fingerprint(peer.key)),
+        }
+
+    return {
+        "epoch": core.overlay.head.epoch,
+        "fingerprint": shown(core.authority.fingerprint),
+        "peers": list(map(row, core.peers())),
+    }
+
+
+def topology(core: Coordinator) -> _Json:
+    head, graph = core.overlay.head, core.overlay.topology
+    return {
+        "epoch": head.epoch,
+        "layout": head.layout,
+        "routing": head.routing,
+        "settled": core.settled,
+        "peers": [
+            {"name": name, "start": start, "length": length}
+            for name, (start, length) in graph.layout.segments.items()
+        ],
+        "direct": graph.direct,
+    }
+
+
+def approve(core: Coordinator, approval: Approval) -> _Json:
+    return _holder(core.approve(approval.name, approval.fingerprint))
+
+
+def revoke(core: Coordinator, peer: Named) -> _Json:
+    return _holder(core.revoke(peer.name, monotonic(), wall_clock()))
+
+
+def _holder(holder: Holder) -> _Json:
+    return {"name": holder.name, "fingerprint": shown(fingerprint(holder.key))}
+
+
+def create_token(core: Coordinator, terms: Terms) -> _Json:
+    now = wall_clock().timestamp()
+    token = core.create_token(
+        SavedToken(
+            created=now,
+            expires=terms.expires_in and now + terms.expires_in,
+            single_use=terms.single_use,
+            ephemeral=terms.ephemeral,
+        )
+    )
+    return {"token": token.encode(), "id": token_id(token.secret)}
+
+
+def tokens(core: Coordinator) -> _Json:
+    now = wall_clock().timestamp()
+    listed = [
+        {"id": short_id, "state": state_of(token, now), **token.model_dump(exclude={"spent"})}
+        for short_id, token in sorted(core.tokens, key=lambda each: each[1].created)
+    ]
+    return {"tokens": listed}
+
+
+def delete_token(core: Coordinator, token: TokenId) -> _Json:
+    core.tokens.delete(token.id)
+    return {"id": token.id}
