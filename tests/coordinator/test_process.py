@@ -20,10 +20,11 @@ from cacd_node.limits import MAX_FRAME_TO_COORDINATOR
 from cacd_node.overlay.layout import Layout
 from cacd_node.overlay.ring import RING
 from cacd_node.process.running import allow_many_sockets
-from cacd_node.trust.certificates import COORDINATOR_NAME
+from cacd_node.trust.certificates import COORDINATOR_NAME, fingerprint, shown
 from cacd_node.trust.tokens import Token
 from cacd_node.wire import control
 from cacd_node.wire.framing import LENGTH
+from tests.coordinator.harness import join_message
 from tests.coordinator.process import PATIENCE, Daemon, command, wait_for
 
 REVIEW = Review(Layout.from_weights(["alice", "bob"], [1, 1], 0), [], [], PlanOptions())
@@ -59,7 +60,9 @@ def test_a_peer_joins_with_a_token_and_leaves(start, folder):
     assert segment.length == RING
     listed = {"name": "alice", "state": "up", "degree": 0, "address": "127.0.0.1:7000"}
     listed["codeword"] = str(segment.codeword)
-    assert daemon.call("peers") == (200, {"epoch": 1, "peers": [listed]})
+    listed["fingerprint"] = shown(fingerprint(join_message(alice.greeting, "alice").key))
+    overlay = {"epoch": 1, "fingerprint": shown(alice.anchor.fingerprint)}
+    assert daemon.call("peers") == (200, overlay | {"peers": [listed]})
     assert [path.name for path in folder.iterdir() if path.stat().st_mode & 0o077] == []
 
     alice.send(control.Leave())
@@ -81,7 +84,7 @@ def test_the_admin_api_answers_mistakes_in_json(start):
         ("tokens", "POST", "caf\xe9", 401),
         ("nothing", "GET", "wrong", 401),
         ("nothing", "GET", None, 404),
-        ("tokens", "GET", None, 405),
+        ("tokens", "PUT", None, 405),
     ]:
         answered, body = daemon.call(path, method, token)
         assert (answered, list(body)) == (status, ["error"])
