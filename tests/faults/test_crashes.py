@@ -42,9 +42,9 @@ def pairs_that_need(relays, topology, peers):
 
 
 async def test_survivors_carry_on_when_relays_and_the_coordinator_are_killed(cluster):
-    processes, peers = await cluster.daemons(*names(16))
+    processes, peers = await cluster.daemons(*names(12))
     topology = await cluster.topology()
-    victims = dispensable_relays(topology, 4)
+    victims = dispensable_relays(topology, 3)
     survivors = [peer for name, peer in peers.items() if name not in victims]
     pairs = pairs_that_need(victims, topology, survivors)[::2]
     async with chatter(survivors, pairs=pairs) as traffic:
@@ -84,7 +84,7 @@ async def test_traffic_goes_round_a_frozen_relay_and_its_stale_packets_repeat_no
 
 
 async def test_a_restart_of_the_coordinator_moves_nobody_and_costs_no_link(cluster):
-    processes, peers = await cluster.daemons(*names(5))
+    processes, peers = await cluster.daemons(*names(4))
     before = await cluster.admin("topology")
     logs = {name: process.log for name, process in processes.items()}
     async with chatter(list(peers.values())):

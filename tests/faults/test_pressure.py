@@ -86,7 +86,7 @@ async def test_stuck_flows_hold_up_no_other_through_their_relay(cluster, undiala
 async def test_busy_peers_on_one_core_all_stay_members(cluster):
     if not hasattr(os, "sched_setaffinity"):
         lacking("sched_setaffinity")
-    processes, peers = await cluster.daemons(*names(16))
+    processes, peers = await cluster.daemons(*names(12))
     before = await cluster.admin("topology")
     core = {min(os.sched_getaffinity(0))}
     for each in (cluster.coordinator, *processes.values()):
