@@ -34,7 +34,8 @@ class Context:
         return int((self.now - self._born) * 1e6)
 
     def age_of(self, stamp: int) -> float:
-        return max(0, self.stamp - stamp) / 1e6
+        """Another peer has echoed `stamp`, so it may be any number."""
+        return max(0, self.stamp - max(0, stamp)) / 1e6
 
     def patience(self, least: float) -> float:
         """How long to wait for an answer from a peer whose own round trip is unknown."""

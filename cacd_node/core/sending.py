@@ -1,6 +1,7 @@
 """The table of channels on which this peer sends."""
 
 from collections.abc import Iterator
+from math import inf
 
 from cacd_node import limits
 from cacd_node.core.channel import Channel
@@ -8,6 +9,7 @@ from cacd_node.core.chunks import Outgoing
 from cacd_node.core.context import Context
 from cacd_node.core.directory import Directory
 from cacd_node.core.sessions import Origin, Sessions
+from cacd_node.errors import ProtocolError
 from cacd_node.wire import packet as wire
 from cacd_node.wire.packet import Accept, Ack, Reset
 
@@ -67,8 +69,12 @@ class Sender:
         if channel is None:
             return
         if isinstance(body, Ack):
+            if not 0 <= body.hops <= limits.MAX_TTL:
+                raise ProtocolError("an acknowledgement with an impossible hop count")
             channel.acknowledged(body)
         elif isinstance(body, Accept):
             channel.accepted(body, origin.session.key)
-        else:
+        elif 0 <= body.memory < inf:
             channel.reset(body, origin.session.key)
+        else:
+            raise ProtocolError("a reset whose memory is no span of time")

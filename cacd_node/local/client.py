@@ -17,9 +17,11 @@ from cacd_node.local import protocol
 from cacd_node.process.folder import default_state_dir, user_path
 from cacd_node.results import Receipt, Trace
 from cacd_node.wire.framing import HEARTBEAT, pack, unpack
+from cacd_node.wire.names import is_name
 from cacd_node.wire.stream import FrameStream, describe
 
 _GREETING = 0  # waited for like the answer to a call
+_OTHER_VERSION = "it speaks another version of the local protocol"
 
 
 def connect(state_dir: str | os.PathLike[str] | None = None) -> "Client":
@@ -49,7 +51,9 @@ class Client(Messenger):
         return self._name
 
     async def status(self) -> dict[str, Any]:
-        status: dict[str, Any] = await self._call(next(self._numbers), protocol.STATUS)
+        status = await self._call(next(self._numbers), protocol.STATUS)
+        if not isinstance(status, dict):
+            raise self._misunderstood()
         return status
 
     async def _start(self) -> None:
@@ -91,18 +95,30 @@ class Client(Messenger):
         call = next(self._numbers)
         self._patient_calls += 1
         try:
-            src, payload = await self._call(call, protocol.RECV, topic)
+            answer = await self._call(call, protocol.RECV, topic)
         finally:
             self._patient_calls -= 1
-        if self._stream:
-            # At once: if the program now exits, the daemon must not hand the message out again.
-            self._stream.write(pack((protocol.TAKEN, call)))
-            self._stream.flush()
-        return src, payload
+        match answer:
+            case [str(src), bytes(payload), *_]:
+                if self._stream:
+                    # At once: if the program now exits, the message must not be handed out again.
+                    self._stream.write(pack((protocol.TAKEN, call)))
+                    self._stream.flush()
+                return src, payload
+        raise self._misunderstood()
 
     async def _probe(self, dst: str, deadline: float) -> Trace:
         answer = await self._call(next(self._numbers), protocol.TRACE, dst, _time_left(deadline))
-        return Trace(*answer[:3])
+        match answer:
+            case [[*path], float(rtt) | int(rtt), str(codeword), *_] if path:
+                if all(map(is_name, path)):
+                    return Trace(path, rtt, codeword)
+        raise self._misunderstood()
+
+    def _misunderstood(self) -> DaemonUnavailable:
+        if self._stream:
+            self._stream.abort(_OTHER_VERSION)
+        return DaemonUnavailable(f"lost the daemon in {self._state_dir}: {_OTHER_VERSION}")
 
     def _open_stream(self) -> FrameStream:
         if self._stream is None:
@@ -148,9 +164,9 @@ class Client(Messenger):
         self._silent_ticks = 0
         for frame in filter(None, frames):
             match unpack(frame, limits.MAX_CONTROL_ITEMS):
-                case [protocol.OK, int(call), [hops, rtt, *_]] if call in self._parcels:
+                case [protocol.OK, int(call), [int(hops), float(rtt), *_]] if call in self._parcels:
                     self._outbox.settle([self._parcels.pop(call)], Receipt(hops, rtt))
-                case [protocol.OK, int(call), answer]:
+                case [protocol.OK, int(call), answer] if call not in self._parcels:
                     self._answer(call, answer)
                 case [protocol.ERROR, int(call), str(kind), str(message)]:
                     error = protocol.error_named(kind, message)
@@ -161,7 +177,7 @@ class Client(Messenger):
                     self._name = name
                     self._answer(_GREETING, None)
                 case _:
-                    raise ProtocolError("it speaks another version of the local protocol")
+                    raise ProtocolError(_OTHER_VERSION)
 
     def _answer(self, call: int, answer: Any) -> None:
         waiting = self._answers.get(call)

@@ -10,9 +10,11 @@ from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from pydantic import TypeAdapter
 
+from cacd_node import limits
 from cacd_node.errors import ProtocolError
 from cacd_node.wire.documents import Document
-from cacd_node.wire.model import decode
+from cacd_node.wire.framing import unpack
+from cacd_node.wire.model import validate
 
 # No peer can have this name, because of the space.
 COORDINATOR_NAME = "cacd coordinator"
@@ -84,7 +86,7 @@ class TrustAnchor:
         signature, body = signed[:SIGNATURE_BYTES], signed[SIGNATURE_BYTES:]
         if not is_signed(self._key, signature, kind.PURPOSE + body):
             raise ProtocolError(f"the authority did not sign this {kind.__name__.lower()}")
-        document: _Document = decode(_adapter(kind), body)
+        document: _Document = validate(_adapter(kind), unpack(body, limits.MAX_CONTROL_ITEMS))
         return document
 
 

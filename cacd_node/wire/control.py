@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field, TypeAdapter
 
 from cacd_node import limits
-from cacd_node.wire.model import PROTOCOL_VERSION, Host, Key, Name, Port, Reason, WireModel
+from cacd_node.wire.model import PROTOCOL_VERSION, Host, Key, Name, Number, Port, Reason, WireModel
 
 DEFAULT_PORT = 7400
 REVOKED = "this peer's key has been revoked; to join again, use a new state folder"
@@ -59,7 +59,7 @@ class Stage(WireModel):
 
 class Switch(WireModel):
     type: Literal["switch"] = "switch"
-    epoch: int
+    epoch: Number
 
 
 class PassOn(WireModel):
@@ -80,14 +80,14 @@ class Beat(WireModel):
     """Answers a pulse. Every change up to `epoch` that concerns the peer was sent before it."""
 
     type: Literal["beat"] = "beat"
-    epoch: int
+    epoch: Number
 
 
 class RollCall(WireModel):
     """Another process asks for this peer's name. A pulse is no answer: it may be an old one."""
 
     type: Literal["roll_call"] = "roll_call"
-    number: int
+    number: Number
 
 
 class Farewell(WireModel):
@@ -107,7 +107,7 @@ class Join(WireModel):
     proof: bytes  # the key's signature over the greeting and the session key
     secret: bytes  # of the token; empty without one
     certificate: bytes  # lets an ephemeral peer back in after an eviction; empty at first
-    incarnation: int  # tells this process from others with the same key
+    incarnation: Number  # tells this process from others with the same key
     ephemeral: bool
     host: Host | None  # None: the address that the coordinator sees
     port: Port
@@ -120,7 +120,7 @@ class Pulse(WireModel):
 
 class Present(WireModel):
     type: Literal["present"] = "present"
-    number: int  # of the roll call
+    number: Number  # of the roll call
 
 
 class Report(WireModel):
@@ -137,7 +137,7 @@ class Staged(WireModel):
     """The links of a staged assignment are up."""
 
     type: Literal["staged"] = "staged"
-    epoch: int
+    epoch: Number
 
 
 class Find(WireModel):
@@ -155,9 +155,9 @@ class Leave(WireModel):
 class Hello(WireModel):
     type: Literal["hello"] = "hello"
     version: int = PROTOCOL_VERSION
-    incarnation: int
-    revocations: int  # the serial of its list
-    serial: int  # from the lower name: of two connections, the higher serial is the link
+    incarnation: Number
+    revocations: Number  # the serial of its list
+    serial: Number  # from the lower name: of two connections, the higher serial is the link
 
 
 class DialBack(WireModel):

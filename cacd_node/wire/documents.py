@@ -7,7 +7,7 @@ from pydantic import Field
 from cacd_node import limits
 from cacd_node.overlay.ring import RING, Segment
 from cacd_node.overlay.topology import Neighbour, View
-from cacd_node.wire.model import Host, Key, Name, Port, WireModel
+from cacd_node.wire.model import Host, Key, Name, Number, Port, WireModel
 from cacd_node.wire.names import Address
 
 Point = Annotated[int, Field(ge=0, lt=RING)]
@@ -36,8 +36,8 @@ class Record(Document, Placed):
 
     PURPOSE = b"cacd record 1"
 
-    epoch: int  # of its last change
-    layout: int  # the epoch of the last full re-plan, which the segment belongs to
+    epoch: Number  # of its last change
+    layout: Number  # the epoch of the last full re-plan, which the segment belongs to
 
 
 class Revocations(Document):
@@ -45,7 +45,7 @@ class Revocations(Document):
 
     PURPOSE = b"cacd revocations 1"
 
-    serial: int
+    serial: Number
     keys: Annotated[list[Key], Field(max_length=2 * limits.MAX_REVOKED)]
 
 
@@ -54,7 +54,7 @@ class Contact(Placed):
 
     host: Host
     port: Port
-    kinds: int
+    kinds: Number
     beyond: list[tuple[Point, Length]]
 
     @property
@@ -67,8 +67,8 @@ class Assignment(Document, Placed):
 
     PURPOSE = b"cacd assignment 1"
 
-    epoch: int
-    layout: int
+    epoch: Number
+    layout: Number
     routing: Literal["greedy", "paper"]
     record: bytes  # its own, signed
     neighbours: list[Contact]

@@ -1,6 +1,7 @@
 """Frames: a four-byte length, then one msgpack value. An empty frame is a heartbeat."""
 
 import struct
+from itertools import count
 from typing import Any
 
 import msgpack
@@ -17,16 +18,33 @@ def pack(value: object) -> bytes:
     return packed
 
 
-def unpack(data: bytes, max_items: int) -> Any:
+def unpack(data: bytes, max_items: int, max_containers: int | None = None) -> Any:
+    """`max_items` is for each array or map. `max_containers` bounds their number, and so depth."""
     try:
         if max_items > limits.MAX_PACKET_ITEMS:
-            _require_whole(data)
+            require_whole(data)
+        if max_containers:
+            return _unpack_few(data, max_items, max_containers)
         return msgpack.unpackb(data, max_array_len=max_items, max_map_len=max_items)
     except (ValueError, TypeError, OverflowError, msgpack.OutOfData) as error:
         raise ProtocolError(f"not valid msgpack ({str(error) or type(error).__name__})") from None
 
 
-def _require_whole(data: bytes) -> None:
+def _unpack_few(data: bytes, max_items: int, max_containers: int) -> Any:
+    """An empty map is one byte on the wire and about seventy in memory."""
+    built = count(1)
+
+    def counted(container: Any) -> Any:
+        if next(built) > max_containers:
+            raise ProtocolError(f"a message with over {max_containers} arrays and maps")
+        return container
+
+    return msgpack.unpackb(
+        data, max_array_len=max_items, max_map_len=max_items, list_hook=counted, object_hook=counted
+    )
+
+
+def require_whole(data: bytes) -> None:
     """Arrays are allocated at their declared length, so nested lies could cost gigabytes."""
     skipper = msgpack.Unpacker(max_buffer_size=len(data) or 1)
     skipper.feed(data)

@@ -21,6 +21,8 @@ def _host(text: str) -> str:
 Name = Annotated[str, Field(pattern=f"^{NAME_PATTERN}$")]
 Host = Annotated[str, AfterValidator(_host)]
 Port = Annotated[int, Field(gt=0, lt=65536)]
+# Pydantic also makes an int of text or a float, which may be more than msgpack can send on.
+Number = Annotated[int, Field(ge=0, lt=1 << 63)]
 Key = Annotated[bytes, Field(min_length=32, max_length=32)]
 Reason = Annotated[str, Field(max_length=1000), AfterValidator(printable)]
 
@@ -37,7 +39,12 @@ class WireModel(BaseModel):
 
 
 def decode(expected: TypeAdapter[_Message], frame: bytes) -> _Message:
-    fields: Any = unpack(frame, limits.MAX_CONTROL_ITEMS)
+    return validate(
+        expected, unpack(frame, limits.MAX_MESSAGE_ITEMS, limits.MAX_MESSAGE_CONTAINERS)
+    )
+
+
+def validate(expected: TypeAdapter[_Message], fields: Any) -> _Message:
     # Checked first, because nothing else in another version's message need make sense.
     if isinstance(fields, dict) and fields.get("version", PROTOCOL_VERSION) != PROTOCOL_VERSION:
         raise ProtocolError(

@@ -16,6 +16,7 @@ _NAME = re.compile(NAME_PATTERN)
 _CODEWORD = re.compile(rf"{CODEWORD_PREFIX}[01]{{1,{BITS}}}")
 _ADDRESS = re.compile(r"(?:\[(?P<v6>[^\]]+)\]|(?P<host>[^:\[\]]*))(?::(?P<port>.*))?", re.S)
 _HOST = re.compile(r"(?=.{1,253}\Z)[\w-]{1,63}(\.[\w-]{1,63})*\.?", re.A)
+_ZONE = re.compile(r"[\w.-]{0,15}", re.A)  # an interface's name; `ipaddress` takes any text
 
 
 def is_name(text: object) -> bool:
@@ -60,7 +61,10 @@ def parse_topic(text: str) -> str:
 
 def quoted(value: object) -> str:
     """Someone else's value, short and harmless enough for an error message."""
-    text = repr(value)
+    try:
+        text = repr(value)
+    except RecursionError:
+        return "a deeply nested value"
     return text if len(text) <= 72 else text[:69] + "..."
 
 
@@ -102,7 +106,7 @@ class Address(NamedTuple):
 
 
 def is_host(text: str) -> bool:
-    if not text.isprintable():
+    if not _ZONE.fullmatch(text.partition("%")[2]):
         return False
     looks_numeric = re.fullmatch(r"[0-9.]+", text) is not None
     return _ip(text) is not None or (not looks_numeric and _HOST.fullmatch(text) is not None)

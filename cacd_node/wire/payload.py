@@ -6,6 +6,10 @@ import msgpack
 
 from cacd_node import limits
 from cacd_node.errors import InvalidArgument, PayloadTooLarge, ProtocolError
+from cacd_node.wire.framing import require_whole
+
+# The first bytes of an array or a map.
+_CONTAINERS = frozenset(bytes([first]) for first in (*range(0x80, 0xA0), *range(0xDC, 0xE0)))
 
 
 def encode_payload(payload: Any) -> bytes:
@@ -28,6 +32,8 @@ def encode_payload(payload: Any) -> bytes:
 
 def decode_payload(packed: bytes) -> Any:
     try:
+        if packed[:1] in _CONTAINERS:
+            require_whole(packed)
         return msgpack.unpackb(packed, strict_map_key=False)
-    except (TypeError, ValueError, OverflowError) as error:
+    except (TypeError, ValueError, OverflowError, msgpack.OutOfData) as error:
         raise ProtocolError(str(error) or type(error).__name__) from None
