@@ -1,6 +1,8 @@
 """Hosts whose addresses, names, clocks or process numbers are not the usual ones."""
 
 import asyncio
+import os
+import sys
 from pathlib import Path
 
 import psutil
@@ -101,3 +103,14 @@ async def test_sigterm_waits_for_no_stalled_neighbour_or_coordinator(cluster, as
     daemon.terminate()
     assert await alice.exit_code() == 0
     assert "Traceback" not in alice.log
+
+
+@pytest.mark.parametrize("program", ["cacd-node", "cacd-bootstrap"])
+async def test_sigterm_during_start_up_is_heard(program, tmp_path):
+    """It reads its settings from a pipe that stays empty, so it is still starting."""
+    os.mkfifo(config := tmp_path / "config")
+    command = Path(sys.executable).with_name(program)
+    daemon = await asyncio.create_subprocess_exec(command, "--config", config)
+    with await asyncio.to_thread(config.open, "w"):
+        daemon.terminate()
+        assert await daemon.wait() == 0
