@@ -3,6 +3,8 @@
 from functools import partial
 from itertools import product
 
+from tests.simulation.mischief import Mischief
+
 
 def _any_process(world):
     return world.rng.choice([world.coordinator, *world.live_peers()])
@@ -66,6 +68,15 @@ def congestion(world):
     return partial(world.network.congested.subtract, [peer.host])
 
 
+def betrayal(world):
+    traitors = [peer for peer in world.live_peers() if world.rng.random() < 0.5]
+    world.say(f"{traitors} alter, replay and invent packets")
+    world.betrayed = True
+    for peer in traitors:
+        peer.mischief = Mischief(world.rng, peer.name, [*world.peers], rate=0.5, budget=30)
+    return lambda: [setattr(peer, "mischief", None) for peer in traitors]
+
+
 def pause(world):
     process = _any_process(world)
     world.say(f"{process} is paused")
@@ -81,6 +92,22 @@ def crash(world):
     world.disturbed.add(peer.name)
     peer.kill(silently=world.rng.random() < 0.5)
     return partial(world.restart, peer) if world.rng.random() < 0.8 else None
+
+
+def crash_on_arrival(world):
+    """Between taking a message and acknowledging it, which chance alone would hardly hit."""
+    peer = world.rng.choice(world.live_peers()[:4])
+
+    def strike():
+        peer.on_arrival = None
+        if len(world.live_peers()) > 2 and not peer.leaving:
+            world.say(f"{peer} crashes as a message arrives")
+            world.disturbed.add(peer.name)
+            peer.kill()
+            world.clock.after(world.rng.random(), world.restart, peer)
+
+    peer.on_arrival = strike
+    return partial(setattr, peer, "on_arrival", None)
 
 
 def crash_the_coordinator(world):
@@ -125,8 +152,10 @@ ALL = (
     partition,
     lose_the_coordinator,
     congestion,
+    betrayal,
     pause,
     crash,
+    crash_on_arrival,
     crash_the_coordinator,
     join,
     leave,

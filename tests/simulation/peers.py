@@ -8,6 +8,7 @@ from cacd_node.core.membership import Application
 from cacd_node.core.peer import Peer
 from cacd_node.trust.identity import Identity
 from cacd_node.wire.names import Address
+from cacd_node.wire.packet import is_packet
 from tests.simulation.clock import Process
 from tests.simulation.ledger import demand
 
@@ -31,6 +32,7 @@ class PeerProcess(Process):
         self.folder, self.name = folder, folder.name
         self.ready = self.leaving = False
         self.reading = True
+        self.mischief = self.on_arrival = None
         self._readable = {}
         self._unsaved = None
         port = world.rng.choice(PORTS)
@@ -91,7 +93,8 @@ class PeerProcess(Process):
         match effect:
             case effects.Write(number, frame) if number in self.ends:
                 self.world.record(frame)
-                self.ends[number].write(frame)
+                for each in self.mischief(frame) if self.mischief and is_packet(frame) else [frame]:
+                    self.ends[number].write(each)
             case effects.Close(number, drain) if number in self.ends:
                 self.ends.pop(number).close(drain=drain)
             case effects.Dial(number, address) if self.alive:
@@ -123,5 +126,7 @@ class PeerProcess(Process):
             for payload in payloads:
                 self.world.ledger.arrived(self, topic, src, payload)
             put(topic, src, payloads)
+            if self.on_arrival:
+                self.on_arrival()
 
         self.core.inbox.put = watched

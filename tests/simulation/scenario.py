@@ -145,8 +145,8 @@ def exchange(world):
     """Every pair gets through, and then by the route that the model gives."""
     peers = world.live_peers()
     for peer in peers:
-        for counter in ("protocol_errors", "dropped_malformed"):
-            demand(not peer.core.counters[counter], f"{peer} counted {counter}")
+        demand(not peer.core.counters["protocol_errors"], f"{peer} met a protocol error")
+        demand(world.betrayed or not peer.core.counters["dropped_malformed"], f"{peer} met garbage")
     pairs = [(src, dst) for src in peers for dst in world.rng.sample(peers, min(3, len(peers)))]
     for src, dst in pairs:
         _deliver(world, src, dst)

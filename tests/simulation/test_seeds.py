@@ -10,6 +10,7 @@ import pytest
 from cacd_node.core.channel import Channel
 from cacd_node.core.links import Links
 from cacd_node.core.receiving import Receiver
+from cacd_node.trust.noise import Opener, Sealer
 from cacd_node.wire.packet import Reset
 from tests.simulation.ledger import Violation
 from tests.simulation.scenario import simulate
@@ -60,6 +61,11 @@ def resend_everything_to_a_restarted_peer(monkeypatch):
     )
 
 
+def trust_any_ciphertext(monkeypatch):
+    monkeypatch.setattr(Sealer, "seal", lambda self, associated, plaintext: plaintext)
+    monkeypatch.setattr(Opener, "open", lambda self, nonce, associated, ciphertext: ciphertext)
+
+
 def never_retransmit(monkeypatch):
     monkeypatch.setattr(Channel, "_timed_out", lambda self: None)
 
@@ -82,6 +88,7 @@ def never_redial(monkeypatch):
         (keep_duplicates, "arrived twice"),
         (deliver_early_chunks, "arrived after a later one|arrived twice"),
         (resend_everything_to_a_restarted_peer, "arrived twice"),
+        (trust_any_ciphertext, "altered|nobody sent|has not arrived"),
         (never_retransmit, "still under way|in the healed overlay"),
         (never_redial, "has not the links|is not ready"),
     ],

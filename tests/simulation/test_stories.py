@@ -1,23 +1,11 @@
 """Single faults and races on the production cores. Times are virtual, so they can be asserted."""
 
-from math import inf
-
 import pytest
 
-from cacd_bootstrap.core.coordinator import Policy
 from cacd_node import limits
-from cacd_node.results import Receipt
 from tests.simulation.faults import between, cut
 from tests.simulation.scenario import FORMING, HEALING, converge
-from tests.simulation.world import World
-
-
-def overlay(size, seed=0):
-    world = World(seed, Policy(replan_interval=inf))
-    peers = [world.add_peer(ephemeral=False) for _ in range(size)]
-    converge(world, FORMING)
-    world.clock.run(limits.STABLE_AFTER)
-    return world, peers
+from tests.simulation.scripted import overlay, time_to_deliver
 
 
 def link(peer, other):
@@ -30,14 +18,6 @@ def ends_to(peer, other):
 
 def total(peers, counter):
     return sum(peer.core.counters[counter] for peer in peers)
-
-
-def time_to_deliver(world, src, dst):
-    began, letter = world.clock.now, world.ledger.send(src, dst.name, "", 8, 60)
-    while letter.outcome is None:
-        world.clock.run(0.01)
-    assert isinstance(letter.outcome, Receipt), letter.outcome
-    return world.clock.now - began
 
 
 @pytest.mark.parametrize("seed", range(5))

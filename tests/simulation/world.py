@@ -27,6 +27,7 @@ class World:
         self.peers = {}  # the latest process of each name
         self.disturbed = set()  # names that have joined late, stopped or been evicted
         self.forgetful = False  # receivers have too few channels to remember every sender
+        self.betrayed = False  # a member has forged packets
         self.acting = None
         self.store = {}
         self.digest = sha256()  # of every frame and its time
