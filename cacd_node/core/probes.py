@@ -87,6 +87,8 @@ class Probes:
     def _retry(self, number: int) -> None:
         pending = self._pending[number]
         if self._context.now < pending.deadline:
+            if pending.name:
+                self._directory.refresh(pending.name)  # a handshake with an old key gets no answer
             self._send(number)
         else:
             cause = pending.trouble or "no answer"
