@@ -1,6 +1,7 @@
 """Frames: a four-byte length, then one msgpack value. An empty frame is a heartbeat."""
 
 import struct
+from collections.abc import Callable
 from itertools import count
 from typing import Any
 
@@ -11,6 +12,9 @@ from cacd_node.errors import ProtocolError
 
 LENGTH = struct.Struct(">I")
 HEARTBEAT = b""
+UNREADABLE = (ValueError, TypeError, OverflowError, msgpack.OutOfData)
+
+_BINARY = b"\xc4\xc5\xc6"  # the first byte of msgpack's bytes
 
 
 def pack(value: object) -> bytes:
@@ -18,30 +22,64 @@ def pack(value: object) -> bytes:
     return packed
 
 
-def unpack(data: bytes, max_items: int, max_containers: int | None = None) -> Any:
-    """`max_items` is for each array or map. `max_containers` bounds their number, and so depth."""
+def unpack(data: bytes, max_items: int, hook: Callable[[Any], Any] | None = None) -> Any:
+    """`max_items` is for each array or map, and `hook` sees each one once it is built."""
     try:
         if max_items > limits.MAX_PACKET_ITEMS:
             require_whole(data)
-        if max_containers:
-            return _unpack_few(data, max_items, max_containers)
-        return msgpack.unpackb(data, max_array_len=max_items, max_map_len=max_items)
-    except (ValueError, TypeError, OverflowError, msgpack.OutOfData) as error:
-        raise ProtocolError(f"not valid msgpack ({str(error) or type(error).__name__})") from None
+        return msgpack.unpackb(
+            data,
+            max_array_len=max_items,
+            max_map_len=max_items,
+            list_hook=hook,
+            object_hook=hook,
+            max_ext_len=0,
+            ext_hook=_refuse_extension,
+        )
+    except UNREADABLE as error:
+        raise _not_msgpack(error) from None
 
 
-def _unpack_few(data: bytes, max_items: int, max_containers: int) -> Any:
-    """An empty map is one byte on the wire and about seventy in memory."""
+def unpack_message(data: bytes) -> Any:
+    """A control message is flat. An empty map is one byte on the wire and seventy in memory."""
     built = count(1)
 
     def counted(container: Any) -> Any:
-        if next(built) > max_containers:
-            raise ProtocolError(f"a message with over {max_containers} arrays and maps")
+        if next(built) > limits.MAX_MESSAGE_CONTAINERS:
+            raise ProtocolError(
+                f"a message with over {limits.MAX_MESSAGE_CONTAINERS} arrays and maps"
+            )
         return container
 
-    return msgpack.unpackb(
-        data, max_array_len=max_items, max_map_len=max_items, list_hook=counted, object_hook=counted
-    )
+    if len(data) > limits.MAX_FRAME_TO_COORDINATOR:
+        _require_mostly_bytes(data)
+    return unpack(data, limits.MAX_MESSAGE_ITEMS, counted)
+
+
+def _require_mostly_bytes(data: bytes) -> None:
+    """Only a signed document makes a message long."""
+    skipper = msgpack.Unpacker(max_buffer_size=len(data))
+    skipper.feed(data)
+    others = len(data)
+    try:
+        for _ in range(2 * min(skipper.read_map_header(), limits.MAX_MESSAGE_ITEMS)):
+            start = skipper.tell()
+            skipper.skip()
+            if data[start] in _BINARY:
+                others -= skipper.tell() - start
+    except UNREADABLE as error:
+        raise _not_msgpack(error) from None
+    if others > limits.MAX_FRAME_TO_COORDINATOR:
+        raise ProtocolError("a long message that is no signed document")
+
+
+def _refuse_extension(code: int, data: bytes) -> Any:
+    """No frame has one, and each costs microseconds to build."""
+    raise ValueError("an extension type")
+
+
+def _not_msgpack(error: Exception) -> ProtocolError:
+    return ProtocolError(f"not valid msgpack ({str(error) or type(error).__name__})")
 
 
 def require_whole(data: bytes) -> None:

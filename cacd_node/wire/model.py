@@ -4,9 +4,8 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
-from cacd_node import limits
 from cacd_node.errors import ProtocolError
-from cacd_node.wire.framing import pack, unpack
+from cacd_node.wire.framing import pack, unpack_message
 from cacd_node.wire.names import NAME_PATTERN, is_host, printable, quoted
 
 PROTOCOL_VERSION = 1
@@ -39,9 +38,7 @@ class WireModel(BaseModel):
 
 
 def decode(expected: TypeAdapter[_Message], frame: bytes) -> _Message:
-    return validate(
-        expected, unpack(frame, limits.MAX_MESSAGE_ITEMS, limits.MAX_MESSAGE_CONTAINERS)
-    )
+    return validate(expected, unpack_message(frame))
 
 
 def validate(expected: TypeAdapter[_Message], fields: Any) -> _Message:

@@ -6,7 +6,7 @@ import msgpack
 
 from cacd_node import limits
 from cacd_node.errors import InvalidArgument, PayloadTooLarge, ProtocolError
-from cacd_node.wire.framing import require_whole
+from cacd_node.wire.framing import UNREADABLE, require_whole
 
 # The first bytes of an array or a map.
 _CONTAINERS = frozenset(bytes([first]) for first in (*range(0x80, 0xA0), *range(0xDC, 0xE0)))
@@ -35,5 +35,5 @@ def decode_payload(packed: bytes) -> Any:
         if packed[:1] in _CONTAINERS:
             require_whole(packed)
         return msgpack.unpackb(packed, strict_map_key=False)
-    except (TypeError, ValueError, OverflowError, msgpack.OutOfData) as error:
+    except UNREADABLE as error:
         raise ProtocolError(str(error) or type(error).__name__) from None
