@@ -1,8 +1,9 @@
 PYTHON ?= python3
+FUZZ_SECONDS ?= 12
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo test simulation lint format install lock
+.PHONY: demo test simulation fuzz lint format install lock
 
 demo: $(INSTALLED)
 	$(BIN)/cacd testbed --nodes 24 --zipf 1.5 --duration 45 --shift-at 15 --replan-interval 2
@@ -12,6 +13,11 @@ test: $(INSTALLED)
 
 simulation: $(INSTALLED)
 	$(BIN)/python -m tests.simulation
+
+# FUZZ_SECONDS is for each target. FUZZ_TARGETS picks some; the default is all.
+fuzz: $(INSTALLED)
+	$(BIN)/pip install --quiet --constraint requirements.lock --editable '.[fuzz]'
+	$(BIN)/python -m tests.fuzzing --seconds $(FUZZ_SECONDS) $(FUZZ_TARGETS)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check
@@ -35,5 +41,5 @@ $(INSTALLED): pyproject.toml requirements.lock
 # Pins the newest versions that pyproject.toml allows. Run it on the oldest supported Python.
 lock:
 	$(PYTHON) -m venv --clear .venv
-	$(BIN)/pip install --quiet --editable '.[dev,plots]'
+	$(BIN)/pip install --quiet --editable '.[dev,fuzz,plots]'
 	$(BIN)/pip freeze --exclude-editable > requirements.lock

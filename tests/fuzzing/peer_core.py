@@ -1,0 +1,293 @@
+"""Targets in a live peer. Nothing may be raised, and what it reports must be fit to print."""
+
+import json
+from contextlib import suppress
+from functools import cache
+from random import Random
+
+from cacd_node import limits
+from cacd_node.core import effects
+from cacd_node.core.chunks import Outgoing
+from cacd_node.core.membership import Application
+from cacd_node.core.peer import Peer
+from cacd_node.errors import CacdError
+from cacd_node.results import Receipt
+from cacd_node.trust.identity import Identity
+from cacd_node.wire import control
+from cacd_node.wire import packet as wire
+from cacd_node.wire.documents import Assignment, Record, Revocations
+from cacd_node.wire.framing import pack
+from cacd_node.wire.names import Address
+from tests.fuzzing.cast import cast
+from tests.fuzzing.scripts import script, steps, value_of
+
+DOCUMENTS = {"assignment": Assignment, "record": Record, "revocations": Revocations}
+PAUSES = (0.3, 1, 6, 200)  # after the script, for the timers that it has set
+
+
+class Subject:
+    def __init__(self, folder, *, new=False):
+        application = Application(
+            coordinators=(Address("coordinator", 7400),),
+            identity=Identity(folder.identity.seed) if new else folder.identity,
+            name=folder.name,
+            any_suffix=False,
+            token=cast().token,
+            ephemeral=False,
+            host=None,
+            port=7001,
+            saved_assignment=None if new else folder.assignment,
+        )
+        self.now, self.open, self.stopped = 0.0, set(), False
+        self.core = Peer(application, self.now, Random(folder.name))
+        self.outcomes = []
+        self.poll()
+        (self.control,) = self.open
+
+    def link_to(self, folder):
+        self.open.remove(self.control)
+        self.core.closed(self.control, "it is away", self.now)
+        self.link = self.core.accepted()
+        self.open.add(self.link)
+        self.core.connected(self.link, folder.identity.certificate, self.now)
+
+    def send(self, dst, topic, size):
+        self.core.send(dst, topic, Outgoing(None, bytes(size), self.now + 5))
+
+    def receive(self, connection, frame):
+        if connection in self.open and not self.stopped:
+            self.core.received(connection, [frame], self.now)
+
+    def poll(self):
+        """The frames that it writes."""
+        written = []
+        while not self.stopped and (due := self.core.poll(self.now)):
+            for effect in due:
+                match effect:
+                    case effects.Write(_, frame):
+                        written.append(frame)
+                    case effects.Dial(number, _, _):
+                        self.open.add(number)
+                    case effects.Close(number, _):
+                        self.open.discard(number)
+                    case effects.Settled(_, outcome):
+                        self._check(outcome)
+                    case effects.Readable(topic):
+                        assert topic.isprintable()
+                    case effects.Stopped(error):
+                        self.stopped = True
+                        assert str(error).isprintable()
+        return written
+
+    def _check(self, outcome):
+        self.outcomes.append(outcome)
+        assert str(outcome).isprintable()
+        if not isinstance(outcome, CacdError):
+            assert 0 <= outcome.rtt <= self.now
+        if isinstance(outcome, Receipt):
+            assert 0 <= outcome.hops <= limits.MAX_TTL
+
+    def carry_on(self):
+        status = self.core.status()
+        pack(status)
+        assert "\\u00" not in json.dumps(status, allow_nan=False).replace("\\\\", "")
+        for pause in PAUSES:
+            self.now += pause
+            self.poll()
+
+
+class Pair:
+    """A peer amid every kind of exchange with a neighbour, whose answers are then the script's."""
+
+    def __init__(self):
+        roles = cast()
+        self.subject, self.other = Subject(roles.subject), Subject(roles.neighbour)
+        self.sealed = []  # what the neighbour has sealed, as [kind, body]
+        self._watch(self.other.core._sessions)
+        self.subject.link_to(roles.neighbour)
+        self.other.link_to(roles.subject)
+        self._exchange()
+        self.subject.send(roles.neighbour.name, "", 8)
+        self.other.send(roles.subject.name, "", 8)
+        self._exchange()
+        self.sealed.clear()
+        self.subject.send(roles.neighbour.name, "", 8)
+        self.subject.send(roles.neighbour.name, "new", 8)
+        codeword = roles.assignments[roles.neighbour.name].segment.codeword
+        for dst in (roles.neighbour.name, roles.distant.name, f"cw:{codeword}"):
+            self.subject.core.probe(None, dst, 5, 0)
+        self.unanswered = self.subject.poll()
+
+    def _exchange(self):
+        while any(written := (self.subject.poll(), self.other.poll())):
+            for frames, receiver in zip(written, (self.other, self.subject), strict=True):
+                for frame in frames:
+                    receiver.receive(receiver.link, frame)
+
+    def _watch(self, sessions):
+        send, reply = sessions.send, sessions.reply
+
+        def sending(session, kind, locator, body):
+            self.sealed.append([kind, body])
+            self.send_sealed = lambda kind, body: send(session, kind, locator, body)
+            send(session, kind, locator, body)
+
+        def replying(origin, kind, body):
+            self.sealed.append([kind, body])
+            self.reply_sealed = lambda kind, body: reply(origin, kind, body)
+            reply(origin, kind, body)
+
+        sessions.send, sessions.reply = sending, replying
+
+    def tell(self, frame):
+        self.subject.receive(self.subject.link, frame)
+        self.subject.poll()
+
+
+def _signed(step):
+    """A document that the script writes out as a map gets the authority's signature."""
+    fields = value_of(step)
+    if isinstance(fields, dict):
+        for name, kind in DOCUMENTS.items():
+            if isinstance(fields.get(name), dict):
+                with suppress(ValueError):  # too deep to pack
+                    return pack(fields | {name: sign(kind, pack(fields[name]))})
+    return step
+
+
+def sign(kind, body):
+    return cast().authority._key.sign(kind.PURPOSE + body) + body
+
+
+def from_neighbour(data):
+    pair = Pair()
+    for step in steps(data):
+        pair.tell(_signed(step))
+    pair.subject.carry_on()
+    return pair.subject
+
+
+def from_new_link(data):
+    subject = Subject(cast().subject)
+    subject.link_to(cast().neighbour)
+    for step in steps(data):
+        subject.receive(subject.link, _signed(step))
+        subject.poll()
+    subject.carry_on()
+    return subject
+
+
+def behind_session(data):
+    pair = Pair()
+    for step in steps(data):
+        match value_of(step):
+            case [int(kind), body]:
+                seal = pair.reply_sealed if kind >= wire.FIRST_REPLY_KIND else pair.send_sealed
+                seal(kind, body)
+                for frame in pair.other.poll():
+                    pair.tell(frame)
+    pair.subject.carry_on()
+    return pair.subject
+
+
+def from_coordinator(data):
+    subject = Subject(cast().subject, new=True)
+    subject.core.connected(subject.control, cast().coordinator_certificate, 0)
+    subject.send(cast().distant.name, "", 8)
+    for step in steps(data):
+        subject.receive(subject.control, _signed(step))
+        subject.poll()
+    subject.carry_on()
+    return subject
+
+
+@cache
+def _honest_answers():
+    pair = Pair()
+    for frame in pair.unanswered:
+        pair.other.receive(pair.other.link, frame)
+    name = cast().subject.name
+    pair.other.send(name, "", 8)
+    pair.other.send(name, "new", 8)
+    pair.other.core.probe(None, name, 5, 0)
+    return pair.other.poll(), pair.sealed
+
+
+def _next_assignment():
+    now = cast().assignments[cast().subject.name]
+    return now.model_dump() | {"epoch": now.epoch + 1, "layout": now.layout + 1, "routing": "paper"}
+
+
+def _revoke():
+    return {
+        "type": "revoke",
+        "revocations": {"serial": 1, "keys": [cast().distant.identity.session_key]},
+    }
+
+
+def neighbour_seeds():
+    roles = cast()
+    me, near, far = roles.subject.name, roles.neighbour.name, roles.distant.name
+    mine, distant = roles.assignments[me], roles.assignments[far]
+
+    def packet(kind, body, to=mine, layout=mine.layout, walk=()):
+        return wire.Packet(kind, [far, near], 32, layout, to.name, *to.segment, walk, pack(body))
+
+    def reply(kind, body, route=()):
+        return wire.Reply(kind, route, far, pack(body))
+
+    lookup = wire.Lookup(far, 0)
+    answer = reply(wire.ANSWER, wire.Answer(far, 0, distant.record))
+    pass_on = {"type": "pass_on", "name": me, "assignment": _next_assignment()}
+    return [
+        *_honest_answers()[0],
+        script(packet(wire.LOOKUP, lookup)._replace(dst=""), packet(wire.SEEK, wire.Seek(1))),
+        script(packet(wire.INITIATE, wire.Handshake(bytes(range(48)))), answer),
+        script(answer, reply(wire.RESPOND, wire.Handshake(bytes(range(56))))),
+        script(packet(wire.DATA, [], to=distant), reply(wire.ACK, [], route=[near])),
+        script(reply(wire.BOUNCE, wire.Bounce(wire.LOOKUP, "", wire.OWNER_DOWN, pack(lookup)))),
+        script(reply(wire.BOUNCE, wire.Bounce(wire.DATA, near, wire.NO_SESSION, bytes(8)))),
+        script(pass_on, packet(wire.DATA, [], distant, mine.layout + 1, [True, 5, 4, 1])),
+        script(pass_on, {"type": "dial_back"}, {"type": "dialled_back", "trouble": "refused"}),
+        script(_revoke(), {"type": "refusal", "reason": "no", "final": False}),
+    ]
+
+
+def new_link_seeds():
+    hello = control.Hello(incarnation=1, revocations=0, serial=1).model_dump()
+    return [script(hello, {"type": "dial_back"}), script(_revoke(), hello)]
+
+
+def session_seeds():
+    sealed = _honest_answers()[1]
+    data = next(body for kind, body in sealed if kind == wire.DATA)
+    ack = next(body for kind, body in sealed if kind == wire.ACK)
+    first = data._replace(total=4, parts=[b"ab"])
+    second = first._replace(seq=data.seq + 1, offset=2)
+    return [
+        *map(script, sealed),
+        script([wire.DATA, second], [wire.DATA, first]),
+        script([wire.RESET, wire.Reset(ack.channel, "", 1.0)], [wire.ACK, ack]),
+        script(*sealed),
+    ]
+
+
+def coordinator_seeds():
+    roles = cast()
+    me, far = roles.subject, roles.distant.name
+    greeting = control.Greeting(authority=roles.authority.certificate, nonce=b"n").model_dump()
+    welcome = {"type": "welcome", "name": me.name, "certificate": me.identity.certificate}
+    assign = {"type": "assign", "assignment": roles.assignments[me.name].model_dump()}
+    record = roles.authority.anchor.open(Record, roles.assignments[far].record).model_dump()
+    later = _next_assignment()
+    stage = {"type": "stage", "assignment": later, "spread": 1.0}
+    endings = [
+        [{"type": "roll_call", "number": 1}],
+        [{"type": "renewal", "certificate": me.identity.certificate}],
+        [{"type": "refusal", "reason": "no", "final": True}],
+        [assign, {"type": "beat", "epoch": 1}],
+        [assign, stage, {"type": "switch", "epoch": later["epoch"]}],
+        [assign, {"type": "found", "name": far, "record": record}, _revoke()],
+        [{"type": "pass_on", "name": far, "assignment": b"signed"}, {"type": "farewell"}],
+    ]
+    return [script(greeting, welcome, *ending) for ending in endings]
