@@ -35,6 +35,7 @@ class Admission:
         self.applicants = Applicants()
         self.revoked = Revoked(saved.revocations, authority, outbox)
         self._names = {binding.key: name for name, binding in saved.bindings.items()}
+        self._session_keys = {binding.session_key for binding in saved.bindings.values()}
         self._anchor = authority.anchor
         self._outbox = outbox
         self._open_to_all = open_to_all
@@ -73,6 +74,7 @@ class Admission:
         binding = self.bindings[name]
         if binding.ephemeral or binding.key in self.revoked:
             del self._names[self.bindings.pop(name).key]
+            self._session_keys.discard(binding.session_key)
             self._outbox.save(f"name/{name}", None)
 
     def sweep(self, now: float) -> None:
@@ -91,11 +93,15 @@ class Admission:
     def _bind(self, join: Join, *, ephemeral: bool) -> str:
         if len(self.bindings) >= limits.MAX_MEMBERS:
             raise Refused(f"the overlay has reached its limit of {limits.MAX_MEMBERS:,} names")
+        if join.session_key in self._session_keys or join.session_key in self._names:
+            # Nothing proves that it holds this key, and revoking it would shut the owner out.
+            raise Refused("its session key is another peer's")
         name = self._free_name(join)
         if not self._newcomers.take():
             raise Refused("too many new peers are joining at once", final=False)
         binding = Binding(key=join.key, session_key=join.session_key, ephemeral=ephemeral)
         self.bindings[name], self._names[join.key] = binding, name
+        self._session_keys.add(join.session_key)
         self._outbox.save(f"name/{name}", binding.encode())
         self.applicants.pop(join.key, None)
         return name

@@ -179,6 +179,8 @@ class Sessions:
         for connection in self.connections.sweep():
             # Closing one can welcome its rival, which is then no longer silent.
             if connection.silent_sweeps:
+                if not connection.name:
+                    self.counters["silent_strangers"] += 1
                 self.close(connection, "it fell silent", now)
 
     def dismiss_rival(self, name: str) -> None:

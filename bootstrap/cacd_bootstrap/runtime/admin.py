@@ -3,6 +3,7 @@
 import asyncio
 import hmac
 import json
+import logging
 import socket
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
@@ -11,6 +12,7 @@ from operator import itemgetter
 from typing import Any
 
 from aiohttp import web
+from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 from pydantic import ValidationError
 
@@ -24,6 +26,15 @@ from cacd_node.wire.names import quoted
 
 _Json = dict[str, Any]
 _UNCACHED = {"Cache-Control": "no-store"}
+
+
+def _is_our_fault(record: logging.LogRecord) -> bool:
+    """aiohttp logs a malformed request with the line at fault, which may hold the admin token."""
+    return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
+
+
+log = logging.getLogger(__name__)
+log.addFilter(_is_our_fault)
 
 
 @asynccontextmanager
@@ -65,7 +76,7 @@ async def admin_api(server: Server, listener: socket.socket, token: str) -> Asyn
     app.router.add_delete("/api/v1/tokens", answering(calls.delete_token, calls.TokenId))
     app.router.add_get("/api/v1/demand", partial(_demand, server))
     app.router.add_post("/api/v1/replan", partial(_replan, server))
-    runner = web.AppRunner(app, access_log=None, shutdown_timeout=limits.ADMIN_SHUTDOWN)
+    runner = web.AppRunner(app, logger=log, access_log=None, shutdown_timeout=limits.ADMIN_SHUTDOWN)
     await runner.setup()
     try:
         await web.SockSite(runner, listener).start()

@@ -23,6 +23,9 @@ from cacd_node.wire.stream import FrameStream
 
 log = logging.getLogger(__name__)
 
+# Connections that we have closed, but the other side has not. Each holds a TLS buffer until cut.
+MAX_CLOSING = 64
+
 
 def wall_clock() -> datetime:
     return datetime.now(UTC)
@@ -35,6 +38,7 @@ class Server:
         self._planner = planner
         self._ids = count(1)
         self._streams: dict[int, FrameStream] = {}
+        self._closing: dict[int, FrameStream] = {}  # oldest first
         self._stirred = asyncio.Event()
         self._awaiting_commit: list[asyncio.Event] = []
         self._tasks = asyncio.TaskGroup()
@@ -113,13 +117,19 @@ class Server:
                     if not stream.write(message.encode()):
                         stream.abort("it does not read what it is sent")
                 case Close(connection) if stream := self._streams.get(connection):
-                    stream.close()
+                    self._close(connection, stream)
                 case StartReview(review):
                     self._tasks.create_task(self._review(review))
                 case Log(level, text):
                     log.log(level, "%s", text)
         for stream in written:
             stream.flush()
+
+    def _close(self, connection: int, stream: FrameStream) -> None:
+        stream.close()
+        self._closing[connection] = stream
+        if len(self._closing) > MAX_CLOSING:
+            self._closing.pop(next(iter(self._closing))).abort()
 
     async def _review(self, review: Review) -> None:
         try:
@@ -142,8 +152,9 @@ class Server:
             self._stirred.set()
 
         def on_close(reason: str) -> None:
-            del self._streams[connection]
-            self.core.counters["protocol_errors"] += stream.misbehaved
+            # Naming `stream` here would make a cycle, which keeps its buffer until a collection.
+            self.core.counters["protocol_errors"] += self._streams.pop(connection).misbehaved
+            self._closing.pop(connection, None)
             self.core.disconnected(connection, reason, monotonic())
             self._stirred.set()
 
