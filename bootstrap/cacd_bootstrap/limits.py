@@ -3,6 +3,7 @@
 # --- Admission
 
 MAX_MEMBERS = 200_000  # names that it remembers, placed or not
+MAX_FORMER = 10_000  # ephemeral peers that have gone, and can still be revoked
 MAX_TOKENS = 10_000
 MIN_ADMIN_TOKEN = 16  # characters; anything shorter is a damaged file or a guessable token
 NONCE_BYTES = 32
@@ -23,6 +24,7 @@ CERTIFICATE_BACKDATE_DAYS = 2  # so that a clock that is hours off does no harm
 # Past these two the oldest is closed, so idle strangers cannot keep a real peer out.
 MAX_HANDSHAKES = 512
 MAX_PENDING_JOINS = 512
+MAX_CLOSING = 64  # that are still being told why; each holds TLS buffers
 MAX_WAITING_FINDS = 1024  # per peer; further ones go unanswered, and the peer asks again
 MAX_ADMIN_REQUEST = 64 * 1024  # bytes
 ADMIN_SHUTDOWN = 0.5  # for calls in progress

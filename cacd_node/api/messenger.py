@@ -5,13 +5,13 @@ import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from math import inf
-from time import monotonic
 from types import TracebackType
 from typing import Any, Self
 
 from cacd_node import limits
 from cacd_node.api.outbox import Outbox, Outcome, Parcel
 from cacd_node.api.posts import Posts
+from cacd_node.clock import uptime
 from cacd_node.errors import CacdError, InvalidArgument, ProtocolError
 from cacd_node.results import Message, Receipt, Trace
 from cacd_node.wire.names import CODEWORD_PREFIX, parse_destination, parse_topic, quoted
@@ -158,7 +158,7 @@ def deadline_after(timeout: float | None) -> float:
         return inf
     if not isinstance(timeout, int | float) or not timeout > 0:
         raise InvalidArgument(f"a timeout is a positive number of seconds, not {quoted(timeout)}")
-    return monotonic() + timeout
+    return uptime() + timeout
 
 
 def _ignore(_: Outcome) -> None:

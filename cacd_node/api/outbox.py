@@ -4,10 +4,10 @@ import asyncio
 from collections import OrderedDict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from time import monotonic
 from typing import Any
 
 from cacd_node import limits
+from cacd_node.clock import uptime
 from cacd_node.errors import CacdError, DeliveryTimeout
 from cacd_node.results import Receipt
 
@@ -19,7 +19,7 @@ class Parcel:
     dst: str
     topic: str
     payload: bytes  # packed
-    deadline: float  # on the monotonic clock
+    deadline: float  # by `uptime`
     on_settled: Callable[[Outcome], None]  # called exactly once
     admission: asyncio.Future[None] | None = None  # for a caller that waits only for room
     handle: Any = None  # for the carrier
@@ -54,7 +54,7 @@ class Outbox:
             self._admit(lane, parcel)
             return True
         loop = asyncio.get_running_loop()
-        lane.waiting[parcel] = loop.call_later(parcel.deadline - monotonic(), self._expire, parcel)
+        lane.waiting[parcel] = loop.call_later(parcel.deadline - uptime(), self._expire, parcel)
         self._blocked[lane] = None
         return False
 

@@ -7,6 +7,7 @@ counts only if the coordinator cannot be asked and most replicas agree.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from hashlib import blake2s
 
 from cacd_node import limits
 from cacd_node.core.context import Alarm, Context
@@ -60,6 +61,7 @@ class Directory:
         self._revoked = revoked
         self._on_found = on_found
         self._on_unknown = on_unknown
+        self._secret = context.rng.randbytes(32)
         self._cache: dict[str, _Entry] = {}
         self._searches: dict[str, _Search] = {}
         forwarder.handle(wire.LOOKUP, Lookup, self._serve)
@@ -140,11 +142,19 @@ class Directory:
         else:
             self._conclude_unknown(name)
 
+    def forget_former_holders(self) -> None:
+        """Or a record would count again once the name's new holder is no neighbour any more."""
+        current = self._views.current
+        for name, placed in current.placed.items() if current else ():
+            if name in self._cache and self._cache[name].record.key != placed.key:
+                del self._cache[name]
+
     def told(self, name: str, signed: bytes) -> None:
         self._heard(name, -1, signed)
 
     def bounced(self, lookup: Lookup) -> None:
-        self._stop_awaiting(lookup.name, lookup.replica)
+        if lookup.cookie == self._cookie(lookup.name):
+            self._stop_awaiting(lookup.name, lookup.replica)
 
     def _serve(self, packet: Packet, lookup: Lookup) -> None:
         placement = self._views.in_layout(packet.layout)
@@ -152,8 +162,15 @@ class Directory:
         self._forwarder.reply(packet.path, wire.ANSWER, Answer(*lookup, signed))
 
     def _answered(self, _: Reply, answer: Answer) -> None:
-        if answer.replica < _COORDINATOR:
-            self._heard(*answer)
+        """Anybody may update a record. A former holder of the name must not supply the first."""
+        name, replica, cookie, signed = answer
+        if 0 <= replica < _COORDINATOR and cookie == self._cookie(name):
+            self._heard(name, replica, signed)
+        elif name in self._cache and signed != self._cache[name].signed:
+            self.told(name, signed)
+
+    def _cookie(self, name: str) -> bytes:
+        return blake2s(name.encode(), key=self._secret, digest_size=8).digest()
 
     def _heard(self, name: str, replica: int, signed: bytes) -> None:
         if signed and self._learn(name, signed):
@@ -216,7 +233,9 @@ class Directory:
         layout, points = self._views.current.own.layout, record_points(name)
         for replica in replicas:
             locator = Locator(layout, Segment(points[replica], 1))
-            self._forwarder.send(wire.LOOKUP, "", locator, Lookup(name, replica))
+            self._forwarder.send(
+                wire.LOOKUP, "", locator, Lookup(name, replica, self._cookie(name))
+            )
 
     def _conclude_unknown(self, name: str) -> None:
         self._end(name)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from cacd_node import limits
 from cacd_node.core.context import Context
 from cacd_node.core.links import Links
 from cacd_node.core.views import Locator, Placement, Views
@@ -134,11 +135,17 @@ class Forwarder:
         if path:
             self._context.counters["packets_relayed"] += 1
         path = [*path, self._context.name]
-        self._links.send(hop, pack((kind, path, ttl, layout, dst, start, length, walk or (), body)))
+        self._emit(hop, pack((kind, path, ttl, layout, dst, start, length, walk or (), body)))
 
     def _pass_back(self, reply: Reply) -> None:
         hop = reply.route.pop()
-        if not self._links.send(hop, pack(reply)):
+        self._emit(hop, pack(reply))
+
+    def _emit(self, hop: str, frame: bytes) -> None:
+        """A frame that has grown too large on its way would make the next peer close our link."""
+        if len(frame) > limits.MAX_PACKET:
+            self._context.counters["dropped_malformed"] += 1
+        elif not self._links.send(hop, frame):
             self._context.counters["dropped_way_back_down"] += 1
 
     def bounce(self, packet: Packet, reason: str, *, about: bytes = b"") -> None:
@@ -160,4 +167,4 @@ class Forwarder:
         current = self._views.current
         if current and current.own != (packet.layout, (packet.start, packet.length)):
             record = current.assignment.record
-            self.reply(packet.path, wire.ANSWER, Answer(self._context.name, -1, record))
+            self.reply(packet.path, wire.ANSWER, Answer(self._context.name, -1, b"", record))

@@ -112,6 +112,10 @@ class Membership:
     def install(self, signed: bytes) -> None:
         self._views.install(self._own_assignment(signed), signed)
 
+    def passed_on(self, signed: bytes) -> None:
+        self._resume_alone()  # first, or an older one could take the saved one's place
+        self.install(signed)
+
     def install_revocations(self, signed: bytes) -> None:
         if signed != self._revoked.signed:
             self._revoked.install(self.open(Revocations, signed), signed)

@@ -190,7 +190,7 @@ class Peer:
     def _message(self, neighbour: str, message: LinkNews) -> None:
         match message:
             case PassOn(assignment=signed):
-                self._membership.install(signed)
+                self._membership.passed_on(signed)
             case Revoke(revocations=signed):
                 self._membership.install_revocations(signed)
             case DialBack():
@@ -206,6 +206,7 @@ class Peer:
             # Until now, another process may have had this name.
             self._placed, self._receiver.horizon = True, self._context.now
         current = self._views.current
+        self._directory.forget_former_holders()
         needed = current.contacts if current else ()
         self._links.plan(self._views.contacts(), needed, self._views.spread)
         self._context.soon(self._review)

@@ -12,6 +12,8 @@ from cacd_node.wire import packet as wire
 from cacd_node.wire.names import is_topic
 from cacd_node.wire.packet import Accept, Ack, Data, Open, Reset
 
+_LAST_SEQ = 1 << 62  # so that an acknowledgement can always name the next
+
 
 @dataclass(slots=True, eq=False)
 class _Inlet:
@@ -99,7 +101,9 @@ class Receiver:
             inlet.used = True
             siblings = self._siblings[inlet.src, inlet.topic]
             for earlier in siblings[: siblings.index(inlet)]:
-                self._remove(earlier)
+                # One process has given its channel up. Another key's may only be cut off.
+                same_key = earlier.origin.session.key == origin.session.key
+                self._remove(earlier) if same_key else self._forget(earlier)
 
     def _skip_to(self, inlet: _Inlet, floor: int) -> None:
         for seq in [seq for seq in inlet.held if seq < floor]:
@@ -206,7 +210,7 @@ def _cost(data: Data) -> int:
 def _check(data: Data) -> None:
     if set(map(type, data.parts)) != {bytes}:
         raise ProtocolError("a chunk without payloads")
-    if not 0 <= data.floor <= data.seq < data.floor + limits.MAX_WINDOW_CHUNKS:
+    if not 0 <= data.floor <= data.seq < min(data.floor + limits.MAX_WINDOW_CHUNKS, _LAST_SEQ):
         raise ProtocolError("a chunk outside the window")
     if data.total or data.offset:
         end = data.offset + len(data.parts[0])

@@ -6,12 +6,12 @@ import socket
 from itertools import count
 from math import inf
 from pathlib import Path
-from time import monotonic
 from typing import Any
 
 from cacd_node import limits
 from cacd_node.api.messenger import Messenger
 from cacd_node.api.outbox import Outbox, Parcel
+from cacd_node.clock import uptime
 from cacd_node.errors import CacdError, DaemonUnavailable, NodeClosed, ProtocolError
 from cacd_node.local import protocol
 from cacd_node.process.folder import default_state_dir, user_path
@@ -214,4 +214,4 @@ async def _result_of(answer: asyncio.Future[Any]) -> Any:
 
 
 def _time_left(deadline: float) -> float | None:
-    return None if deadline == inf else max(deadline - monotonic(), 1e-6)
+    return None if deadline == inf else max(deadline - uptime(), 1e-6)

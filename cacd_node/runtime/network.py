@@ -5,10 +5,10 @@ import socket
 import ssl
 from collections.abc import Callable, Coroutine
 from functools import partial
-from time import monotonic
 from typing import Any
 
 from cacd_node import limits
+from cacd_node.clock import uptime
 from cacd_node.core.effects import Close, Dial
 from cacd_node.core.peer import Peer
 from cacd_node.process.acceptor import accept_forever
@@ -93,12 +93,12 @@ class Network:
                 server_hostname="",
             )
         except (OSError, UnicodeError) as error:
-            self._peer.closed(dial.connection, describe(error), monotonic())
+            self._peer.closed(dial.connection, describe(error), uptime())
             self._after_event()
 
     def _opened(self, number: int, stream: FrameStream) -> None:
         def received(frames: list[bytes]) -> None:
-            self._peer.received(number, frames, monotonic())
+            self._peer.received(number, frames, uptime())
             self._after_event()
 
         def closed(reason: str) -> None:
@@ -106,7 +106,7 @@ class Network:
             if stream.misbehaved:
                 self._peer.counters["protocol_errors"] += 1
             if self._streams.pop(number, None):
-                self._peer.closed(number, reason, monotonic())
+                self._peer.closed(number, reason, uptime())
                 self._after_event()
 
         stream.on_frames, stream.on_close = received, closed
@@ -116,5 +116,5 @@ class Network:
             stream.abort()
             return
         self._streams[number] = stream
-        self._peer.connected(number, stream.certificate, monotonic())
+        self._peer.connected(number, stream.certificate, uptime())
         self._after_event()

@@ -4,12 +4,12 @@ import asyncio
 import os
 from collections.abc import Sequence
 from contextlib import AsyncExitStack
-from time import monotonic
 from typing import Any
 
 from cacd_node import limits
 from cacd_node.api.messenger import Messenger, deadline_after
 from cacd_node.api.outbox import Outbox
+from cacd_node.clock import uptime
 from cacd_node.errors import JoinTimeout, NodeClosed
 from cacd_node.results import Trace
 from cacd_node.runtime.settings import NodeSettings
@@ -59,7 +59,7 @@ class Node(Messenger):
     async def _start(self) -> None:
         if self._running:
             raise RuntimeError("this Node has been entered already")
-        began = monotonic()
+        began = uptime()
         async with AsyncExitStack() as stack:
             shell = await stack.enter_async_context(running_peer(self._settings))
             outcomes: list[asyncio.Future[Any]] = [shell.ready, shell.stopped]
@@ -69,7 +69,7 @@ class Node(Messenger):
             if shell.stopped.done():
                 raise shell.stopped.result() or NodeClosed("the peer has stopped")
             if cause := shell.status()["waiting_for"]:
-                raise JoinTimeout(f"still waiting after {monotonic() - began:.0f} s for {cause}")
+                raise JoinTimeout(f"still waiting after {uptime() - began:.0f} s for {cause}")
             self._shell, self._running = shell, stack.pop_all()
 
     async def _stop(self) -> None:

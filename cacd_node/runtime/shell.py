@@ -5,10 +5,10 @@ import socket
 from collections.abc import Callable
 from math import inf
 from random import SystemRandom
-from time import monotonic
 from typing import Any
 
 from cacd_node.api.outbox import Outbox, Parcel
+from cacd_node.clock import uptime
 from cacd_node.core import effects
 from cacd_node.core.chunks import Outgoing
 from cacd_node.core.context import log
@@ -34,7 +34,7 @@ class Shell:
         self.ready: asyncio.Future[None] = self._loop.create_future()
         self.stopped: asyncio.Future[CacdError | None] = self._loop.create_future()
         self.on_named: Callable[[], None] = lambda: None
-        self._peer = Peer(application, monotonic(), SystemRandom())
+        self._peer = Peer(application, uptime(), SystemRandom())
         self._address = bound_address(listener)
         self._storage = storage
         self._network = Network(self._peer, listener, self._poll)
@@ -75,7 +75,7 @@ class Shell:
         self.open_outbox()
         settled = self._loop.create_future()
         self._probes.add(settled)
-        number = self._peer.probe(settled, dst, deadline, monotonic())
+        number = self._peer.probe(settled, dst, deadline, uptime())
         self._poll()
         try:
             outcome: Trace | CacdError = await settled
@@ -90,7 +90,7 @@ class Shell:
         """Hand the segment over, if the coordinator is there to take it."""
         try:
             if not self.stopped.done():
-                self._peer.leave(monotonic())
+                self._peer.leave(uptime())
                 self._poll()
                 await asyncio.shield(self.stopped)
         finally:
@@ -121,7 +121,7 @@ class Shell:
         self._poll_is_due = False
         if self.stopped.done():
             return
-        now = monotonic()
+        now = uptime()
         for effect in self._peer.poll(now):
             if type(effect) is effects.Write:
                 self._network.write(*effect)

@@ -3,6 +3,7 @@
 import os
 import ssl
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 from cryptography.hazmat.primitives import serialization
@@ -43,6 +44,10 @@ def _context(*, server: bool) -> ssl.SSLContext:
     context.check_hostname = False
     if server:
         context.num_tickets = 0  # nobody resumes
+    else:
+        # Some hosts put P-384 first, which makes a handshake cost six times as much.
+        with suppress(ssl.SSLError, ValueError):
+            context.set_ecdh_curve("X25519")
     return context
 
 

@@ -133,11 +133,13 @@ class Claim(NamedTuple):
 class Lookup(NamedTuple):
     name: str
     replica: int
+    cookie: bytes  # so that only a peer that has seen the question can answer it
 
 
 class Answer(NamedTuple):
     name: str
     replica: int  # -1: unasked, from a destination that saw its old address on a packet
+    cookie: bytes
     record: bytes  # signed; empty if the name is unknown
 
 

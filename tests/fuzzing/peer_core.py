@@ -236,8 +236,8 @@ def neighbour_seeds():
     def reply(kind, body, route=()):
         return wire.Reply(kind, route, far, pack(body))
 
-    lookup = wire.Lookup(far, 0)
-    answer = reply(wire.ANSWER, wire.Answer(far, 0, distant.record))
+    lookup = wire.Lookup(far, 0, b"cookie")
+    answer = reply(wire.ANSWER, wire.Answer(far, 0, b"cookie", distant.record))
     pass_on = {"type": "pass_on", "name": me, "assignment": _next_assignment()}
     return [
         *_honest_answers()[0],

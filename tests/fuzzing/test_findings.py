@@ -55,7 +55,6 @@ def test_no_frame_holds_an_extension_type(extension):
         decode(ON_LINK, pack({"type": "dial_back", "later": extension}))
 
 
-@pytest.mark.xfail(strict=True, reason="the epochs in saved.py have no bounds")
 @pytest.mark.parametrize("head", [{"layout": -1}, {"staged": (1 << 63) - 1}])
 def test_a_store_with_an_impossible_epoch_is_refused(head):
     assert coordinator_core.stored_entries(script(["head", pack(head)])) is None

@@ -264,3 +264,18 @@ def test_revoking_a_peer_that_claimed_anothers_key_spares_the_owner(which):
         revoke(world, "mallory")
     assert not world.join("alice").closed
     assert "another peer's" in peer.refusal.reason
+
+
+def test_an_ephemeral_peer_does_not_escape_revocation_by_leaving():
+    world = World()
+    world.join("witness")
+    gone = world.join("gone", ephemeral=True)
+    gone.send(control.Leave())
+    world.run(1)
+    world.restart()
+    witness = world.join("witness")
+    world.core.revoke("gone", world.now, world.wall)
+    world.drain()
+    assert witness.got(control.Revoke)
+    certificate = gone.got(control.Welcome)[0].certificate
+    assert "revoked" in world.join("gone", certificate=certificate).refusal.reason

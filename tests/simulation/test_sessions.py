@@ -6,7 +6,10 @@ from cacd_node import limits
 from cacd_node.errors import PeerLost, UnknownPeer
 from cacd_node.overlay.router import Model
 from cacd_node.results import Receipt
+from cacd_node.wire import control
+from cacd_node.wire import packet as wire
 from cacd_node.wire.documents import Assignment
+from cacd_node.wire.framing import pack
 from tests.simulation.coordinator import TODAY
 from tests.simulation.faults import between, cut
 from tests.simulation.scenario import FORMING, converge
@@ -65,6 +68,7 @@ def test_a_revocation_ends_sessions_within_five_seconds_at_peers_without_the_coo
     for pair in ((honest, revoked), (revoked, honest)):
         time_to_deliver(world, *pair)
     cut(world, between([honest.host, revoked.host], [world.coordinator.host]))
+    world.clock.run(15)
     revoked.core._revoked.install = lambda *_: None  # it does not go quietly
     coordinator = world.coordinator
     coordinator.do(coordinator.core.revoke, revoked.name, coordinator.now, TODAY)
@@ -109,3 +113,87 @@ def test_a_neighbour_that_returns_with_a_new_key_gets_the_next_message():
         assert isinstance(letter.outcome, Receipt)
         worker.do(worker.leave)
         world.clock.run(1)
+
+
+def test_a_sender_that_gets_its_name_back_does_not_repeat_what_has_arrived():
+    world, (receiver, _) = overlay(2)
+    world.forgetful = True  # the new holder's channel pushes the old one's out
+    old = world.add_peer("worker", ephemeral=True)
+    converge(world, FORMING)
+    time_to_deliver(world, old, receiver)
+    paths = between([old.host], [host for host in world.hosts if host != old.host])
+    receiver.on_arrival = lambda: world.network.cut(paths)
+    letter = world.ledger.send(old, receiver.name, "", 8, inf)
+    world.clock.run(30)
+    receiver.on_arrival = None
+    new = world.add_peer("worker", ephemeral=True)
+    time_to_deliver(world, new, receiver)
+    new.do(new.leave)
+    world.clock.run(2)
+    world.network.mend(paths)
+    world.clock.run(30)
+    assert letter.arrived
+    assert isinstance(letter.outcome, PeerLost)
+
+
+def test_a_record_that_nobody_asked_for_is_not_believed():
+    world, _ = overlay(16)
+    src, dst = far_apart(world)
+    record = world.coordinator.core.overlay.record(dst.name)
+    for replica in (-1, 0):
+        src.core._directory._answered(None, wire.Answer(dst.name, replica, bytes(8), record))
+    assert src.core._directory.session_key(dst.name) is None
+
+
+def test_a_former_key_stays_disowned_when_the_new_holder_is_no_neighbour_any_more():
+    world, peers = overlay(20)
+    old = world.add_peer("worker", ephemeral=True)
+    converge(world, FORMING)
+    for peer in peers:
+        time_to_deliver(world, peer, old)
+    old.do(old.leave)
+    world.clock.run(2)
+    for name in (None, "worker"):
+        world.add_peer(name, ephemeral=True)
+        world.clock.run(3)
+    key = old.folder.identity.session_key
+    informed = [peer for peer in peers if peer.core._directory.disowns("worker", key)]
+    world.coordinator.do(world.coordinator.replan)
+    world.clock.run(15)
+    assert informed
+    assert key not in [peer.core._directory.session_key("worker") for peer in informed]
+
+
+def test_a_neighbour_cannot_roll_a_restarted_peer_back():
+    world, (peer, neighbour, _) = overlay(3)
+    old = world.coordinator.core.overlay.assignment(peer.name)
+    world.coordinator.do(world.coordinator.replan)
+    world.clock.run(10)
+    world.coordinator.pause()
+    peer.kill()
+    world.restart(peer)
+    core = world.peers[peer.name].core
+    core._message(neighbour.name, control.PassOn(name=peer.name, assignment=old))
+    assert core.status()["layout"] == world.coordinator.core.overlay.head.layout > 1
+
+
+def test_a_packet_that_outgrows_the_limit_on_its_way_closes_no_link():
+    world, peers = overlay(16)
+    src, dst = far_apart(world)
+    relay = Model(world.coordinator.core.overlay.topology).route(src.name, dst.name)[1]
+    packet = src.core._forwarder.header(wire.DATA, dst.name, dst.core._views.current.own)
+    packet = packet._replace(path=[src.name], body=bytes(70_000))
+    padding = bytes(limits.MAX_PACKET - len(pack(packet)))
+    src.do(src.core._links.send, relay, pack(packet._replace(body=packet.body + padding)))
+    world.clock.run(1)
+    assert world.peers[relay].core.counters["dropped_malformed"] == 1
+    assert not any(peer.core.counters["links_lost"] for peer in peers)
+
+
+def test_the_last_sequence_number_is_refused():
+    world, (alice, bob) = overlay(2)
+    time_to_deliver(world, alice, bob)
+    (channel,), last = alice.core._sender, 2**64 - 1
+    alice.do(channel._send, wire.DATA, wire.Data(channel._number, "", last, last, 0, 0, 0, [b""]))
+    world.clock.run(1)
+    assert bob.core.counters["dropped_malformed"] == 1

@@ -24,8 +24,8 @@ BODIES = [
     packet.Reset(1, "topic", 2.5),
     packet.Probe(1, 2),
     packet.Echo(1, 2, ["alice", "bob"], b"record"),
-    packet.Lookup("bob", 4),
-    packet.Answer("bob", -1, b"record"),
+    packet.Lookup("bob", 4, b"cookie"),
+    packet.Answer("bob", -1, b"", b"record"),
     packet.Bounce(packet.DATA, "bob", packet.NO_ROUTE, b""),
 ]
 

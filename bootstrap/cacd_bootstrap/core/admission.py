@@ -31,6 +31,7 @@ class Admission:
         self, saved: Saved, authority: Authority, outbox: Outbox, *, open_to_all: bool
     ) -> None:
         self.bindings = saved.bindings
+        self._former = saved.former
         self.tokens = Tokens(saved.tokens, outbox)
         self.applicants = Applicants()
         self.revoked = Revoked(saved.revocations, authority, outbox)
@@ -76,6 +77,26 @@ class Admission:
             del self._names[self.bindings.pop(name).key]
             self._session_keys.discard(binding.session_key)
             self._outbox.save(f"name/{name}", None)
+            self._remember(name, binding)
+
+    def revoke(self, name: str, wall: datetime) -> Binding:
+        """The holder of the name, or else its last one, whose certificate may still be valid."""
+        binding = self.bindings.get(name) or self._former.get(name)
+        if binding is None:
+            raise CacdError(f"no peer is named {name}; see: cacd peers")
+        if (current := self._names.get(binding.key, name)) != name:
+            raise CacdError(f"{name} has come back as {current}; revoke that name")
+        self.revoked.add(binding, wall)
+        return binding
+
+    def _remember(self, name: str, binding: Binding) -> None:
+        if binding.key not in self.revoked:
+            self._former.pop(name, None)
+            self._former[name] = binding
+            self._outbox.save(f"former/{name}", binding.encode())
+        if len(self._former) > limits.MAX_FORMER:
+            del self._former[oldest := next(iter(self._former))]
+            self._outbox.save(f"former/{oldest}", None)
 
     def sweep(self, now: float) -> None:
         self.applicants.sweep(now)

@@ -29,7 +29,7 @@ from cacd_bootstrap.core.sessions import Sessions
 from cacd_bootstrap.core.tokens import Tokens, token_id
 from cacd_bootstrap.planning.options import PlanOptions, Profile
 from cacd_bootstrap.planning.review import Decision, Review
-from cacd_node.errors import CacdError, ProtocolError
+from cacd_node.errors import ProtocolError
 from cacd_node.trust.certificates import Holder
 from cacd_node.trust.identity import SEED_BYTES
 from cacd_node.trust.tokens import SECRET_BYTES, Token
@@ -289,14 +289,12 @@ class Coordinator:
         return Holder(name, binding.key)
 
     def revoke(self, name: str, now: float, wall: datetime) -> Holder:
-        binding, revoked = self._admission.bindings.get(name), self._admission.revoked
-        if binding is None:
-            raise CacdError(f"no peer is named {name}; see: cacd peers")
-        revoked.add(binding, wall)
-        member = self._members.setdefault(name, Member(name, binding.ephemeral))
-        member.leaving = True
-        self._sessions.expel(member, now)
-        self._epochs.batch.add(name, now, urgent=True)
+        binding, revoked = self._admission.revoke(name, wall), self._admission.revoked
+        if name in self._admission.bindings:
+            member = self._members.setdefault(name, Member(name, binding.ephemeral))
+            member.leaving = True
+            self._sessions.expel(member, now)
+            self._epochs.batch.add(name, now, urgent=True)
         for other in self._members.values():
             if other.session and revoked.news:
                 self._outbox.send(other.session.connection, revoked.news)

@@ -5,6 +5,7 @@ head             Head
 token/HASH       SavedToken, under the SHA-256 of its secret
 revoked          Revocations
 name/NAME        Binding, for every name that is taken
+former/NAME      Binding, of the last ephemeral peer of that name, which has gone
 place/NAME       Place, for every peer on the ring
 direct/A/B       nothing: the key is the link
 demand           DemandClock
@@ -31,6 +32,7 @@ from cacd_node.wire.names import Address, quoted
 Routing = Literal["greedy", "paper"]
 
 _Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+_Epoch = Annotated[int, Field(ge=0, lt=1 << 62)]
 _Moment = Annotated[float, Field(ge=0, lt=2**36)]  # Unix time
 _Value = TypeVar("_Value", bound=WireModel)
 
@@ -41,10 +43,10 @@ class SavedAuthority(WireModel):
 
 
 class Head(WireModel):
-    epoch: int = 0
-    layout: int = 0
+    epoch: _Epoch = 0
+    layout: _Epoch = 0
     routing: Routing = "greedy"
-    staged: int = 0  # the number of a plan that peers may hold, but that is not in force
+    staged: _Epoch = 0  # the number of a plan that peers may hold, but that is not in force
 
 
 class SavedToken(WireModel):
@@ -66,7 +68,7 @@ class Place(Placed):
 
     host: Host
     port: Port
-    epoch: int  # of its record: when its segment last changed
+    epoch: _Epoch  # of its record: when its segment last changed
     basis: bytes  # the fingerprint of the demand that laid it out; empty if none did
 
     @property
@@ -94,6 +96,7 @@ class Saved:
     tokens: dict[str, SavedToken] = field(default_factory=dict)
     revocations: Revocations = field(default_factory=lambda: Revocations(serial=0, keys=[]))
     bindings: dict[str, Binding] = field(default_factory=dict)
+    former: dict[str, Binding] = field(default_factory=dict)
     places: dict[str, Place] = field(default_factory=dict)
     direct: set[Pair] = field(default_factory=set)
     demand_clock: DemandClock = field(default_factory=DemandClock)
@@ -126,6 +129,8 @@ class Saved:
                 self.revocations = _decode(Revocations, value)
             case ["name", name]:
                 self.bindings[name] = _decode(Binding, value)
+            case ["former", name]:
+                self.former[name] = _decode(Binding, value)
             case ["place", name]:
                 self.places[name] = _decode(Place, value)
             case ["direct", a, b]:

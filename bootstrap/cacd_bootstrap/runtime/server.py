@@ -23,9 +23,6 @@ from cacd_node.wire.stream import FrameStream
 
 log = logging.getLogger(__name__)
 
-# Connections that we have closed, but the other side has not. Each holds a TLS buffer until cut.
-MAX_CLOSING = 64
-
 
 def wall_clock() -> datetime:
     return datetime.now(UTC)
@@ -128,7 +125,7 @@ class Server:
     def _close(self, connection: int, stream: FrameStream) -> None:
         stream.close()
         self._closing[connection] = stream
-        if len(self._closing) > MAX_CLOSING:
+        if len(self._closing) > limits.MAX_CLOSING:
             self._closing.pop(next(iter(self._closing))).abort()
 
     async def _review(self, review: Review) -> None:
