@@ -137,9 +137,10 @@ class Channel:
         self._settle(sent, PeerLost(f"{self.dst} has left; the message arrived once or never"))
         self._start_over(self._messages(), UnknownPeer(f"no peer is named {self.dst}"))
 
-    def bounced(self, reason: str) -> None:
+    def bounced(self, reason: str, *, is_news: bool) -> None:
         self._trouble = reason
-        self._refresh()
+        if is_news:
+            self._refresh()
 
     def readdress(self) -> None:
         """Something has changed. If it was the address, do not wait for a timeout."""
@@ -249,7 +250,8 @@ class Channel:
             self._pacing.lost()
 
     def _timed_out(self) -> None:
-        if self._pacing.timeouts and not self._receiver_full:
+        is_explained = self._receiver_full or self._trouble in wire.UNREACHABLE
+        if self._pacing.timeouts and not is_explained:
             self._refresh()
         self._pacing.timed_out()
         self._recovering_below = self._next_seq

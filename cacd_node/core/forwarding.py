@@ -6,6 +6,7 @@ from typing import Any
 from cacd_node import limits
 from cacd_node.core.context import Context
 from cacd_node.core.links import Links
+from cacd_node.core.outages import Outages
 from cacd_node.core.views import Locator, Placement, Views
 from cacd_node.errors import ProtocolError
 from cacd_node.overlay.greedy import way_back
@@ -29,6 +30,7 @@ _BOUNCE_COUNTERS = {
 class Forwarder:
     def __init__(self, context: Context, views: Views, links: Links) -> None:
         self._handlers: dict[int, Callable[[Any], None]] = {}  # by kind, for what arrives here
+        self.outages = Outages(context)
         self._context = context
         self._views = views
         self._links = links
@@ -47,6 +49,8 @@ class Forwarder:
         """With no `dst`, the packet goes to whoever covers the locator's first point."""
         assert self._views.current, "locators come from an assignment"
         ttl = ttl_between(self._views.current.own.segment, locator.segment)
+        if dst and not self.outages.may_search(dst):
+            ttl = limits.BRIEF_TTL
         return Packet(kind, [], ttl, locator.layout, dst, *locator.segment, [], b"")
 
     def launch(self, packet: Packet) -> None:
@@ -78,6 +82,7 @@ class Forwarder:
         elif packet.route:
             self._pass_back(packet)
         else:
+            self.outages.end(packet.src)
             self._deliver(packet)
 
     def _route(self, packet: Packet) -> None:
@@ -92,8 +97,13 @@ class Forwarder:
         elif placement.own.segment.meets(Segment(packet.start, packet.length)):
             # The address says "here". After a join or a leave, the peer is usually next door.
             self._hand_over(packet)
+        elif packet.ttl < limits.MIN_TTL and self._has_lost(packet.dst, placement):
+            self.bounce(packet, wire.NO_ROUTE)
         else:
             self._step(packet, placement, placement.assignment.routing)
+
+    def _has_lost(self, name: str, placement: Placement) -> bool:
+        return name in placement.contacts and name not in self._links.live
 
     def _hand_over(self, packet: Packet) -> None:
         if packet.dst in self._links.live:

@@ -244,6 +244,7 @@ class Peer:
             channel.secured()
 
     def _found(self, name: str) -> None:
+        self._forwarder.outages.end(name)
         self._sessions.review(name)
         self._sessions.handshakes.found(name)
         self._probes.found(name)
@@ -263,8 +264,11 @@ class Peer:
         if bounce.kind == wire.LOOKUP:
             self._directory.bounced(wire.decode_body(Lookup, bounce.about))
             return
-        self._probes.bounced(bounce.dst, bounce.reason)
+        reason, is_news = bounce.reason, True
+        if reason in wire.UNREACHABLE:
+            reason, is_news = self._forwarder.outages.not_reached(bounce.dst, reason)
+        self._probes.bounced(bounce.dst, reason)
         for channel in self._sender.to(bounce.dst):
-            channel.bounced(bounce.reason)
+            channel.bounced(reason, is_news=is_news)
         if bounce.reason == wire.NO_SESSION:
             self._sessions.doubted(bounce.dst, bounce.about)

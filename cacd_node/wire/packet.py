@@ -40,7 +40,8 @@ MOVED: Final = "the address is out of date"
 OWNER_DOWN: Final = "the owner of the point is down"
 NO_SESSION: Final = "it has forgotten the session"
 STRANGER: Final = "it does not find this peer in the directory"
-BOUNCE_REASONS = (NO_ROUTE, TTL_EXPIRED, MOVED, OWNER_DOWN, NO_SESSION, STRANGER)
+UNREACHABLE = (NO_ROUTE, TTL_EXPIRED)
+BOUNCE_REASONS = (*UNREACHABLE, MOVED, OWNER_DOWN, NO_SESSION, STRANGER)
 
 
 class Packet(NamedTuple):

@@ -3,6 +3,7 @@
 import pytest
 
 from cacd_node import limits
+from cacd_node.wire.packet import DATA, decode, is_packet
 from tests.simulation.faults import between, cut
 from tests.simulation.scenario import FORMING, HEALING, converge
 from tests.simulation.scripted import overlay, time_to_deliver
@@ -166,7 +167,11 @@ def test_a_dead_destination_costs_less_and_less():
     time_to_deliver(world, sender, dead)
     for process in (dead, world.coordinator):
         process.kill()
+    frames = []
+    world.record = frames.append
     letter = world.ledger.send(sender, dead.name, "", 8, 60)
     world.clock.run(61)
     assert "no route" in str(letter.outcome)
     assert sender.core.counters["retransmissions"] < 30
+    sent = [each for each in map(decode, filter(is_packet, frames)) if each.kind == DATA]
+    assert 1 < sum(each.path == [sender.name] and each.ttl >= limits.MIN_TTL for each in sent) < 15
