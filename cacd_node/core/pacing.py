@@ -20,9 +20,7 @@ class Pacing:
         ceiling = max(limits.EAGER_BACKOFF, 2 * first)
         if self.timeouts >= limits.EAGER_TIMEOUTS:
             ceiling = limits.LONGEST_BACKOFF
-        return max(
-            first, min(first * (1 << min(self.timeouts, 8)), ceiling, limits.LONGEST_BACKOFF)
-        )
+        return min(first * (1 << min(self.timeouts, 8)), ceiling, limits.LONGEST_BACKOFF)
 
     @property
     def reordering(self) -> float:
@@ -30,6 +28,7 @@ class Pacing:
         return max(limits.MIN_REORDERING, self.rtt / 4)
 
     def measured(self, rtt: float) -> None:
+        rtt = min(rtt, limits.LONGEST_BACKOFF)  # more is a stall, and says nothing of the route
         self._context.round_trip += (rtt - self._context.round_trip) / 4
         if self.rtt:
             self._variation += (abs(rtt - self.rtt) - self._variation) / 4

@@ -175,3 +175,16 @@ def test_a_dead_destination_costs_less_and_less():
     assert sender.core.counters["retransmissions"] < 30
     sent = [each for each in map(decode, filter(is_packet, frames)) if each.kind == DATA]
     assert 1 < sum(each.path == [sender.name] and each.ttl >= limits.MIN_TTL for each in sent) < 15
+
+
+def test_one_answer_after_a_long_stall_does_not_put_the_next_retransmission_off():
+    world, (alice, bob) = overlay(2)
+    time_to_deliver(world, alice, bob)
+    bob.pause()
+    world.ledger.send(alice, bob.name, "", 8, 60)
+    world.clock.run(14)
+    bob.resume()
+    converge(world, 10)
+    world.network.overflows = lambda host: world.clock.now < lossy_until
+    lossy_until = world.clock.now + 0.1
+    assert time_to_deliver(world, alice, bob) < limits.LONGEST_BACKOFF + 0.5
