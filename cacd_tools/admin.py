@@ -13,6 +13,7 @@ from cacd_bootstrap.files import ADMIN_TOKEN_FILE, ENDPOINTS_FILE
 from cacd_bootstrap.limits import PLAN_TIMEOUT
 from cacd_node.errors import CacdError, DaemonUnavailable, InvalidArgument, StateError
 from cacd_node.limits import MIB
+from cacd_node.process.folder import is_abandoned
 from cacd_node.process.text import read_small_text
 from cacd_node.wire.names import is_host, quoted
 from cacd_node.wire.stream import describe
@@ -27,6 +28,8 @@ def read_endpoints(state_dir: Path) -> dict[str, str]:
     path = state_dir / ENDPOINTS_FILE
     try:
         endpoints = json.loads(path.read_bytes())
+        if is_abandoned(state_dir):  # it crashed, and its port may be another program's by now
+            raise FileNotFoundError
         return {key: str(endpoints[key]) for key in ("listen", "http")}
     except (FileNotFoundError, NotADirectoryError):
         raise DaemonUnavailable(

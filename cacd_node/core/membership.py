@@ -226,7 +226,10 @@ class Membership:
             return f"{found} the token pins; check --bootstrap and --token" if wrong else None
         if self._anchor and anchor.fingerprint != self._anchor.fingerprint:
             past = "admitted this peer" if admitted else "this peer first met"
-            return f"{found} {past}; to join another overlay, use a new state folder"
+            return (
+                f"{found} {past}; check --bootstrap and the coordinator's --state-dir, "
+                "or use a new state folder to join another overlay"
+            )
         return None
 
     def _pin(self, anchor: TrustAnchor) -> None:

@@ -87,7 +87,7 @@ class Views:
             self._keep_for_a_while(before)
         if before is None or before.own != placement.own:
             log.info(
-                "epoch %d: codeword %s, %d neighbours",
+                "epoch %d: codeword %s, degree %d",
                 *(assignment.epoch, assignment.segment.codeword, len(assignment.neighbours)),
             )
         self._context.effects.append(SaveAssignment(placement.signed))

@@ -2,6 +2,8 @@
 
 import fcntl
 import os
+import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
@@ -21,6 +23,25 @@ def default_state_dir(daemon: Literal["node", "bootstrap"]) -> Path:
     return user_path(os.environ.get("XDG_STATE_HOME") or "~/.local/state") / "cacd" / daemon
 
 
+def is_abandoned(path: Path) -> bool:
+    """Whether a daemon has used the folder, and none does now."""
+    try:
+        with (path / "lock").open("rb") as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError:
+        return False
+    return True
+
+
+def _lock(descriptor: int) -> None:
+    """Somebody may be asking `is_abandoned` just now."""
+    for _ in range(10):
+        with suppress(BlockingIOError):
+            return fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        time.sleep(0.01)
+    return fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
 class StateFolder:
     """Locked from construction to `close`. The kernel unlocks it if the process dies."""
 
@@ -34,7 +55,7 @@ class StateFolder:
         except OSError as error:
             raise StateError(f"cannot use the state folder {path}: {describe(error)}") from None
         try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            _lock(self._lock)
             os.ftruncate(self._lock, 0)
             os.write(self._lock, str(os.getpid()).encode())
         except OSError as error:

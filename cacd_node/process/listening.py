@@ -8,15 +8,15 @@ from cacd_node.wire.names import Address
 from cacd_node.wire.stream import describe
 
 
-def listen_on(address: Address) -> socket.socket:
+def listen_on(address: Address, flag: str = "--listen") -> socket.socket:
     """An empty host means every interface, in IPv4 and IPv6 where the host has both."""
-    listener = _bind(address)
+    listener = _bind(address, flag)
     # Accepted connections inherit this; asyncio sets it only on sockets of its own making.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener
 
 
-def _bind(address: Address) -> socket.socket:
+def _bind(address: Address, flag: str) -> socket.socket:
     try:
         if address.host in ("", "::") and socket.has_dualstack_ipv6():
             return socket.create_server(
@@ -29,7 +29,8 @@ def _bind(address: Address) -> socket.socket:
         family, *_, where = min(found, key=lambda entry: entry[0] != socket.AF_INET)
         return socket.create_server(where, family=family, backlog=limits.LISTEN_BACKLOG)
     except OSError as error:
-        raise ListenError(f"cannot listen on {address}: {describe(error)}") from None
+        cause = f"{describe(error)}; choose another with {flag}"
+        raise ListenError(f"cannot listen on {address}: {cause}") from None
 
 
 def bound_address(listener: socket.socket) -> Address:

@@ -11,6 +11,8 @@ from cacd_node import limits
 from cacd_node.errors import ProtocolError
 from cacd_node.wire.framing import LENGTH, FrameReader
 
+_NOT_TLS = ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE")
+
 
 class FrameStream(asyncio.Protocol):
     """Whoever `on_open` gives the stream to sets `on_frames` and `on_close`."""
@@ -124,6 +126,8 @@ def describe(error: BaseException) -> str:
         reason = error.verify_message
         about_time = "expired" in reason or "not yet valid" in reason
         return f"TLS: {reason}" + ("; check the clock of both hosts" if about_time else "")
+    if isinstance(error, ssl.SSLError) and error.reason in _NOT_TLS:
+        return "it does not speak TLS; is that the right port?"
     if isinstance(error, ssl.SSLError):
         return f"TLS: {(error.reason or str(error)).lower().replace('_', ' ')}"
     if isinstance(error, socket.gaierror):

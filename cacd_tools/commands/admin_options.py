@@ -1,7 +1,7 @@
 """How a command finds the coordinator: by its state folder, or by a URL and the admin token."""
 
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +12,10 @@ from cacd_node.process.folder import default_state_dir
 from cacd_node.process.text import read_small_text
 from cacd_tools.admin import Admin, parse_url, read_admin_token, read_endpoints
 from cacd_tools.commands.option_types import USER_PATH
+from cacd_tools.patience import once_started
 
 
-def admin_options(command: Callable[..., None]) -> Callable[..., None]:
+def admin_options(command: Callable[..., None], *, patient: bool = False) -> Callable[..., None]:
     """Adds the flags, and passes `admin` in their place."""
 
     @click.option(
@@ -48,9 +49,13 @@ def admin_options(command: Callable[..., None]) -> Callable[..., None]:
         **others: Any,
     ) -> None:
         token = _given_token(admin_token, admin_token_file)
-        command(admin=_find(state_dir or default_state_dir("bootstrap"), url, token), **others)
+        find = partial(_find, state_dir or default_state_dir("bootstrap"), url, token)
+        command(admin=once_started(find) if patient else find(), **others)
 
     return with_admin
+
+
+patient_admin_options = partial(admin_options, patient=True)
 
 
 def _given_token(text: str | None, file: Path | None) -> str | None:

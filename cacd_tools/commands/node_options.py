@@ -10,6 +10,7 @@ import click
 from cacd_node import connect
 from cacd_node.local.client import Client
 from cacd_tools.commands.option_types import DESTINATION, POSITIVE_NUMBER, TOPIC, USER_PATH
+from cacd_tools.patience import once_started
 
 _Result = TypeVar("_Result")
 _Command = TypeVar("_Command", bound=Callable[..., Any])
@@ -44,6 +45,10 @@ def with_node(state_dir: Path | None, work: Callable[[Client], Awaitable[_Result
             return await work(node)
 
     return asyncio.run(connected())
+
+
+def await_node(state_dir: Path | None) -> None:
+    once_started(lambda: with_node(state_dir, lambda node: node.status()))
 
 
 def describe_trip(hops: int, rtt: float) -> str:

@@ -17,7 +17,7 @@ import click
 
 from cacd_node.local.client import Client
 from cacd_node.wire.framing import pack
-from cacd_tools.commands.node_options import state_dir_option, topic_option, with_node
+from cacd_tools.commands.node_options import await_node, state_dir_option, topic_option, with_node
 from cacd_tools.output import json_option, print_json, print_line
 
 
@@ -46,6 +46,7 @@ def recv(count: int | None, topic: str, state_dir: Path | None, as_json: bool) -
                 else:
                     _write(_as_bytes(message.payload), end_line=count != 1)
 
+    await_node(state_dir)
     with_node(state_dir, receive)
 
 

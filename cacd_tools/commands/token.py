@@ -10,10 +10,10 @@ from cacd_bootstrap.limits import LONGEST_TOKEN_LIFE
 from cacd_node.errors import InvalidArgument
 from cacd_node.wire.names import quoted
 from cacd_tools.admin import Admin
-from cacd_tools.commands.admin_options import admin_options
-from cacd_tools.output import json_option, print_json, print_line, print_table
+from cacd_tools.commands.admin_options import admin_options, patient_admin_options
+from cacd_tools.output import json_option, note, print_json, print_line, print_table
 
-_UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
+_UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 
 
 @click.group()
@@ -25,7 +25,7 @@ def token() -> None:
 @click.option("--expires", metavar="DURATION", help="How long it is valid: 90s, 15m, 12h or 7d.")
 @click.option("--single-use", is_flag=True, help="It admits one peer.")
 @click.option("--ephemeral", is_flag=True, help="Its peers are forgotten when they go.")
-@admin_options
+@patient_admin_options
 @json_option
 def create(
     admin: Admin, expires: str | None, single_use: bool, ephemeral: bool, as_json: bool
@@ -57,10 +57,11 @@ def list_tokens(admin: Admin, as_json: bool) -> None:
 def delete(admin: Admin, token_id: str) -> None:
     """Stop a token from admitting more peers. Those that it has admitted stay."""
     admin.delete_token(token_id)
+    note(f"deleted the token with the id {token_id}")
 
 
 def _seconds(duration: str) -> float:
-    match = re.fullmatch(r"([0-9]+(?:\.[0-9]+)?)([smhd]?)", duration.strip())
+    match = re.fullmatch(r"([0-9]+(?:\.[0-9]+)?)([smhd])", duration.strip())
     seconds = float(match[1]) * _UNITS[match[2]] if match else 0
     if not 0 < seconds <= LONGEST_TOKEN_LIFE:
         raise InvalidArgument(

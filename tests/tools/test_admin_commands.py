@@ -1,11 +1,14 @@
 import socket
+import subprocess
+from contextlib import ExitStack
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from threading import Thread
 
 import pytest
 
 from cacd_node.trust.tokens import Token
-from tests.tools.running import assert_one_line, cacd, json_of, output_of
+from tests.coordinator.process import wait_for
+from tests.tools.running import SCRIPTS, assert_one_line, cacd, environment, json_of, output_of
 
 
 @pytest.fixture
@@ -66,3 +69,17 @@ def test_the_token_follows_no_redirect(deaf_url):
         Thread(target=server.handle_request, daemon=True).start()
         result = cacd("peers", "--url", f"127.0.0.1:{server.server_port}", "--admin-token", "a")
     assert_one_line(result, 1, "not a coordinator's admin API (HTTP 302)")
+
+
+def test_a_token_can_be_asked_for_at_once_and_a_crashed_coordinator_is_not_asked(tmp_path):
+    ports = ["--listen", "127.0.0.1:0", "--http", "127.0.0.1:0"]
+    command = [SCRIPTS / "cacd", "token", "create", "--state-dir", tmp_path]
+    with (
+        subprocess.Popen([SCRIPTS / "cacd-bootstrap", "--state-dir", tmp_path, *ports]) as daemon,
+        ExitStack() as stack,
+    ):
+        stack.callback(daemon.kill)
+        wait_for((tmp_path / "lock").exists)
+        Token.parse(subprocess.check_output(command, env=environment(), text=True))
+    assert (tmp_path / "endpoints.json").exists()
+    assert_one_line(cacd("peers", "--state-dir", tmp_path), 1, "no coordinator is running")

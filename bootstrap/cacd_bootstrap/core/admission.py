@@ -20,7 +20,7 @@ from cacd_node.wire.control import REVOKED, Join
 
 class NeedsApproval(Refused):
     def __init__(self, name: str) -> None:
-        reason = f"it needs a token, or the operator's approval: cacd approve {name}"
+        reason = f"it needs a token, or approval while it waits: cacd approve {name}"
         super().__init__(reason, final=False)
 
 

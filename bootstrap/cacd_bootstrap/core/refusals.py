@@ -9,7 +9,10 @@ class Refused(Exception):
 
 class NameTaken(Refused):
     def __init__(self, name: str) -> None:
-        super().__init__(f"the name {name} belongs to another key; choose another name")
+        super().__init__(
+            f"the name {name} belongs to another key; choose another name, use that peer's state "
+            f"folder, or free it with: cacd revoke {name}"
+        )
 
 
 class NameNotFreeYet(Refused):

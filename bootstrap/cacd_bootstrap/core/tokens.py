@@ -42,7 +42,7 @@ class Tokens:
         if not found:
             # Cut short, in case it is a token itself.
             raise CacdError(
-                f"no token has the id {quoted(token_id[:ID_LENGTH])}; see: cacd token list"
+                f"no token has the id {quoted(token_id[:ID_LENGTH])}; ids are in: cacd token list"
             )
         self._remove(found[0])
 

@@ -42,7 +42,7 @@ async def serve(settings: CoordinatorSettings, stop: asyncio.Event) -> None:
         folder.remove(ENDPOINTS_FILE)
         planner = _planner(settings)
         control = stack.enter_context(listen_on(settings.listen))
-        http = stack.enter_context(listen_on(settings.http))
+        http = stack.enter_context(listen_on(settings.http, "--http"))
         store = stack.enter_context(closing(SqliteStore(folder.path / DATABASE_FILE)))
         policy = Policy(
             open_to_all=settings.open,
