@@ -23,8 +23,8 @@ class FrameStream(asyncio.Protocol):
         on_open: Callable[["FrameStream"], None],
         queue_bytes: int = limits.WRITE_QUEUE_BYTES,
     ) -> None:
-        self.on_frames: Callable[[list[bytes]], None] = lambda frames: None
-        self.on_close: Callable[[str], None] = lambda reason: None
+        self.on_frames: Callable[[list[bytes]], None] = _ignore
+        self.on_close: Callable[[str], None] = _ignore
         self.closed: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self.misbehaved = False  # it was cut for a frame that the protocol does not allow
         self._on_open = on_open
@@ -110,7 +110,10 @@ class FrameStream(asyncio.Protocol):
             self._cut.cancel()
         if not self.closed.done():
             self.closed.set_result(None)
-        self.on_close(self._reason or (describe(exc) if exc else "closed by the other side"))
+        # Or a cycle would keep the TLS buffers until a full collection, which is rare.
+        on_close, self.on_close, self.on_frames = self.on_close, _ignore, _ignore
+        del self._transport
+        on_close(self._reason or (describe(exc) if exc else "closed by the other side"))
 
     def pause_writing(self) -> None:
         self._paused = True
@@ -118,6 +121,10 @@ class FrameStream(asyncio.Protocol):
     def resume_writing(self) -> None:
         self._paused = False
         self.flush()
+
+
+def _ignore(_: object) -> None:
+    pass
 
 
 def describe(error: BaseException) -> str:

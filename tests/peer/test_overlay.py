@@ -1,6 +1,8 @@
 """Real peers against the plan and the model."""
 
 import asyncio
+import gc
+import weakref
 
 import psutil
 import pytest
@@ -82,3 +84,14 @@ async def test_the_whole_overlay_runs_on_ipv6_literals(bare_cluster):
     await alice.send("bob", b"6")
     assert (await bob.recv()).payload == b"6"
     assert (await alice.status())["links"][0]["address"].startswith("[::1]:")
+
+
+async def test_a_closed_link_is_freed_without_the_garbage_collector(cluster):
+    alice, bob = await cluster.nodes("alice", "bob")
+    gc.disable()
+    try:
+        streams = [weakref.ref(each) for each in alice._shell._network._streams.values()]
+        await cluster.stop(bob)
+        await until(lambda: any(stream() is None for stream in streams))
+    finally:
+        gc.enable()

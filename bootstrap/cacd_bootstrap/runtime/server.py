@@ -149,7 +149,6 @@ class Server:
             self._stirred.set()
 
         def on_close(reason: str) -> None:
-            # Naming `stream` here would make a cycle, which keeps its buffer until a collection.
             self.core.counters["protocol_errors"] += self._streams.pop(connection).misbehaved
             self._closing.pop(connection, None)
             self.core.disconnected(connection, reason, monotonic())
