@@ -9,6 +9,7 @@ from unittest.mock import patch
 from cacd_bootstrap.core.coordinator import Policy
 from cacd_node import limits
 from cacd_node.core.context import log
+from cacd_node.errors import PeerLost
 from cacd_node.overlay.router import Model
 from cacd_node.results import Receipt
 from tests.simulation import faults
@@ -160,10 +161,20 @@ def exchange(world):
 
 
 def _deliver(world, src, dst):
+    """Only a message that left sealed for the name's former key may fail, and only one."""
+    channel = src.core._sender._find(dst.name, "")
+    is_outdated = channel and channel._key not in (b"", dst.folder.identity.session_key)
+    letter = _send_and_wait(world, src, dst)
+    if is_outdated and isinstance(letter.outcome, PeerLost):
+        letter = _send_and_wait(world, src, dst)
+    demand(isinstance(letter.outcome, Receipt), f"in the healed overlay, {letter.outcome}")
+    return letter
+
+
+def _send_and_wait(world, src, dst):
     letter = world.ledger.send(src, dst.name, "", 8, ROUND)
     while letter.outcome is None:
         world.clock.run(0.005)
-    demand(isinstance(letter.outcome, Receipt), f"in the healed overlay, {letter.outcome}")
     return letter
 
 
