@@ -17,6 +17,14 @@ DEFAULT_ZIPF = 1.0
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
+seed_option = click.option(
+    "--seed",
+    type=click.IntRange(min=0),
+    default=0,
+    show_default=True,
+    metavar="N",
+    help="Fixes every random choice.",
+)
 _OPTIONS = [
     click.option(
         "--demand",
@@ -42,14 +50,7 @@ _OPTIONS = [
         metavar="N",
         help=f"The number of peers; of a file, its busiest.  [default: {DEFAULT_NODES}, or all]",
     ),
-    click.option(
-        "--seed",
-        type=click.IntRange(min=0),
-        default=0,
-        show_default=True,
-        metavar="N",
-        help="Fixes every random choice.",
-    ),
+    seed_option,
 ]
 
 

@@ -7,6 +7,7 @@ import click
 
 from cacd_node.errors import CacdError, InvalidArgument
 from cacd_node.wire.stream import describe
+from cacd_tools.commands.demand_options import seed_option
 from cacd_tools.commands.option_types import USER_PATH
 from cacd_tools.experiments.catalogue import EXPERIMENTS, FULL, QUICK
 from cacd_tools.experiments.results import Point, Results, Size, averaged, csv_lines
@@ -25,14 +26,7 @@ from cacd_tools.testbed.progress import stage
     help="Where the plots and results.csv go.",
 )
 @click.option("--quick", is_flag=True, help="Fewer peers and runs: seconds, but noisy.")
-@click.option(
-    "--seed",
-    type=click.IntRange(min=0),
-    default=0,
-    show_default=True,
-    metavar="N",
-    help="Fixes every random choice.",
-)
+@seed_option
 @json_option
 def experiments(out: Path, quick: bool, seed: int, as_json: bool) -> None:
     """Redo the experiments of the paper, and plot them."""
