@@ -129,6 +129,16 @@ LOCAL_TASK_OVERHEAD = 2 * KIB  # charged per waiting recv or trace
 LOCAL_TICK = 1.0
 LOCAL_DEAD_TICKS = 10  # of silence while a call is due, and a client gives up on its daemon
 
+# --- Monitoring
+
+HOP_BUCKETS = (1, 2, 3, 4, 5, 6, 8, 12, 16, 32)
+ROUND_TRIP_BUCKETS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
+MAX_HTTP_CONNECTIONS = 128  # then the oldest is closed
+MAX_HTTP_REQUEST = 64 * KIB
+HTTP_SHUTDOWN = 0.5  # for calls in progress
+NOTIFY_INTERVAL = 1.0  # to systemd, whose watchdog must allow several times this
+NOTIFY_STARTING_INTERVAL = 0.1
+
 # --- The control connection
 
 JOIN_TIMEOUT = 30.0  # outlasts the eviction of a dead predecessor or neighbour

@@ -26,8 +26,6 @@ MAX_HANDSHAKES = 512
 MAX_PENDING_JOINS = 512
 MAX_CLOSING = 64  # that are still being told why; each holds TLS buffers
 MAX_WAITING_FINDS = 1024  # per peer; further ones go unanswered, and the peer asks again
-MAX_ADMIN_REQUEST = 64 * 1024  # bytes
-ADMIN_SHUTDOWN = 0.5  # for calls in progress
 
 # --- Absence. It is counted in sweeps, not seconds, so a paused coordinator evicts nobody.
 
@@ -53,6 +51,14 @@ FAINTEST_DEMAND = 0.01
 MAX_DEMAND_PAIRS = 1_000_000  # shared equally among the rows,
 LEAST_ROW_WIDTH = 16  # but each keeps this many
 DEMAND_SAVE_SWEEPS = 5  # a crash loses this much; each save is a disk sync
+
+# --- Samples, for operators
+
+SAMPLE_INTERVAL = 4.0  # two reports from each peer
+SAMPLE_REST = 20  # times what a sample took, so a large overlay is sampled less often
+HISTORY_SAMPLES = 900  # an hour
+MAX_SAMPLE_PAIRS = 100_000  # later reports are left out of the prediction
+PREDICTION_ROUTES = 400  # about 0.05 hops of standard error
 
 # --- Reviews and full re-plans
 

@@ -42,7 +42,7 @@ class Outbox:
         self._lanes: dict[tuple[str, str], _Lane] = {}
         self._blocked: dict[_Lane, None] = {}
         self._active_lanes = 0
-        self._size = 0
+        self.size = 0
 
     def submit(self, parcel: Parcel) -> bool:
         """False means that the parcel waits for room."""
@@ -79,14 +79,14 @@ class Outbox:
         if len(lane.active) >= limits.OUTBOX_MESSAGES or lane.size >= limits.OUTBOX_BYTES:
             return False
         within_reserve = lane.size + cost(parcel) <= limits.OUTBOX_RESERVE
-        return within_reserve or self._size < limits.OUTBOX_TOTAL_BYTES
+        return within_reserve or self.size < limits.OUTBOX_TOTAL_BYTES
 
     def _admit(self, lane: _Lane, parcel: Parcel) -> None:
         self._active_lanes += not lane.active
         lane.active[parcel] = None
         size = cost(parcel)
         lane.size += size
-        self._size += size
+        self.size += size
         self._transmit(parcel)
 
     def _admit_waiting(self) -> None:
@@ -114,7 +114,7 @@ class Outbox:
             self._active_lanes -= not lane.active
             size = cost(parcel)
             lane.size -= size
-            self._size -= size
+            self.size -= size
         elif parcel in lane.waiting:
             lane.waiting.pop(parcel).cancel()
             if isinstance(outcome, CacdError) and parcel.admission and not parcel.admission.done():

@@ -326,6 +326,9 @@ class Channel:
             counter = "messages_sent" if isinstance(outcome, Receipt) else "messages_failed"
             self._context.counters[counter] += len(tickets)
             self._context.effects.append(Settled(tickets, outcome))
+            if isinstance(outcome, Receipt) and outcome.hops:
+                self._context.hops.add(outcome.hops, len(tickets))
+                self._context.round_trips.add(outcome.rtt, len(tickets))
 
     def _mark_settled(self, messages: Iterable[Outgoing]) -> list[object]:
         tickets = []

@@ -10,6 +10,7 @@ from random import Random
 
 from cacd_node import limits
 from cacd_node.core.effects import Effect
+from cacd_node.core.histogram import Histogram
 
 log = logging.getLogger("cacd.node")
 
@@ -22,6 +23,8 @@ class Context:
         self.incarnation = rng.getrandbits(63)
         self.effects: list[Effect] = []
         self.counters: Counter[str] = Counter()
+        self.hops = Histogram(limits.HOP_BUCKETS)  # of messages that other peers acknowledged
+        self.round_trips = Histogram(limits.ROUND_TRIP_BUCKETS)
         self.ids = count(1)
         self.round_trip = 0.0  # smoothed over all channels: the best guess for a new destination
         self._born = now

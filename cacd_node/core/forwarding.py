@@ -124,7 +124,8 @@ class Forwarder:
             self._step(packet, placement, "greedy")
 
     def _step(self, packet: Packet, placement: Placement, routing: Routing) -> None:
-        hop, walk = placement.router.next_hop(
+        router, detours = placement.router, placement.router.detours
+        hop, walk = router.next_hop(
             routing,
             packet.dst,
             Segment(packet.start, packet.length),
@@ -134,8 +135,10 @@ class Forwarder:
         )
         if hop is None:
             self.bounce(packet, wire.NO_ROUTE)
-        else:
-            self._forward(packet, hop, walk)
+            return
+        if router.detours > detours:
+            self._context.counters["reroutes"] += 1
+        self._forward(packet, hop, walk)
 
     def _forward(self, packet: Packet, hop: str, walk: Walk | None) -> None:
         kind, path, ttl, layout, dst, start, length, _, body = packet

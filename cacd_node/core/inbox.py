@@ -23,7 +23,7 @@ class Inbox:
         self.on_room: Callable[[], None] = lambda: None
         self._context = context
         self._topics: dict[str, _Queue] = {}  # never empty ones
-        self._size = 0
+        self.size = 0
 
     def __len__(self) -> int:
         return sum(map(len, self._topics.values()))
@@ -33,7 +33,7 @@ class Inbox:
 
     def has_room(self, topic: str, size: int) -> bool:
         queue = self._topics.get(topic)
-        below_total = self._size < limits.INBOX_TOTAL_BYTES
+        below_total = self.size < limits.INBOX_TOTAL_BYTES
         if queue is None:
             # A topic that is being read always gets one chunk, whatever the unread ones hold.
             small = size <= limits.CHUNK_BYTES
@@ -58,7 +58,7 @@ class Inbox:
         arrival = queue.popleft()
         size = len(arrival.payload) + limits.MESSAGE_OVERHEAD
         queue.size -= size
-        self._size -= size
+        self.size -= size
         if not queue:
             del self._topics[topic]
         self.on_room()
@@ -70,5 +70,5 @@ class Inbox:
             queue = self._topics[topic] = _Queue()
             self._context.effects.append(Readable(topic))
         queue.size += size
-        self._size += size
+        self.size += size
         return queue

@@ -312,8 +312,8 @@ class Membership:
 
     def _send_pulse(self) -> None:
         linked = list(islice(self._links.live, limits.MAX_PULSE_NAMES))
-        if self.send(control.Pulse(linked=linked)) and (sent := self._meter.take()):
-            self.send(control.Report(sent=sent))
+        if self.send(control.Pulse(linked=linked)) and (report := self._meter.report()):
+            self.send(report)
 
     def _hang_up(self, reason: str) -> None:
         assert self._session

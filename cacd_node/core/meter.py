@@ -1,7 +1,10 @@
 """How much the application sends to each peer: the demand that the overlay is planned from."""
 
+from operator import sub
+
 from cacd_node import limits
 from cacd_node.core.context import Context
+from cacd_node.wire.control import Report
 
 
 class Meter:
@@ -11,6 +14,7 @@ class Meter:
         self._context = context
         self._counts: dict[str, int] = {}
         self._since = context.now
+        self._reported = (0, 0, 0)
 
     def count(self, dst: str, size: int) -> None:
         """A large message counts once for each packet that it fills."""
@@ -28,6 +32,16 @@ class Meter:
         part = limits.LONGEST_REPORT_SPAN / span
         counts, self._counts, self._since = self._counts, {}, self._context.now
         return {dst: count * part for dst, count in counts.items()}
+
+    def report(self) -> Report | None:
+        """What has happened since the last one, if anything has."""
+        context = self._context
+        totals = (context.hops.count, int(context.hops.sum), context.counters["packets_relayed"])
+        delivered, hops, relayed = map(sub, totals, self._reported)
+        self._reported, sent = totals, self.take()
+        if not (sent or delivered or relayed):
+            return None
+        return Report(sent=sent, delivered=delivered, hops=hops, relayed=relayed)
 
     def _trim(self) -> None:
         cut = sorted(self._counts.values(), reverse=True)[limits.MAX_REPORT_NAMES]

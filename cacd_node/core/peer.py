@@ -33,6 +33,7 @@ class Peer:
     def __init__(self, application: Application, now: float, rng: Random) -> None:
         self._context = context = Context(application.identity.name, now, rng)
         self.counters = context.counters
+        self.hops, self.round_trips = context.hops, context.round_trips
         self.inbox = Inbox(context)
         self._views = views = Views(context, self._view_changed)
         self._key = application.identity.public_key

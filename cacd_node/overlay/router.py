@@ -22,6 +22,7 @@ class Router:
 
     def __init__(self, view: View, rng: Random) -> None:
         self.view = view
+        self.detours = 0  # hops chosen because the first choice was down or visited
         self._rng = rng
         # The best neighbour does not depend on which links are up, so it lasts as long as the view.
         self._best: dict[Segment, str | None] = {}
@@ -41,7 +42,9 @@ class Router:
     ) -> tuple[str | None, Walk | None]:
         """The neighbour to hand the packet to (None: no route), and the header's new walk."""
         if routing != "greedy":
-            return paper.next_hop(routing, self.view, target, walk, live, self._rng)
+            hop, walk = paper.next_hop(routing, self.view, target, walk, live, self._rng)
+            self.detours += walk is None
+            return hop, walk
         if dst in self.view.neighbours and dst in live:
             return dst, None
         if target not in self._best:
@@ -51,6 +54,7 @@ class Router:
         best = self._best[target]
         if best in live and best not in path:
             return best, None
+        self.detours += 1
         return greedy.next_hop(self.view.name, self._compass.rank(target), live, path), None
 
 

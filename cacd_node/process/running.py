@@ -10,6 +10,7 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 from cacd_node.errors import CacdError, InvalidArgument
+from cacd_node.process.logs import log_to_stderr
 from cacd_node.process.settings import Settings
 from cacd_node.wire.names import printable
 
@@ -40,13 +41,17 @@ def run_daemon(
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
         await serve(settings, stop)
 
+    settings = None
     try:
         settings = model.load(program)
-        _log_to_stderr(settings.log_level)
+        log_to_stderr(settings.log_level, settings.log_format)
         allow_many_sockets()
         run(until_signalled(settings))
     except CacdError as error:
-        print(f"{program}: {printable(str(error))}", file=sys.stderr)
+        if settings and settings.log_format == "json":
+            logging.getLogger("cacd").error("%s", error)
+        else:
+            print(f"{program}: {printable(str(error))}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InvalidArgument) else 1)
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)
@@ -58,16 +63,3 @@ def allow_many_sockets() -> None:
     wanted = 1 << 16 if hard == resource.RLIM_INFINITY else hard
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
-
-
-class _OneLine(logging.Formatter):
-    """Whatever a message quotes, it cannot forge a line or drive a terminal."""
-
-    def formatMessage(self, record: logging.LogRecord) -> str:  # noqa: N802
-        return printable(super().formatMessage(record))
-
-
-def _log_to_stderr(level: str) -> None:
-    handler = logging.StreamHandler()
-    handler.setFormatter(_OneLine("%(asctime)s %(levelname)-7s %(message)s"))
-    logging.basicConfig(level=level.upper(), handlers=[handler])

@@ -47,6 +47,9 @@ class Settings(BaseModel):
     log_level: Literal["debug", "info", "warning", "error"] = Field(
         "info", title="LEVEL", description="debug, info, warning or error (default: info)"
     )
+    log_format: Literal["text", "json"] = Field(
+        "text", title="FORMAT", description="text, or json for one object a line (default: text)"
+    )
 
     @classmethod
     def load(

@@ -36,6 +36,10 @@ class Network:
         self._dialling: ssl.SSLContext | None = None
         self._stopped = False
 
+    @property
+    def queued_bytes(self) -> int:
+        return sum(stream.queued_bytes for stream in self._streams.values())
+
     def use(self, identity: Identity) -> None:
         """Until the first certificate, neighbours that dial wait in the listen backlog."""
         if self._dialling is None:

@@ -33,6 +33,7 @@ class Node(Messenger):
         state_dir: str | os.PathLike[str] | None = None,
         listen: str | None = None,
         advertise: str | None = None,
+        http: str | None = None,
         join_timeout: float | None = limits.JOIN_TIMEOUT,
     ) -> None:
         super().__init__()
@@ -43,6 +44,7 @@ class Node(Messenger):
             state_dir=state_dir,
             listen=listen,
             advertise=advertise,
+            http=http,
         )
         deadline_after(join_timeout)
         self._join_timeout = join_timeout
@@ -68,7 +70,7 @@ class Node(Messenger):
             )
             if shell.stopped.done():
                 raise shell.stopped.result() or NodeClosed("the peer has stopped")
-            if cause := shell.status()["waiting_for"]:
+            if cause := shell.waiting_for():
                 raise JoinTimeout(f"still waiting after {uptime() - began:.0f} s for {cause}")
             self._shell, self._running = shell, stack.pop_all()
 

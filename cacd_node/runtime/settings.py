@@ -10,6 +10,8 @@ from cacd_node.trust.tokens import Token
 from cacd_node.wire.control import DEFAULT_PORT
 from cacd_node.wire.names import Address, parse_name, quoted
 
+DEFAULT_HTTP_PORT = 7481
+
 
 def _address(value: Any, default_port: int) -> Address:
     if not isinstance(value, str | int):
@@ -32,6 +34,10 @@ def _coordinators(value: Any) -> tuple[Address, ...]:
     if not all(address.port for address in addresses):
         raise InvalidArgument("port 0 cannot be dialled")
     return addresses
+
+
+def _http_address(value: Any) -> Address:
+    return _address(value, DEFAULT_HTTP_PORT).or_loopback()
 
 
 def _token(value: Any) -> Token:
@@ -67,6 +73,11 @@ class NodeSettings(Settings):
             title="HOST[:PORT]",
             description="where neighbours dial this peer (default: as the coordinator sees it)",
         )
+    )
+    http: Annotated[InstanceOf[Address] | None, BeforeValidator(_http_address)] = Field(
+        None,
+        title="HOST:PORT",
+        description="serve /healthz, /readyz and /metrics there (default: nowhere)",
     )
     state_dir: UserPath | None = Field(
         None,

@@ -22,6 +22,7 @@ from cacd_node.runtime.network import Network
 from cacd_node.runtime.readers import Readers
 from cacd_node.runtime.storage import SavedPlace, Storage
 from cacd_node.trust.identity import Identity
+from cacd_node.wire.names import Address
 
 _TIMER_SLACK = 0.001  # uvloop rounds to milliseconds, and a timer that is early would spin
 
@@ -35,6 +36,8 @@ class Shell:
         self.stopped: asyncio.Future[CacdError | None] = self._loop.create_future()
         self.on_named: Callable[[], None] = lambda: None
         self._peer = Peer(application, uptime(), SystemRandom())
+        self.hops, self.round_trips = self._peer.hops, self._peer.round_trips
+        self.http: Address | None = None
         self._address = bound_address(listener)
         self._storage = storage
         self._network = Network(self._peer, listener, self._poll)
@@ -52,10 +55,19 @@ class Shell:
     def name(self) -> str:
         return self._peer.name
 
+    def waiting_for(self) -> str | None:
+        return "nothing: it has stopped" if self.stopped.done() else self._peer.waiting_for
+
     def status(self) -> dict[str, Any]:
         status = self._peer.status()
         status["tables"]["tasks"] = len(asyncio.all_tasks(self._loop))
-        return {**status, "listen": str(self._address)}
+        queues = {
+            "inbox": self._peer.inbox.size,
+            "outbox": self._outbox.size,
+            "links": self._network.queued_bytes,
+        }
+        http = str(self.http) if self.http else None
+        return {**status, "queues": queues, "listen": str(self._address), "http": http}
 
     def open_outbox(self) -> Outbox:
         if self.stopped.done():

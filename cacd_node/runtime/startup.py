@@ -2,7 +2,13 @@
 
 import socket
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
+from contextlib import (
+    AbstractAsyncContextManager,
+    AsyncExitStack,
+    asynccontextmanager,
+    closing,
+    suppress,
+)
 
 from cacd_node.core.context import log
 from cacd_node.core.membership import Application
@@ -31,6 +37,7 @@ async def running_peer(settings: NodeSettings) -> AsyncIterator[Shell]:
                 f"give {settings.name} a --state-dir of its own"
             )
         listener = stack.enter_context(_listen(settings.listen_address, place))
+        http = stack.enter_context(listen_on(settings.http, "--http")) if settings.http else None
         log.info("listening on %s", bound_address(listener))
         host, port = settings.advertised(bound_address(listener))
         application = Application(
@@ -53,7 +60,18 @@ async def running_peer(settings: NodeSettings) -> AsyncIterator[Shell]:
         if server:
             shell.on_named = server.greet_all
             await server.start()
+        if http:
+            await stack.enter_async_context(_monitoring(shell, http))
         yield shell
+
+
+def _monitoring(shell: Shell, listener: socket.socket) -> AbstractAsyncContextManager[None]:
+    from cacd_node.process.monitoring import monitored, serving  # costly, and seldom needed
+    from cacd_node.runtime.metrics import peer_metrics
+
+    shell.http = bound_address(listener)
+    log.info("serving /healthz, /readyz and /metrics at http://%s", shell.http)
+    return serving(monitored(shell.waiting_for, lambda: peer_metrics(shell)), listener)
 
 
 def _listen(address: Address, place: SavedPlace | None) -> socket.socket:

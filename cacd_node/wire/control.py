@@ -131,6 +131,10 @@ class Report(WireModel):
         dict[Name, Annotated[float, Field(ge=0, le=limits.MAX_REPORT_COUNT)]],
         Field(max_length=limits.MAX_REPORT_NAMES),
     ]
+    # For operators alone.
+    delivered: Number = 0
+    hops: Number = 0  # of the delivered messages together
+    relayed: Number = 0  # packets
 
 
 class Staged(WireModel):

@@ -94,6 +94,10 @@ class Address(NamedTuple):
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
+    def or_loopback(self) -> Self:
+        """For plain HTTP, which faces a network only when told to."""
+        return self._replace(host=self.host or "127.0.0.1")
+
     @property
     def is_wildcard(self) -> bool:
         ip = _ip(self.host)

@@ -48,6 +48,10 @@ class FrameStream(asyncio.Protocol):
         host: str = (self._transport.get_extra_info("peername") or ("",))[0]
         return host.removeprefix("::ffff:")
 
+    @property
+    def queued_bytes(self) -> int:
+        return self._queued_bytes
+
     def allow_frames(self, max_frame: int) -> None:
         self._reader.max_frame = max_frame
 

@@ -4,7 +4,7 @@ import pytest
 
 from cacd_node import DeliveryTimeout
 from tests.faults.hosts import Hosts
-from tests.faults.needs import need_namespaces
+from tests.needs import need_namespaces
 from tests.peer.chatter import chatter
 
 

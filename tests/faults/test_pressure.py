@@ -9,7 +9,7 @@ import pytest
 
 from cacd_bootstrap import limits as coordinator_limits
 from cacd_node import DeliveryTimeout, limits
-from tests.faults.needs import lacking
+from tests.needs import lacking
 from tests.peer.cluster import names, until
 
 BLOCK = bytes(32 * limits.KIB)
@@ -85,7 +85,7 @@ async def test_stuck_flows_hold_up_no_other_through_their_relay(cluster, undiala
 
 async def test_busy_peers_on_one_core_all_stay_members(cluster):
     if not hasattr(os, "sched_setaffinity"):
-        lacking("sched_setaffinity")
+        lacking("linux", "sched_setaffinity")
     processes, peers = await cluster.daemons(*names(12))
     before = await cluster.admin("topology")
     core = {min(os.sched_getaffinity(0))}

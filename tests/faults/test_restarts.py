@@ -11,7 +11,7 @@ import pytest
 
 from cacd_node import PeerLost
 from cacd_node.wire.names import Address
-from tests.faults.needs import lacking
+from tests.needs import lacking
 from tests.peer.chatter import chatter
 from tests.peer.cluster import names, until
 
@@ -120,7 +120,7 @@ async def test_a_copy_takes_no_link_over_while_the_coordinator_is_down(cluster):
 def dying_at_byte(tmp_path, monkeypatch):
     """Has the kernel kill a process in the middle of a write, at that offset of any file."""
     if not hasattr(resource, "prlimit"):
-        lacking("prlimit")
+        lacking("linux", "prlimit")
     # Python ignores the signal, unless told otherwise.
     (tmp_path / "sitecustomize.py").write_text(
         "import signal\nsignal.signal(signal.SIGXFSZ, signal.SIG_DFL)\n"

@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 from cacd_node import limits
-from tests.faults.needs import lacking, need_namespaces
+from tests.needs import lacking, need_namespaces
 from tests.peer.cluster import PeerProcess, freeze
 from tests.tools.running import output_of
 
@@ -61,7 +61,7 @@ async def test_the_coordinators_name_is_resolved_afresh_at_each_try(cluster, tmp
 def clock_off_by(offset):
     library = next(Path("/usr/lib").glob("*/faketime/libfaketime.so.1"), None)
     if library is None:
-        lacking("libfaketime")
+        lacking("faketime", "libfaketime")
     return ("env", f"LD_PRELOAD={library}", f"FAKETIME={offset}", "DONT_FAKE_MONOTONIC=1")
 
 

@@ -6,9 +6,9 @@ from contextlib import ExitStack, closing
 
 import pytest
 
-from cacd_bootstrap import limits
 from cacd_bootstrap.runtime import daemon
 from cacd_bootstrap.runtime.settings import CoordinatorSettings
+from cacd_node import limits
 from cacd_node.process.folder import StateFolder
 from cacd_node.wire.names import Address
 from cacd_tools.admin import read_admin_token
@@ -62,7 +62,7 @@ def test_every_route_needs_the_admin_token(coordinator, method, path):
         ("tokens", b'{"expires_in": 0}', 400, "expires_in"),
         ("tokens", b'{"expires_in": NaN}', 400, "expires_in"),
         ("tokens", b'{"expires_in": 1e99}', 400, "expires_in"),
-        ("tokens", b" " * (limits.MAX_ADMIN_REQUEST + 1), 413, "too large"),
+        ("tokens", b" " * (limits.MAX_HTTP_REQUEST + 1), 413, "too large"),
         ("revoke", b"{}", 400, "name"),
         ("revoke", b'{"name": "a\\nb"}', 400, "name"),
         ("revoke", b'{"name": "nobody"}', 409, "no peer is named nobody"),

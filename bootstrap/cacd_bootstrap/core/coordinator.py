@@ -4,6 +4,7 @@ The shell reports what happened, carries out `take_effects()`, and calls `tick` 
 Times come from a monotonic clock; the wall clock is for certificates and tokens alone.
 """
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
@@ -27,6 +28,7 @@ from cacd_bootstrap.core.replanning import Basis, Replanning
 from cacd_bootstrap.core.saved import Head, Routing, Saved, SavedAuthority, SavedToken
 from cacd_bootstrap.core.sessions import Sessions
 from cacd_bootstrap.core.tokens import Tokens, token_id
+from cacd_bootstrap.core.traffic import Traffic
 from cacd_bootstrap.planning.options import PlanOptions, Profile
 from cacd_bootstrap.planning.review import Decision, Review
 from cacd_node.errors import ProtocolError
@@ -80,6 +82,8 @@ class Coordinator:
         self._lookups = Lookups(members, epochs, outbox)
         self._sessions = Sessions(self.authority, admission, members, epochs, outbox)
         self.counters = self._sessions.counters
+        self.reviews: Counter[str] = Counter()  # by outcome
+        self._traffic = Traffic()
         self.matrix = Matrix(saved, outbox)
         self._options = PlanOptions(policy.profile, policy.max_degree, policy.routing)
         self._replanning = Replanning(
@@ -166,6 +170,7 @@ class Coordinator:
                 others = (self._members.keys() & sent.keys()) - {member.name}
                 counts = {dst: sent[dst] for dst in sorted(others)}
                 self.matrix.add(member.name, counts, len(self._members))
+                self._traffic.add(member.name, counts, message)
             case control.Find(name=name):
                 self._lookups.find(member.session, name)
             case control.Staged(epoch=epoch):
@@ -252,6 +257,7 @@ class Coordinator:
     def review_finished(self, decision: Decision, now: float) -> None:
         """The members may have changed since it began."""
         self._replanning.finish(decision, now)
+        self.reviews[decision.action] += 1
         self._outbox.log(INFO, str(decision))
         if decision.action == "replan" and self.overlay.places:
             basis = self._replanning.basis.fingerprint
@@ -263,12 +269,17 @@ class Coordinator:
 
     def review_failed(self, reason: str, now: float) -> None:
         self._replanning.fail(reason, now)
+        self.reviews["failed"] += 1
         self._outbox.log(ERROR, f"planning failed, so the layout stays as it is: {reason}")
 
     # --- For the shell and the operator
 
     def take_effects(self) -> Effects:
         return self._outbox.take()
+
+    def take_traffic(self) -> Traffic:
+        traffic, self._traffic = self._traffic, Traffic()
+        return traffic
 
     @property
     def tokens(self) -> Tokens:

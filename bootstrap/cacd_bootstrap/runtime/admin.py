@@ -3,42 +3,27 @@
 import asyncio
 import hmac
 import json
-import logging
-import socket
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from collections.abc import Callable
 from functools import partial
 from operator import itemgetter
 from typing import Any
 
 from aiohttp import web
-from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 from pydantic import ValidationError
 
-from cacd_bootstrap import limits
 from cacd_bootstrap.files import ADMIN_TOKEN_FILE
 from cacd_bootstrap.planning.measured import Row, weighted_pairs
 from cacd_bootstrap.runtime import calls
-from cacd_bootstrap.runtime.server import Server
+from cacd_bootstrap.runtime.office import NotLeading, Office
 from cacd_node.errors import CacdError, InvalidArgument
+from cacd_node.process.monitoring import UNCACHED
 from cacd_node.wire.names import quoted
 
 _Json = dict[str, Any]
-_UNCACHED = {"Cache-Control": "no-store"}
 
 
-def _is_our_fault(record: logging.LogRecord) -> bool:
-    """aiohttp logs a malformed request with the line at fault, which may hold the admin token."""
-    return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
-
-
-log = logging.getLogger(__name__)
-log.addFilter(_is_our_fault)
-
-
-@asynccontextmanager
-async def admin_api(server: Server, listener: socket.socket, token: str) -> AsyncIterator[None]:
+def admin_api(office: Office, token: str) -> web.Application:
     expected = f"Bearer {token}".encode()
 
     @web.middleware
@@ -53,36 +38,33 @@ async def admin_api(server: Server, listener: socket.socket, token: str) -> Asyn
             return _error(error.status, error.reason.lower())
         except InvalidArgument as error:
             return _error(400, str(error))
+        except NotLeading as error:
+            return _error(503, str(error))
         except CacdError as error:
             return _error(409, str(error))
 
     def answering(call: Callable[..., _Json], body: type[calls.Body] | None = None) -> Handler:
         async def handler(request: web.Request) -> web.Response:
             arguments = [_parsed(body, await request.read())] if body else []
+            server = office.leader()
             answer = call(server.core, *arguments)
             await server.committed()  # show no token or epoch that a crash could take back
-            return web.json_response(answer, headers=_UNCACHED)
+            return web.json_response(answer, headers=UNCACHED)
 
         return handler
 
-    app = web.Application(middlewares=[guard], client_max_size=limits.MAX_ADMIN_REQUEST)
-    app.router.add_get("/api/v1/peers", answering(calls.peers))
-    app.router.add_get("/api/v1/status", answering(calls.status))
-    app.router.add_post("/api/v1/approve", answering(calls.approve, calls.Approval))
-    app.router.add_post("/api/v1/revoke", answering(calls.revoke, calls.Named))
-    app.router.add_get("/api/v1/topology", answering(calls.topology))
-    app.router.add_post("/api/v1/tokens", answering(calls.create_token, calls.Terms))
-    app.router.add_get("/api/v1/tokens", answering(calls.tokens))
-    app.router.add_delete("/api/v1/tokens", answering(calls.delete_token, calls.TokenId))
-    app.router.add_get("/api/v1/demand", partial(_demand, server))
-    app.router.add_post("/api/v1/replan", partial(_replan, server))
-    runner = web.AppRunner(app, logger=log, access_log=None, shutdown_timeout=limits.ADMIN_SHUTDOWN)
-    await runner.setup()
-    try:
-        await web.SockSite(runner, listener).start()
-        yield
-    finally:
-        await runner.cleanup()
+    app = web.Application(middlewares=[guard])
+    app.router.add_get("/peers", answering(calls.peers))
+    app.router.add_get("/status", answering(calls.status))
+    app.router.add_post("/approve", answering(calls.approve, calls.Approval))
+    app.router.add_post("/revoke", answering(calls.revoke, calls.Named))
+    app.router.add_get("/topology", answering(calls.topology))
+    app.router.add_post("/tokens", answering(calls.create_token, calls.Terms))
+    app.router.add_get("/tokens", answering(calls.tokens))
+    app.router.add_delete("/tokens", answering(calls.delete_token, calls.TokenId))
+    app.router.add_get("/demand", partial(_demand, office))
+    app.router.add_post("/replan", partial(_replan, office))
+    return app
 
 
 def _error(status: int, cause: str, headers: dict[str, str] | None = None) -> web.Response:
@@ -98,9 +80,9 @@ def _parsed(kind: type[calls.Body], body: bytes) -> calls.Body:
         raise InvalidArgument(f"{quoted(where)}: {first['msg']}") from None
 
 
-async def _demand(server: Server, _: web.Request) -> web.Response:
-    text = await asyncio.to_thread(_demand_as_json, server.core.matrix.rows())
-    return web.json_response(text=text, headers=_UNCACHED)
+async def _demand(office: Office, _: web.Request) -> web.Response:
+    text = await asyncio.to_thread(_demand_as_json, office.leader().core.matrix.rows())
+    return web.json_response(text=text, headers=UNCACHED)
 
 
 def _demand_as_json(rows: list[Row]) -> str:
@@ -112,7 +94,8 @@ def _demand_as_json(rows: list[Row]) -> str:
     return f'{{"pairs": [{", ".join(pairs)}]}}'
 
 
-async def _replan(server: Server, _: web.Request) -> web.Response:
+async def _replan(office: Office, _: web.Request) -> web.Response:
+    server = office.leader()
     hops = (await server.replan()).hops
     answer = {
         "epoch": server.core.overlay.head.layout,
@@ -120,4 +103,4 @@ async def _replan(server: Server, _: web.Request) -> web.Response:
         "hops_after": hops.replanned if hops else None,
     }
     await server.committed()
-    return web.json_response(answer, headers=_UNCACHED)
+    return web.json_response(answer, headers=UNCACHED)

@@ -14,16 +14,19 @@ from cacd_bootstrap.core.coordinator import Coordinator, Policy
 from cacd_bootstrap.demand_files import read_demand
 from cacd_bootstrap.files import ADMIN_TOKEN_FILE, DATABASE_FILE, ENDPOINTS_FILE
 from cacd_bootstrap.planning.planner import PlanOptions
-from cacd_bootstrap.runtime.admin import admin_api
+from cacd_bootstrap.runtime.office import Office
 from cacd_bootstrap.runtime.planner import Planner
 from cacd_bootstrap.runtime.server import Server, wall_clock
 from cacd_bootstrap.runtime.settings import CoordinatorSettings
+from cacd_bootstrap.runtime.site import site
 from cacd_bootstrap.store.protocol import Store
 from cacd_bootstrap.store.sqlite import SqliteStore
 from cacd_node.errors import InvalidArgument, StateError
 from cacd_node.process.folder import StateFolder, default_state_dir
 from cacd_node.process.listening import bound_address, listen_on
+from cacd_node.process.monitoring import serving
 from cacd_node.process.running import run_daemon
+from cacd_node.process.systemd import reporting_to_systemd
 from cacd_node.trust.certificates import COORDINATOR_NAME, shown
 from cacd_node.trust.identity import SEED_BYTES
 from cacd_node.trust.tls import coordinator_context
@@ -54,11 +57,14 @@ async def serve(settings: CoordinatorSettings, stop: asyncio.Event) -> None:
         )
         core = _restore(store, policy)
         server = Server(core, store, planner)
-        await stack.enter_async_context(admin_api(server, http, _admin_token(folder)))
+        office = Office()
+        await stack.enter_async_context(serving(site(office, settings, _admin_token(folder)), http))
+        await stack.enter_async_context(reporting_to_systemd(lambda: _condition(office)))
         stack.callback(folder.remove, ENDPOINTS_FILE)
 
         async def announce_and_wait() -> None:
             await server.committed()
+            office.server = server
             log.info("the fingerprint of this overlay is %s", shown(core.authority.fingerprint))
             _announce(settings, folder, bound_address(control), bound_address(http))
             await stop.wait()
@@ -73,6 +79,13 @@ async def serve(settings: CoordinatorSettings, stop: asyncio.Event) -> None:
             asyncio.create_task(server.run(control, coordinator_context(identity))),
             asyncio.create_task(announce_and_wait()),
         )
+
+
+def _condition(office: Office) -> tuple[bool, str]:
+    if office.server is None:
+        return False, f"waiting for {office.excuse}"
+    overlay = office.server.core.overlay
+    return True, f"epoch {overlay.head.epoch}, {len(overlay.places)} peers"
 
 
 async def _until_first_ends(*tasks: asyncio.Task[None]) -> None:

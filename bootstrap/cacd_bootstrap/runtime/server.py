@@ -14,6 +14,7 @@ from cacd_bootstrap import limits
 from cacd_bootstrap.core.coordinator import Coordinator
 from cacd_bootstrap.core.effects import Action, Close, Log, Send, StartReview
 from cacd_bootstrap.planning.review import Decision, Review
+from cacd_bootstrap.runtime.history import History
 from cacd_bootstrap.runtime.planner import PlanFailed, Planner
 from cacd_bootstrap.store.protocol import Store
 from cacd_node.limits import MAX_FRAME_TO_COORDINATOR, MAX_JOIN_FRAME
@@ -31,6 +32,7 @@ def wall_clock() -> datetime:
 class Server:
     def __init__(self, core: Coordinator, store: Store, planner: Planner) -> None:
         self.core = core
+        self.history = History(core)
         self._store = store
         self._planner = planner
         self._ids = count(1)
@@ -53,6 +55,7 @@ class Server:
                         self.core.counters,
                     )
                 )
+                self._tasks.create_task(self.history.run())
                 await self._pump()
         except ExceptionGroup as errors:
             raise errors.exceptions[0] from None

@@ -21,9 +21,7 @@ def _control_address(value: object) -> Address:
 
 
 def _http_address(value: object) -> Address:
-    """A bare port stays on loopback: plain HTTP faces a network only when told to."""
-    host, port = Address.parse(str(value), _HTTP.port)
-    return Address(host or _HTTP.host, port)
+    return Address.parse(str(value), _HTTP.port).or_loopback()
 
 
 class CoordinatorSettings(Settings):
@@ -36,7 +34,12 @@ class CoordinatorSettings(Settings):
         description=f"where peers connect (default: every interface, port {DEFAULT_PORT})",
     )
     http: Annotated[Address, PlainValidator(_http_address)] = Field(
-        _HTTP, title="HOST:PORT", description=f"the admin API (default: {_HTTP})"
+        _HTTP,
+        title="HOST:PORT",
+        description=f"the admin API, the dashboard and the metrics (default: {_HTTP})",
+    )
+    open_dashboard: bool = Field(
+        False, description="show the dashboard to anybody who can reach --http, without a token"
     )
     state_dir: UserPath = Field(
         default_factory=lambda: default_state_dir("bootstrap"),

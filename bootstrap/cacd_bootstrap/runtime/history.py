@@ -1,0 +1,63 @@
+"""Samples the overlay every few seconds, for /metrics and the dashboard. Nothing here is saved."""
+
+import asyncio
+from collections import deque
+from random import Random
+from time import monotonic, time
+from typing import NamedTuple, NoReturn
+
+from cacd_bootstrap import limits
+from cacd_bootstrap.core.coordinator import Coordinator
+from cacd_bootstrap.planning.gauging import entropy_of, predicted_hops
+
+
+class Sample(NamedTuple):
+    """The hops are those of the messages since the sample before; None if there were none."""
+
+    time: float  # Unix time
+    epoch: int
+    layout: int
+    peers: int
+    messages_per_second: float
+    measured_hops: float | None
+    predicted_hops: float | None
+    entropy: float | None  # of the whole measured demand
+
+
+class History:
+    def __init__(self, core: Coordinator) -> None:
+        self.samples: deque[Sample] = deque(maxlen=limits.HISTORY_SAMPLES)
+        self.relay_load: dict[str, float] = {}  # packets a second, by peer, in the latest sample
+        self.delivered = self.hops = 0  # since the start
+        self._core = core
+
+    async def run(self) -> NoReturn:
+        taken, pause = monotonic(), limits.SAMPLE_INTERVAL
+        while True:
+            await asyncio.sleep(pause)
+            span, taken = monotonic() - taken, monotonic()
+            await self._sample(span)
+            pause = max(limits.SAMPLE_INTERVAL, limits.SAMPLE_REST * (monotonic() - taken))
+
+    async def _sample(self, span: float) -> None:
+        traffic, overlay = self._core.take_traffic(), self._core.overlay
+        head, rows = overlay.head, self._core.matrix.rows()
+        self.delivered += traffic.delivered
+        self.hops += traffic.hops
+        self.relay_load = {name: count / span for name, count in traffic.relayed.items()}
+        # In a thread, so that the event loop gets its turns. What it reads is never changed.
+        sample = await asyncio.to_thread(
+            lambda: Sample(
+                time=time(),
+                epoch=head.epoch,
+                layout=head.layout,
+                peers=len(overlay.places),
+                messages_per_second=traffic.delivered / span,
+                measured_hops=traffic.hops / traffic.delivered if traffic.delivered else None,
+                predicted_hops=predicted_hops(
+                    overlay.topology, head.routing, traffic.sent, Random()
+                ),
+                entropy=entropy_of(rows),
+            )
+        )
+        self.samples.append(sample)

@@ -1,0 +1,22 @@
+"""Whether this process is the coordinator now. Its HTTP port answers either way."""
+
+from cacd_bootstrap.runtime.server import Server
+from cacd_node.errors import CacdError
+
+
+class NotLeading(CacdError):
+    pass
+
+
+class Office:
+    def __init__(self) -> None:
+        self.server: Server | None = None  # while it leads
+        self.excuse = "its state to be loaded"  # what it waits for otherwise
+
+    def waiting_for(self) -> str | None:
+        return None if self.server else self.excuse
+
+    def leader(self) -> Server:
+        if self.server is None:
+            raise NotLeading(f"this coordinator is waiting for {self.excuse}")
+        return self.server

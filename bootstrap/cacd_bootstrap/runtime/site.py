@@ -1,0 +1,17 @@
+"""All that the coordinator serves on --http."""
+
+from functools import partial
+
+from aiohttp import web
+
+from cacd_bootstrap.runtime.admin import admin_api
+from cacd_bootstrap.runtime.metrics import coordinator_metrics
+from cacd_bootstrap.runtime.office import Office
+from cacd_bootstrap.runtime.settings import CoordinatorSettings
+from cacd_node.process.monitoring import monitored
+
+
+def site(office: Office, settings: CoordinatorSettings, admin_token: str) -> web.Application:
+    app = monitored(office.waiting_for, partial(coordinator_metrics, office))
+    app.add_subapp("/api/v1", admin_api(office, admin_token))
+    return app

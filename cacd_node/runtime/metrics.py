@@ -1,0 +1,84 @@
+"""A peer's Prometheus metrics. No label holds a name, so their number is fixed."""
+
+from collections import Counter
+from collections.abc import Iterator
+from itertools import accumulate
+
+from prometheus_client.metrics_core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
+from prometheus_client.utils import floatToGoString
+
+from cacd_node.core.histogram import Histogram
+from cacd_node.core.membership import CONNECTED
+from cacd_node.process.monitoring import labelled
+from cacd_node.runtime.shell import Shell
+
+_COUNTERS = {
+    "messages_sent": "Messages that their destination acknowledged.",
+    "messages_failed": "Messages that ended in an error after they had left the outbox.",
+    "messages_received": "Messages put in the inbox.",
+    "packets_relayed": "Packets forwarded for other peers.",
+    "reroutes": "Packets that took a detour, because their first choice was down or visited.",
+    "retransmissions": "Chunks sent again.",
+    "dials": "Links dialled.",
+    "links_lost": "Links to neighbours that closed or fell silent.",
+    "false_alarms": "Silent links that came back.",
+    "handshakes": "End-to-end handshakes begun.",
+    "lookups": "Directory lookups.",
+    "lookups_at_coordinator": "Lookups that the overlay did not answer.",
+    "protocol_errors": "Connections cut for a frame that is not allowed.",
+    "refused_connections": "Connections beyond the limits.",
+    "refused_handshakes": "TLS handshakes that failed.",
+}
+# Listed, so that each starts at zero: Prometheus sees no increase in a series' first value.
+DROP_REASONS = (
+    "duplicate",
+    "malformed",
+    "no_room",
+    "no_route",
+    "no_session",
+    "old_address",
+    "owner_down",
+    "queue_full",
+    "stranger",
+    "ttl_expired",
+    "unauthentic",
+    "way_back_down",
+)
+
+
+def peer_metrics(shell: Shell) -> Iterator[Metric]:
+    status = shell.status()
+    counters, queues = Counter(status["counters"]), status["queues"]
+    for name, meaning in _COUNTERS.items():
+        yield CounterMetricFamily(f"cacd_{name}", meaning, counters[name])
+    drops = ((reason, counters[f"dropped_{reason}"]) for reason in DROP_REASONS)
+    yield labelled(CounterMetricFamily, "cacd_packets_dropped", "Packets dropped.", "reason", drops)
+    yield _histogram("cacd_message_hops", "Links that a sent message crossed.", shell.hops)
+    yield _histogram(
+        "cacd_message_round_trip_seconds", "To its acknowledgement.", shell.round_trips
+    )
+    for name, meaning, value in (
+        ("ready", "1 if the peer can send.", status["ready"]),
+        ("connected", "1 if it has a coordinator.", status["coordinator"] == CONNECTED),
+        ("undialable", "1 if neighbours have failed to dial it.", status["dialable"] is False),
+        ("epoch", "The latest epoch that it knows of.", status["epoch"] or 0),
+        ("unread_messages", "Messages in the inbox.", status["unread"]),
+    ):
+        yield GaugeMetricFamily(f"cacd_{name}", meaning, value)
+    up = sum(link["up"] for link in status["links"])
+    links = [("up", up), ("down", len(status["links"]) - up)]
+    yield labelled(GaugeMetricFamily, "cacd_links", "Links in its assignment.", "state", links)
+    yield labelled(GaugeMetricFamily, "cacd_queue_bytes", "Bytes queued.", "queue", queues.items())
+    tables = status["tables"].items()
+    yield labelled(GaugeMetricFamily, "cacd_table_entries", "Entries held.", "table", tables)
+
+
+def _histogram(name: str, meaning: str, values: Histogram) -> Metric:
+    bounds = [*map(floatToGoString, values.bounds), "+Inf"]
+    buckets = list(zip(bounds, accumulate(values.buckets), strict=True))
+    return HistogramMetricFamily(name, meaning, buckets, values.sum)
