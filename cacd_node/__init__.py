@@ -15,12 +15,18 @@ from cacd_node.errors import (
     NodeClosed,
     PayloadTooLarge,
     PeerLost,
+    ReceiveTimeout,
+    RemoteError,
+    ReplyTimeout,
     StateError,
+    StreamRefused,
+    StreamReset,
     UnknownPeer,
 )
 from cacd_node.results import Message, Receipt, Trace
 
 if TYPE_CHECKING:
+    from cacd_node.local.blocking import connect_blocking
     from cacd_node.local.client import connect
     from cacd_node.runtime.node import Node
 
@@ -39,14 +45,24 @@ __all__ = [
     "PayloadTooLarge",
     "PeerLost",
     "Receipt",
+    "ReceiveTimeout",
+    "RemoteError",
+    "ReplyTimeout",
     "StateError",
+    "StreamRefused",
+    "StreamReset",
     "Trace",
     "UnknownPeer",
     "connect",
+    "connect_blocking",
 ]
 
 # Loaded on first use: a client needs no TLS, and the coordinator needs neither.
-_LAZY = {"Node": "cacd_node.runtime.node", "connect": "cacd_node.local.client"}
+_LAZY = {
+    "Node": "cacd_node.runtime.node",
+    "connect": "cacd_node.local.client",
+    "connect_blocking": "cacd_node.local.blocking",
+}
 
 if not TYPE_CHECKING:
 

@@ -1,5 +1,7 @@
 """Every error that cacd raises on purpose. Each message is one line that names the cause."""
 
+from cacd_node.limits import MAX_NAME, MAX_REASON
+
 
 class CacdError(Exception):
     """The root of the tree."""
@@ -25,8 +27,35 @@ class DeliveryTimeout(DeliveryError, TimeoutError):
     """No acknowledgement came in time. The message arrives once or never."""
 
 
+class ReplyTimeout(DeliveryTimeout):
+    """The request arrived, but no reply came in time."""
+
+
 class PeerLost(DeliveryError):
     """The destination restarted or left with the message under way. It arrived once or never."""
+
+
+class RemoteError(CacdError):
+    """The handler of a request raised an exception. `kind` is the name of its class."""
+
+    def __init__(self, message: str, kind: str = "") -> None:
+        super().__init__(message, kind)
+        self.kind = kind
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+class ReceiveTimeout(CacdError, TimeoutError):
+    """No message came in time."""
+
+
+class StreamRefused(CacdError, ConnectionRefusedError):
+    """Nothing listens on that topic for this peer, or a peer has too many streams."""
+
+
+class StreamReset(CacdError, ConnectionResetError):
+    """A stream ended without a close. What was written last may not have arrived."""
 
 
 class JoinRefused(CacdError):
@@ -42,7 +71,7 @@ class StateError(CacdError):
 
 
 class ListenError(CacdError):
-    """An address cannot be listened on."""
+    """An address or a topic cannot be listened on."""
 
 
 class NodeClosed(CacdError):
@@ -55,3 +84,14 @@ class DaemonUnavailable(CacdError):
 
 class ProtocolError(CacdError):
     """The other side's mistake: it sent something that the protocol does not allow."""
+
+
+def copy_of(error: CacdError) -> CacdError:
+    """Many calls can end in one error, and each raise would add to its traceback."""
+    return type(error)(*error.args)
+
+
+def failure_of(error: BaseException) -> tuple[str, str]:
+    """Its class and its text, as another peer may see them. The traceback stays here."""
+    text = str(error)[:MAX_REASON].encode(errors="backslashreplace").decode()
+    return type(error).__name__[:MAX_NAME], text

@@ -9,6 +9,8 @@ MAX_NAME = 63  # a DNS label, so host names fit; a certificate's common name hol
 MAX_TOPIC = 255
 MAX_PAYLOAD = 16 * MIB  # a message is held whole in memory at both ends
 MAX_PACKED_PAYLOAD = MAX_PAYLOAD + 5  # with msgpack's header for bytes
+MAX_MESSAGE = MAX_PACKED_PAYLOAD + 128  # with the envelope of a request or a reply
+MAX_REASON = 1000  # characters of an exception's text that another peer is told
 SEND_TIMEOUT = 30.0
 MAX_SETTINGS_FILE = 1 * MIB
 
@@ -94,6 +96,7 @@ MAX_REVOKED = 10_000  # peers; every peer holds the whole list
 
 CHUNK_BYTES = 64 * KIB  # a packet's share of a link before another flow gets its turn
 MESSAGE_OVERHEAD = 200  # charged per queued message, so that byte limits count real memory
+BUNDLE_BYTES = CHUNK_BYTES  # of posts that share a parcel, which always fits one chunk
 FIRST_WINDOW = 4 * CHUNK_BYTES
 MAX_WINDOW = 2 * MIB  # 40 MB/s at a round trip of 50 ms
 MAX_WINDOW_CHUNKS = 256
@@ -121,11 +124,34 @@ INBOX_BYTES = 16 * MIB
 INBOX_TOTAL_BYTES = 64 * MIB
 MAX_INBOX_TOPICS = 256  # that hold unread messages
 
+# --- Requests and streams
+
+CONCURRENCY = 256  # handlers that `serve` runs at once, unless it is told otherwise
+MAX_STREAMS = 2048
+MAX_STREAMS_WITH_ONE_PEER = 1024  # so that one peer cannot take them all
+MAX_LISTENERS = 256
+MAX_ALLOWED = 1024  # names, for one listener
+FIRST_STREAM_WINDOW = 256 * KIB
+MAX_STREAM_WINDOW = MAX_WINDOW
+STREAM_PIECE = CHUNK_BYTES - 64  # with its envelope, it fills one packet
+STREAM_WRITE_BUFFER = 64 * KIB  # beyond the credit; then `drain` waits
+MAX_FLYING_WORDS = 64  # of one stream; further small writes are joined
+MAX_QUEUED_WORDS = 1024
+STREAM_TICK = 1.0
+STREAM_PING_TICKS = 5  # an idle stream learns this soon that the other end has gone
+STREAM_DEAD_TICKS = 30  # with nothing acknowledged; it outlasts any rerouting
+
 # --- The local socket
 
 MAX_LOCAL_CLIENTS = 256
 MAX_LOCAL_BYTES = 128 * MIB  # per client, in calls: more than the library's outbox lets through
 LOCAL_TASK_OVERHEAD = 2 * KIB  # charged per waiting recv or trace
+MAX_LOAN_MESSAGES = 1024  # that one call borrows
+MAX_LOAN_BYTES = 1 * MIB
+LOAN_SPAN = 0.005  # a reader borrows what it reads in this time, so others get their share
+LONGEST_LOAN = 0.05  # then what is unread goes back
+RESTART_PATIENCE = 10.0  # a call waits this long for a daemon that has gone
+LOCAL_REDIAL = 0.1
 LOCAL_TICK = 1.0
 LOCAL_DEAD_TICKS = 10  # of silence while a call is due, and a client gives up on its daemon
 

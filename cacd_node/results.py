@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
+from cacd_node.errors import InvalidArgument, failure_of
+from cacd_node.limits import SEND_TIMEOUT
+
 
 @dataclass(frozen=True, slots=True)
 class Receipt:
@@ -24,3 +27,19 @@ class Message:
     src: str
     payload: Any
     topic: str
+
+    @property
+    def expects_reply(self) -> bool:
+        """It was sent by `request`, and has not been answered."""
+        return False
+
+    async def reply(self, payload: Any, *, timeout: float | None = SEND_TIMEOUT) -> Receipt:
+        """Answer a request. Returns once the asking peer has the answer."""
+        return await self._answer(None, payload, timeout)
+
+    async def fail(self, error: Exception, *, timeout: float | None = SEND_TIMEOUT) -> Receipt:
+        """Answer a request by making it raise a `RemoteError`."""
+        return await self._answer(*failure_of(error), timeout)
+
+    async def _answer(self, failure: str | None, payload: Any, timeout: float | None) -> Receipt:
+        raise InvalidArgument(f"this message from {self.src} was not sent by request()")

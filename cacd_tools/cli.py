@@ -15,6 +15,8 @@ from cacd_tools.output import note
 COMMANDS = (
     "send",
     "recv",
+    "expose",
+    "forward",
     "ping",
     "trace",
     "status",

@@ -3,111 +3,237 @@
 import asyncio
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Coroutine, Iterable
+from contextlib import suppress
+from functools import partial
 from math import inf
 from types import TracebackType
-from typing import Any, Self
+from typing import Any, NoReturn, Self, TypeVar
 
 from cacd_node import limits
-from cacd_node.api.outbox import Outbox, Outcome, Parcel
+from cacd_node.api import serving
+from cacd_node.api.carrier import Arrival, Carrier, OnStream
+from cacd_node.api.listener import Listener, StreamHandler
+from cacd_node.api.outbox import Outcome, Parcel
 from cacd_node.api.posts import Posts
+from cacd_node.api.streams import Stream, StreamTransport
 from cacd_node.clock import uptime
-from cacd_node.errors import CacdError, InvalidArgument, ProtocolError
+from cacd_node.errors import (
+    CacdError,
+    DeliveryTimeout,
+    InvalidArgument,
+    ProtocolError,
+    ReceiveTimeout,
+    RemoteError,
+    copy_of,
+)
 from cacd_node.results import Message, Receipt, Trace
-from cacd_node.wire.names import CODEWORD_PREFIX, parse_destination, parse_topic, quoted
+from cacd_node.wire.envelopes import REQUEST_MARK, Answer, reply_topic, unwrap_request
+from cacd_node.wire.names import CODEWORD_PREFIX, parse_destination, parse_name, parse_topic, quoted
 from cacd_node.wire.payload import decode_payload, encode_payload
 
 log = logging.getLogger("cacd.node")
+
+_TIMEOUT = limits.SEND_TIMEOUT
+_Handler = TypeVar("_Handler")
 
 
 class Messenger(ABC):
     """Not thread-safe: call it from the event loop that entered it."""
 
     def __init__(self) -> None:
+        self._carrier: Carrier | None = None  # the latest, which may have closed
         self._posts = Posts()
+        self._streams: set[StreamTransport] = set()
 
     @property
     @abstractmethod
     def id(self) -> str:
         """This peer's name."""
 
+    # --- Sending
+
     async def send(
-        self,
-        dst_id: str,
-        payload: Any,
-        *,
-        topic: str = "",
-        timeout: float | None = limits.SEND_TIMEOUT,
+        self, dst_id: str, payload: Any, *, topic: str = "", timeout: float | None = _TIMEOUT
     ) -> Receipt:
         """Return once `dst_id` has the message in its inbox, or raise a `DeliveryError`."""
-        settled: asyncio.Future[Outcome] = asyncio.get_running_loop().create_future()
-
-        def on_settled(outcome: Outcome) -> None:
-            if not settled.done():
-                settled.set_result(outcome)
-
-        parcel = await self._pack(dst_id, payload, topic, timeout, on_settled)
-        outbox = self._open_outbox()
-        outbox.submit(parcel)
-        try:
-            outcome = await settled
-        except asyncio.CancelledError:
-            outbox.cancel(parcel)
-            raise
-        if isinstance(outcome, CacdError):
-            raise type(outcome)(*outcome.args)  # many calls can share one outcome
-        assert outcome
-        return outcome
+        deadline, packed, topic = (
+            deadline_after(timeout),
+            encode_payload(payload),
+            parse_topic(topic),
+        )
+        carrier, dst = await self._reach(dst_id, deadline)
+        receipt = await _outcome(carrier, dst, topic, packed, deadline)
+        assert isinstance(receipt, Receipt)
+        return receipt
 
     async def post(
-        self,
-        dst_id: str,
-        payload: Any,
-        *,
-        topic: str = "",
-        timeout: float | None = limits.SEND_TIMEOUT,
+        self, dst_id: str, payload: Any, *, topic: str = "", timeout: float | None = _TIMEOUT
     ) -> None:
         """Like `send`, but wait only for room. `flush` reports what became of the message."""
-        parcel = await self._pack(dst_id, payload, topic, timeout, _ignore)
-        outbox, batch = self._open_outbox(), self._posts.add()
-        parcel.on_settled = batch.settled
-        if not outbox.submit(parcel):
+        deadline, packed = deadline_after(timeout), encode_payload(payload)
+        carrier, batch = self._carrier, self._posts.current
+        # Only a name and a topic that have been checked can have a parcel to join.
+        if carrier and type(dst_id) is type(topic) is str:
+            joined = carrier.outbox.join(dst_id, topic, packed, deadline, batch.on_settled)
+        else:
+            joined = False
+        if joined:
+            batch.posted += 1
+        else:
+            await self._post_alone(dst_id, parse_topic(topic), packed, deadline)
+        if not batch.posted % limits.POSTS_PER_TURN:
+            await asyncio.sleep(0)
+
+    async def _post_alone(self, dst_id: str, topic: str, packed: bytes, deadline: float) -> None:
+        carrier, dst = await self._reach(dst_id, deadline)
+        batch = self._posts.current
+        batch.posted += 1
+        parcel = Parcel(dst, topic, [packed], deadline, batch.on_settled)
+        if not carrier.outbox.submit(parcel):
             parcel.admission = asyncio.get_running_loop().create_future()
             try:
                 await parcel.admission
             except asyncio.CancelledError:
-                outbox.cancel(parcel)
+                carrier.outbox.cancel(parcel)
                 raise
-        elif batch.posted % limits.POSTS_PER_TURN == 0:
-            await asyncio.sleep(0)
 
     async def flush(self) -> None:
         """Wait for every earlier post. If any failed, raise the first error, with the count."""
         await self._posts.flush()
 
-    async def recv(self, *, topic: str = "") -> Message:
+    async def request(
+        self, dst_id: str, payload: Any, *, topic: str = "", timeout: float | None = _TIMEOUT
+    ) -> Message:
+        """Send, and return the reply. A handler's exception is raised here as a `RemoteError`."""
+        deadline, packed, topic = (
+            deadline_after(timeout),
+            encode_payload(payload),
+            parse_topic(topic),
+        )
+        carrier, dst = await self._reach(dst_id, deadline)
+        reply = await _outcome(carrier, dst, topic, packed, deadline, asks=True)
+        assert isinstance(reply, bytes)
+        try:
+            return Message(dst, decode_payload(reply), topic)
+        except ProtocolError as error:
+            raise RemoteError(f"the reply of {dst} is not msgpack: {error}") from None
+
+    async def _reply(
+        self, dst: str, request: int, failure: str | None, payload: Any, timeout: float | None
+    ) -> Receipt:
+        deadline, packed = deadline_after(timeout), encode_payload(payload)
+        carrier, answer = await self._connected(deadline), Answer(request, failure)
+        receipt = await _outcome(carrier, dst, reply_topic(packed), packed, deadline, answer)
+        assert isinstance(receipt, Receipt)
+        return receipt
+
+    # --- Receiving
+
+    async def recv(self, *, topic: str = "", timeout: float | None = None) -> Message:
         """The next message on `topic`. Cancelling the call loses nothing."""
-        parse_topic(topic)
+        deadline = inf if timeout is None else deadline_after(timeout)
         while True:
-            src, packed = await self._take(topic)
+            carrier = self._carrier
+            arrival = carrier.take_now(topic) if carrier and type(topic) is str else None
+            src, packed = arrival or await self._take(parse_topic(topic), deadline)
             try:
-                return Message(src, decode_payload(packed), topic)
+                if packed[:1] != REQUEST_MARK:
+                    return Message(src, decode_payload(packed), topic)
+                request, packed = unwrap_request(packed)
+                replier = partial(self._reply, src, request)
+                return serving.Request(src, decode_payload(packed), topic, replier)
             except ProtocolError as error:
                 log.warning("skipped a message from %s that is not msgpack: %s", src, error)
 
-    async def trace(self, dst_id: str, *, timeout: float | None = limits.SEND_TIMEOUT) -> Trace:
-        """The route to `dst_id` and its round trip. The destination's program sees nothing."""
-        return await self._probe(parse_destination(dst_id), deadline_after(timeout))
+    async def _take(self, topic: str, deadline: float) -> Arrival:
+        carrier = await self._connected(deadline)
+        if deadline == inf:
+            return await carrier.take(topic)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(deadline - uptime()):
+                return await carrier.take(topic)
+        raise ReceiveTimeout(f"no message came on the topic {quoted(topic)} in time")
 
-    @abstractmethod
-    async def status(self) -> dict[str, Any]:
-        """What `cacd status --json` prints."""
+    async def serve(
+        self, handler: serving.Handler, *, topic: str = "", concurrency: int = limits.CONCURRENCY
+    ) -> NoReturn:
+        """Run `handler` for each message on `topic`, and reply to requests with its result."""
+        if type(concurrency) is not int or concurrency < 1:
+            raise InvalidArgument(f"concurrency is a positive integer, not {quoted(concurrency)}")
+        await serving.serve(partial(self.recv, topic=topic), _callable(handler), concurrency)
 
     def __aiter__(self) -> Self:
         return self
 
-    async def __anext__(self) -> Message:
-        return await self.recv()
+    def __anext__(self) -> Coroutine[Any, Any, Message]:
+        return self.recv()
+
+    # --- Streams
+
+    async def open_stream(
+        self, dst_id: str, *, topic: str = "", timeout: float | None = _TIMEOUT
+    ) -> Stream:
+        """A reader and a writer, joined to the program that listens on `topic` at `dst_id`."""
+        deadline, topic = deadline_after(timeout), parse_topic(topic)
+        carrier, dst = await self._reach(dst_id, deadline)
+        transport = StreamTransport(dst, self._streams.discard)
+        transport.say = carrier.dial(dst, topic, transport)
+        self._streams.add(transport)
+        try:
+            async with asyncio.timeout(None if timeout is None else deadline - uptime()):
+                await transport.accepted.wait()
+        except BaseException as error:
+            transport.abort()
+            if isinstance(error, TimeoutError):
+                raise DeliveryTimeout(f"timed out opening a stream to {dst}") from None
+            raise
+        if transport.error:
+            raise copy_of(transport.error)
+        return transport.as_stream()
+
+    def listen(
+        self, handler: StreamHandler, *, topic: str = "", allow: Iterable[str] | None = None
+    ) -> Listener:
+        """Run `handler(reader, writer)` for each stream on `topic`, from the peers in `allow`."""
+        listed = [allow] if isinstance(allow, str) else allow
+        names = None if listed is None else frozenset(map(parse_name, listed))
+        if names and len(names) > limits.MAX_ALLOWED:
+            raise InvalidArgument(f"a listener can allow {limits.MAX_ALLOWED} peers by name")
+        parse_topic(topic)
+
+        async def register(on_stream: OnStream) -> asyncio.Future[CacdError]:
+            return await (await self._connected(inf)).listen(topic, names, on_stream)
+
+        return Listener(_callable(handler), register, self._new_transport)
+
+    def _new_transport(self, peer: str) -> StreamTransport:
+        transport = StreamTransport(peer, self._streams.discard)
+        self._streams.add(transport)
+        return transport
+
+    async def _finish_streams(self) -> None:
+        """What was written before a close must arrive, as posts do."""
+        closing = [each for each in self._streams if each.is_closing()]
+        try:
+            async with asyncio.timeout(_TIMEOUT):
+                for transport in closing:
+                    await transport.over.wait()
+        except TimeoutError:
+            raise DeliveryTimeout("a closed stream's last bytes were not taken in time") from None
+        for transport in closing:
+            await transport.drain()
+
+    # --- The peer
+
+    async def trace(self, dst_id: str, *, timeout: float | None = _TIMEOUT) -> Trace:
+        """The route to `dst_id` and its round trip. The destination's program sees nothing."""
+        dst, deadline = parse_destination(dst_id), deadline_after(timeout)
+        return await (await self._connected(deadline)).probe(dst, deadline)
+
+    @abstractmethod
+    async def status(self) -> dict[str, Any]:
+        """What `cacd status --json` prints."""
 
     async def __aenter__(self) -> Self:
         await self._start()
@@ -119,22 +245,17 @@ class Messenger(ABC):
         try:
             if error is None:
                 await self.flush()
+                await self._finish_streams()
         finally:
             await self._stop()
 
-    async def _pack(
-        self,
-        dst_id: str,
-        payload: Any,
-        topic: str,
-        timeout: float | None,
-        on_settled: Callable[[Outcome], None],
-    ) -> Parcel:
-        dst, deadline = parse_destination(dst_id), deadline_after(timeout)
-        parcel = Parcel(dst, parse_topic(topic), encode_payload(payload), deadline, on_settled)
+    async def _reach(self, dst_id: str, deadline: float) -> tuple[Carrier, str]:
+        dst = parse_destination(dst_id)
+        carrier = await self._connected(deadline)
         if dst.startswith(CODEWORD_PREFIX):
-            parcel.dst = (await self._probe(dst, deadline)).path[-1]
-        return parcel
+            dst = (await carrier.probe(dst, deadline)).path[-1]
+        carrier.check_open()
+        return carrier, dst
 
     @abstractmethod
     async def _start(self) -> None: ...
@@ -143,23 +264,47 @@ class Messenger(ABC):
     async def _stop(self) -> None: ...
 
     @abstractmethod
-    def _open_outbox(self) -> Outbox:
-        """Raises unless the peer is running."""
+    async def _connected(self, deadline: float) -> Carrier:
+        """The carrier, which is also left in `_carrier`."""
 
-    @abstractmethod
-    async def _take(self, topic: str) -> tuple[str, bytes]: ...
 
-    @abstractmethod
-    async def _probe(self, dst: str, deadline: float) -> Trace: ...
+async def _outcome(
+    carrier: Carrier,
+    dst: str,
+    topic: str,
+    packed: bytes,
+    deadline: float,
+    answers: Answer | None = None,
+    asks: bool = False,
+) -> Outcome:
+    settled: asyncio.Future[Outcome] = asyncio.get_running_loop().create_future()
+
+    def on_settled(_: Parcel, outcome: Outcome) -> None:
+        if not settled.done():
+            settled.set_result(outcome)
+
+    carrier.check_open()
+    parcel = Parcel(dst, topic, [packed], deadline, on_settled, asks, answers)
+    carrier.outbox.submit(parcel)
+    try:
+        outcome = await settled
+    except asyncio.CancelledError:
+        carrier.outbox.cancel(parcel)
+        raise
+    if isinstance(outcome, CacdError):
+        raise copy_of(outcome)
+    return outcome
 
 
 def deadline_after(timeout: float | None) -> float:
     if timeout is None:
         return inf
-    if not isinstance(timeout, int | float) or not timeout > 0:
+    if not isinstance(timeout, (int, float)) or not timeout > 0:
         raise InvalidArgument(f"a timeout is a positive number of seconds, not {quoted(timeout)}")
     return uptime() + timeout
 
 
-def _ignore(_: Outcome) -> None:
-    pass
+def _callable(handler: _Handler) -> _Handler:
+    if not callable(handler):
+        raise InvalidArgument(f"a handler is a function, not {quoted(handler)}")
+    return handler

@@ -1,4 +1,8 @@
-"""Bounds what is unacknowledged. Beyond that, callers wait in line, one line for each channel."""
+"""Bounds what is unsettled. Beyond that, callers wait in line, one line for each channel.
+
+Parcels reach their carrier when the event loop's turn ends. Until then further posts can join one,
+and from there on they cost as much as a single message.
+"""
 
 import asyncio
 from collections import OrderedDict
@@ -6,43 +10,67 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from cacd_node import limits
 from cacd_node.clock import uptime
 from cacd_node.errors import CacdError, DeliveryTimeout
+from cacd_node.limits import (
+    BUNDLE_BYTES,
+    EXPIRY_GRANULARITY,
+    MAX_SENDING_CHANNELS,
+    MESSAGE_OVERHEAD,
+    OUTBOX_BYTES,
+    OUTBOX_MESSAGES,
+    OUTBOX_RESERVE,
+    OUTBOX_TOTAL_BYTES,
+)
 from cacd_node.results import Receipt
+from cacd_node.wire.envelopes import Answer
 
-Outcome = Receipt | CacdError | None  # None: its caller has withdrawn it, or been told otherwise
+# Bytes are the reply to a request. None: its caller has withdrawn it, or been told otherwise.
+Outcome = Receipt | bytes | CacdError | None
+OnSettled = Callable[["Parcel", Outcome], None]
 
 
 @dataclass(slots=True, eq=False)
 class Parcel:
+    """One message, or several small ones that share their fate."""
+
     dst: str
     topic: str
-    payload: bytes  # packed
+    payloads: list[bytes]  # packed
     deadline: float  # by `uptime`
-    on_settled: Callable[[Outcome], None]  # called exactly once
+    on_settled: OnSettled  # called exactly once
+    asks: bool = False  # a request, which its reply settles
+    answers: Answer | None = None
+    size: int = 0  # as the limits count it
     admission: asyncio.Future[None] | None = None  # for a caller that waits only for room
     handle: Any = None  # for the carrier
+
+    def __post_init__(self) -> None:
+        self.size = sum(map(len, self.payloads)) + MESSAGE_OVERHEAD * len(self.payloads)
 
 
 @dataclass(slots=True, eq=False)
 class _Lane:
     key: tuple[str, str]
     size: int = 0
+    messages: int = 0
     active: dict[Parcel, None] = field(default_factory=dict)
     waiting: OrderedDict[Parcel, asyncio.TimerHandle] = field(default_factory=OrderedDict)
+    tail: Parcel | None = None  # the latest, while the carrier does not have it
 
 
 class Outbox:
     def __init__(
-        self, transmit: Callable[[Parcel], None], withdraw: Callable[[Parcel], None]
+        self, transmit: Callable[[Iterable[Parcel]], None], withdraw: Callable[[Parcel], None]
     ) -> None:
+        self.size = 0
         self._transmit = transmit
         self._withdraw = withdraw
+        self._loop = asyncio.get_running_loop()
         self._lanes: dict[tuple[str, str], _Lane] = {}
         self._blocked: dict[_Lane, None] = {}
+        self._fresh: dict[Parcel, _Lane] = {}  # admitted in this turn
         self._active_lanes = 0
-        self.size = 0
 
     def submit(self, parcel: Parcel) -> bool:
         """False means that the parcel waits for room."""
@@ -53,19 +81,59 @@ class Outbox:
         if not lane.waiting and self._has_room(lane, parcel):
             self._admit(lane, parcel)
             return True
-        loop = asyncio.get_running_loop()
-        lane.waiting[parcel] = loop.call_later(parcel.deadline - uptime(), self._expire, parcel)
+        lane.tail = None
+        patience = parcel.deadline - uptime()
+        lane.waiting[parcel] = self._loop.call_later(patience, self._expire, parcel)
         self._blocked[lane] = None
         return False
+
+    def join(self, dst: str, topic: str, payload: bytes, deadline: float, kin: OnSettled) -> bool:
+        """Add to the latest parcel, if that has room and is settled through `kin`."""
+        lane = self._lanes.get((dst, topic))
+        if lane is None or (parcel := lane.tail) is None:
+            return False
+        size = len(payload) + MESSAGE_OVERHEAD
+        if (
+            parcel.on_settled is kin
+            and parcel.deadline <= deadline <= parcel.deadline + EXPIRY_GRANULARITY
+            and parcel.size + size <= BUNDLE_BYTES
+            and lane.messages < OUTBOX_MESSAGES
+            and lane.size < OUTBOX_BYTES
+            and self.size < OUTBOX_TOTAL_BYTES
+        ):
+            parcel.payloads.append(payload)
+            parcel.size += size
+            lane.messages += 1
+            lane.size += size
+            self.size += size
+            return True
+        return False
+
+    def hand_over(self) -> None:
+        fresh, self._fresh = self._fresh, {}
+        for lane in fresh.values():
+            lane.tail = None
+        if fresh:
+            self._transmit(fresh)
 
     def settle(self, parcels: Iterable[Parcel], outcome: Outcome) -> None:
         for parcel in parcels:
             self._finish(parcel, outcome)
-        self._admit_waiting()
+        if self._blocked:
+            self._admit_waiting()
+
+    def lighten(self, request: Parcel) -> None:
+        """It has arrived. While it waits for its reply, its bytes must not keep replies out."""
+        freed = request.size - MESSAGE_OVERHEAD
+        request.payloads, request.size = [b""], MESSAGE_OVERHEAD
+        self._lanes[request.dst, request.topic].size -= freed
+        self.size -= freed
+        if self._blocked:
+            self._admit_waiting()
 
     def cancel(self, parcel: Parcel) -> None:
         lane = self._lanes.get((parcel.dst, parcel.topic))
-        if lane and parcel in lane.active:
+        if lane and parcel in lane.active and parcel not in self._fresh:
             self._withdraw(parcel)
         self.settle([parcel], None)
 
@@ -74,20 +142,22 @@ class Outbox:
         self.settle([each for lane in lanes for each in (*lane.active, *lane.waiting)], error)
 
     def _has_room(self, lane: _Lane, parcel: Parcel) -> bool:
-        if not lane.active and self._active_lanes >= limits.MAX_SENDING_CHANNELS:
+        if not lane.active and self._active_lanes >= MAX_SENDING_CHANNELS:
             return False
-        if len(lane.active) >= limits.OUTBOX_MESSAGES or lane.size >= limits.OUTBOX_BYTES:
+        if lane.messages >= OUTBOX_MESSAGES or lane.size >= OUTBOX_BYTES:
             return False
-        within_reserve = lane.size + cost(parcel) <= limits.OUTBOX_RESERVE
-        return within_reserve or self.size < limits.OUTBOX_TOTAL_BYTES
+        return self.size < OUTBOX_TOTAL_BYTES or lane.size + parcel.size <= OUTBOX_RESERVE
 
     def _admit(self, lane: _Lane, parcel: Parcel) -> None:
         self._active_lanes += not lane.active
         lane.active[parcel] = None
-        size = cost(parcel)
-        lane.size += size
-        self.size += size
-        self._transmit(parcel)
+        lane.tail = None if lane.waiting else parcel
+        lane.messages += len(parcel.payloads)
+        lane.size += parcel.size
+        self.size += parcel.size
+        if not self._fresh:
+            self._loop.call_soon(self.hand_over)
+        self._fresh[parcel] = lane
 
     def _admit_waiting(self) -> None:
         """A lane that got something goes to the back, so lanes take turns."""
@@ -111,10 +181,12 @@ class Outbox:
             return
         if parcel in lane.active:
             del lane.active[parcel]
+            if self._fresh.pop(parcel, None) and lane.tail is parcel:
+                lane.tail = None
             self._active_lanes -= not lane.active
-            size = cost(parcel)
-            lane.size -= size
-            self.size -= size
+            lane.messages -= len(parcel.payloads)
+            lane.size -= parcel.size
+            self.size -= parcel.size
         elif parcel in lane.waiting:
             lane.waiting.pop(parcel).cancel()
             if isinstance(outcome, CacdError) and parcel.admission and not parcel.admission.done():
@@ -124,8 +196,5 @@ class Outbox:
             return
         if not lane.active and not lane.waiting:
             del self._lanes[lane.key]
-        parcel.on_settled(outcome)
-
-
-def cost(parcel: Parcel) -> int:
-    return len(parcel.payload) + limits.MESSAGE_OVERHEAD
+        parcel.handle = None  # a cycle would keep the payload until a collection
+        parcel.on_settled(parcel, outcome)

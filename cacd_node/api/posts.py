@@ -3,7 +3,7 @@
 import asyncio
 import logging
 
-from cacd_node.api.outbox import Outcome
+from cacd_node.api.outbox import OnSettled, Outcome, Parcel
 from cacd_node.errors import CacdError
 
 log = logging.getLogger("cacd.node")
@@ -13,39 +13,39 @@ class _Batch:
     """The posts between two flushes. Only the first error is kept, so memory stays flat."""
 
     def __init__(self) -> None:
-        self.posted = self.open = self.failed = 0
+        self.posted = self.ended = self.failed = 0
         self.first_error: CacdError | None = None
         self.done = asyncio.Event()
+        self.on_settled: OnSettled = self._settled  # one object, by which parcels know their kin
 
-    def settled(self, outcome: Outcome) -> None:
+    @property
+    def is_open(self) -> bool:
+        return self.ended < self.posted
+
+    def _settled(self, parcel: Parcel, outcome: Outcome) -> None:
         if isinstance(outcome, CacdError):
-            self.failed += 1
+            self.failed += len(parcel.payloads)
             if self.first_error is None:
                 self.first_error = outcome
                 log.warning("a posted message failed, which flush() will raise: %s", outcome)
-        self.open -= 1
-        if not self.open:
+        self.ended += len(parcel.payloads)
+        if not self.is_open:
             self.done.set()
 
 
 class Posts:
     def __init__(self) -> None:
-        self._current = _Batch()
+        self.current = _Batch()
         self._flushing: list[_Batch] = []  # they outlive a flush that is cancelled
 
-    def add(self) -> _Batch:
-        self._current.posted += 1
-        self._current.open += 1
-        return self._current
-
     async def flush(self) -> None:
-        self._flushing = [batch for batch in self._flushing if batch.open or batch.failed]
-        if self._current.posted:
-            self._flushing.append(self._current)
-            self._current = _Batch()
+        self._flushing = [batch for batch in self._flushing if batch.is_open or batch.failed]
+        if self.current.posted:
+            self._flushing.append(self.current)
+            self.current = _Batch()
         batches = list(self._flushing)
         for batch in batches:
-            while batch.open:
+            while batch.is_open:
                 batch.done.clear()
                 await batch.done.wait()
         self._flushing = [batch for batch in self._flushing if batch not in batches]

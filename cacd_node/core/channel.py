@@ -322,19 +322,20 @@ class Channel:
             self._network_bytes -= chunk.size
 
     def _settle(self, messages: Iterable[Outgoing], outcome: Receipt | CacdError) -> None:
-        if tickets := self._mark_settled(messages):
+        if settled := self._mark_settled(messages):
+            count = sum([len(message.payloads) for message in settled])
             counter = "messages_sent" if isinstance(outcome, Receipt) else "messages_failed"
-            self._context.counters[counter] += len(tickets)
-            self._context.effects.append(Settled(tickets, outcome))
+            self._context.counters[counter] += count
+            self._context.effects.append(Settled([each.ticket for each in settled], outcome))
             if isinstance(outcome, Receipt) and outcome.hops:
-                self._context.hops.add(outcome.hops, len(tickets))
-                self._context.round_trips.add(outcome.rtt, len(tickets))
+                self._context.hops.add(outcome.hops, count)
+                self._context.round_trips.add(outcome.rtt, count)
 
-    def _mark_settled(self, messages: Iterable[Outgoing]) -> list[object]:
-        tickets = []
+    def _mark_settled(self, messages: Iterable[Outgoing]) -> list[Outgoing]:
+        settled = []
         for message in messages:
             if not message.settled:
                 message.settled = True
-                tickets.append(message.ticket)
-        self.unsettled -= len(tickets)
-        return tickets
+                settled.append(message)
+        self.unsettled -= len(settled)
+        return settled

@@ -1,7 +1,7 @@
 """Cuts a channel's messages into chunks: many small ones together, a large one in pieces."""
 
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import inf
 from typing import Any
 
@@ -12,11 +12,17 @@ _PART_HEADER = 3  # msgpack's, for bytes
 
 @dataclass(slots=True, eq=False)
 class Outgoing:
+    """One message, or several small ones that always share a chunk."""
+
     ticket: Any
-    payload: bytes
+    payloads: list[bytes]
     deadline: float
+    size: int = field(init=False)  # in a chunk
     sent_at: float = inf  # when its last byte first left; before that it cannot have arrived
     settled: bool = False
+
+    def __post_init__(self) -> None:
+        self.size = sum(map(len, self.payloads)) + _PART_HEADER * len(self.payloads)
 
 
 @dataclass(slots=True, eq=False)
@@ -61,23 +67,25 @@ class Backlog:
             self._offset = 0
         if not messages:
             return None
-        if len(messages[0].payload) + _PART_HEADER > limits.CHUNK_BYTES:
+        if messages[0].size > limits.CHUNK_BYTES:
             return self._piece(messages[0])
         taken: list[Outgoing] = []
+        parts: list[bytes] = []
         size = 0
-        while messages and len(taken) < limits.MAX_PACKET_ITEMS:
-            larger = size + len(messages[0].payload) + _PART_HEADER
-            if larger > limits.CHUNK_BYTES:
+        while messages and size + messages[0].size <= limits.CHUNK_BYTES:
+            if len(parts) + len(messages[0].payloads) > limits.MAX_PACKET_ITEMS:
                 break
             message = messages.popleft()
             if not message.settled:
                 taken.append(message)
-                size = larger
-        return Chunk(taken, [message.payload for message in taken], size)
+                parts += message.payloads
+                size += message.size
+        return Chunk(taken, parts, size)
 
     def _piece(self, message: Outgoing) -> Chunk:
-        piece = message.payload[self._offset : self._offset + limits.CHUNK_BYTES]
-        chunk = Chunk([message], [piece], len(piece), len(message.payload), self._offset)
+        (whole,) = message.payloads
+        piece = whole[self._offset : self._offset + limits.CHUNK_BYTES]
+        chunk = Chunk([message], [piece], len(piece), len(whole), self._offset)
         self._offset += len(piece)
         if chunk.completes:
             self.messages.popleft()

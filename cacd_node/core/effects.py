@@ -55,6 +55,14 @@ class Readable(NamedTuple):
     topic: str
 
 
+class Delivered(NamedTuple):
+    """Replies and streams bypass the inbox: something already waits for them, or nothing will."""
+
+    topic: str
+    src: str
+    messages: list[bytes]
+
+
 class Stopped(NamedTuple):
     error: CacdError | None  # None: it was asked to leave
 
@@ -69,5 +77,6 @@ Effect = (
     | Ready
     | Settled
     | Readable
+    | Delivered
     | Stopped
 )

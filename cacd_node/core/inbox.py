@@ -1,17 +1,15 @@
 """Messages that have been acknowledged and wait to be read, by topic."""
 
 from collections import deque
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from itertools import repeat
 
 from cacd_node import limits
 from cacd_node.core.context import Context
-from cacd_node.core.effects import Readable
+from cacd_node.core.effects import Delivered, Readable
+from cacd_node.wire.envelopes import INTERNAL_TOPICS
 
-
-class Arrival(NamedTuple):
-    src: str
-    payload: bytes  # still packed
+Arrival = tuple[str, bytes]  # the source, and the message still packed
 
 
 class _Queue(deque[Arrival]):
@@ -32,6 +30,8 @@ class Inbox:
         return topic in self._topics
 
     def has_room(self, topic: str, size: int) -> bool:
+        if topic in INTERNAL_TOPICS:
+            return True
         queue = self._topics.get(topic)
         below_total = self.size < limits.INBOX_TOTAL_BYTES
         if queue is None:
@@ -43,26 +43,44 @@ class Inbox:
         )
 
     def put(self, topic: str, src: str, payloads: list[bytes]) -> None:
-        size = sum(map(len, payloads)) + limits.MESSAGE_OVERHEAD * len(payloads)
-        self._grown(topic, size).extend([Arrival(src, payload) for payload in payloads])
         self._context.counters["messages_received"] += len(payloads)
+        if topic in INTERNAL_TOPICS:
+            self._context.effects.append(Delivered(topic, src, payloads))
+        else:
+            size = sum(map(len, payloads)) + limits.MESSAGE_OVERHEAD * len(payloads)
+            self._grown(topic, size).extend(zip(repeat(src), payloads))
 
-    def put_back(self, topic: str, arrival: Arrival) -> None:
-        """For a reader that went away before it had the message."""
-        self._grown(topic, len(arrival.payload) + limits.MESSAGE_OVERHEAD).appendleft(arrival)
+    def put_back(self, topic: str, arrivals: Sequence[Arrival]) -> None:
+        """For a reader that went away before it had the messages."""
+        size = sum(len(payload) + limits.MESSAGE_OVERHEAD for _, payload in arrivals)
+        self._grown(topic, size).extendleft(reversed(arrivals))
 
     def take(self, topic: str) -> Arrival | None:
         queue = self._topics.get(topic)
         if queue is None:
             return None
         arrival = queue.popleft()
-        size = len(arrival.payload) + limits.MESSAGE_OVERHEAD
+        self._shrunk(topic, queue, len(arrival[1]) + limits.MESSAGE_OVERHEAD)
+        return arrival
+
+    def take_some(self, topic: str, most: int, most_bytes: int) -> list[Arrival]:
+        queue, size = self._topics.get(topic), 0
+        taken: list[Arrival] = []
+        if queue is not None:
+            for _ in range(min(most, len(queue))):
+                if (larger := size + len(queue[0][1])) > most_bytes:
+                    break
+                size = larger
+                taken.append(queue.popleft())
+            self._shrunk(topic, queue, size + limits.MESSAGE_OVERHEAD * len(taken))
+        return taken
+
+    def _shrunk(self, topic: str, queue: _Queue, size: int) -> None:
         queue.size -= size
         self.size -= size
         if not queue:
             del self._topics[topic]
         self.on_room()
-        return arrival
 
     def _grown(self, topic: str, size: int) -> _Queue:
         queue = self._topics.get(topic)

@@ -16,10 +16,10 @@ class Meter:
         self._since = context.now
         self._reported = (0, 0, 0)
 
-    def count(self, dst: str, size: int) -> None:
+    def count(self, dst: str, size: int, messages: int = 1) -> None:
         """A large message counts once for each packet that it fills."""
         counts = self._counts
-        counts[dst] = counts.get(dst, 0) + 1 + size // limits.CHUNK_BYTES
+        counts[dst] = counts.get(dst, 0) + messages + size // limits.CHUNK_BYTES
         if len(counts) > 2 * limits.MAX_REPORT_NAMES:
             self._trim()
 

@@ -117,7 +117,7 @@ class Peer:
     # --- The application. Its calls take effect at the next `poll`.
 
     def send(self, dst: str, topic: str, message: Outgoing) -> None:
-        self._meter.count(dst, len(message.payload))
+        self._meter.count(dst, message.size, len(message.payloads))
         self._sender.send(dst, topic, message)
 
     def withdraw(self, dst: str, topic: str, message: Outgoing) -> None:

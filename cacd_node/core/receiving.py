@@ -9,6 +9,7 @@ from cacd_node.core.inbox import Inbox
 from cacd_node.core.sessions import Origin, Sessions
 from cacd_node.errors import ProtocolError
 from cacd_node.wire import packet as wire
+from cacd_node.wire.envelopes import INTERNAL_TOPICS
 from cacd_node.wire.names import is_topic
 from cacd_node.wire.packet import Accept, Ack, Data, Open, Reset
 
@@ -55,7 +56,7 @@ class Receiver:
 
     def _opened(self, origin: Origin, request: Open) -> None:
         src, topic = origin.src, request.topic
-        if not is_topic(topic):
+        if not is_topic(topic) and topic not in INTERNAL_TOPICS:
             raise ProtocolError("a channel with a bad topic")
         if not self.accepting:
             return
@@ -181,7 +182,7 @@ class Receiver:
 
     def _sweep(self) -> None:
         self._sweeper.after(limits.STALE_ASSEMBLY)
-        crowded = self._assembly_bytes + limits.MAX_PACKED_PAYLOAD > limits.REASSEMBLY_TOTAL_BYTES
+        crowded = self._assembly_bytes + limits.MAX_MESSAGE > limits.REASSEMBLY_TOTAL_BYTES
         for inlet in list(self._inlets.values()):
             silence = self._context.now - inlet.heard_at
             if silence < limits.STALE_ASSEMBLY:
@@ -216,5 +217,5 @@ def _check(data: Data) -> None:
         end = data.offset + len(data.parts[0])
         if not (len(data.parts) == 1 and 0 <= data.offset < end <= data.total):
             raise ProtocolError("a piece outside its message")
-        if data.total > limits.MAX_PACKED_PAYLOAD:
+        if data.total > limits.MAX_MESSAGE:
             raise ProtocolError("a message over the limit")

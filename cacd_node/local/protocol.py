@@ -6,16 +6,22 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from cacd_node import errors
-from cacd_node.errors import CacdError
+from cacd_node.errors import CacdError, RemoteError
 
 VERSION = 1
 SOCKET_FILE = "node.sock"
 _LONGEST_PATH = 100  # the kernel allows 104 to 108 bytes
 
 # From the client: [operation, call, ...]
-SEND, TRACE, RECV, STATUS, TAKEN, CANCEL = "send", "trace", "recv", "status", "taken", "cancel"
+SEND, SEND_MANY, REQUEST, REPLY = "send", "send_many", "request", "reply"
+SENDING = frozenset({SEND, SEND_MANY, REQUEST, REPLY})
+RECV, RECV_MANY, TAKEN = "recv", "recv_many", "taken"
+OPEN, LISTEN = "open", "listen"
+TRACE, STATUS, CANCEL = "trace", "status", "cancel"
 # From the daemon
-HELLO, OK, ERROR = "hello", "ok", "error"
+HELLO, OK, ERROR, INCOMING = "hello", "ok", "error", "incoming"
+# From either
+STREAM = "stream"
 
 
 @contextmanager
@@ -32,8 +38,15 @@ def socket_path(state_dir: Path) -> Iterator[str]:
         os.close(folder)
 
 
-def error_named(kind: str, message: str) -> CacdError:
+def error_frame(call: int, error: CacdError) -> tuple[object, ...]:
+    details = [error.kind] if isinstance(error, RemoteError) else []
+    return ERROR, call, type(error).__name__, str(error), *details
+
+
+def error_named(kind: str, message: str, details: list[object]) -> CacdError:
     """A later daemon may know errors that this client does not."""
+    if kind == RemoteError.__name__ and details:
+        return RemoteError(message, str(details[0]))
     found = getattr(errors, kind, None)
     known = isinstance(found, type) and issubclass(found, CacdError)
     return found(message) if found and known else CacdError(message)

@@ -37,6 +37,7 @@ _COUNTERS = {
 # Listed, so that each starts at zero: Prometheus sees no increase in a series' first value.
 DROP_REASONS = (
     "duplicate",
+    "late_reply",
     "malformed",
     "no_room",
     "no_route",

@@ -8,10 +8,8 @@ from typing import Any
 
 from cacd_node import limits
 from cacd_node.api.messenger import Messenger, deadline_after
-from cacd_node.api.outbox import Outbox
 from cacd_node.clock import uptime
 from cacd_node.errors import JoinTimeout, NodeClosed
-from cacd_node.results import Trace
 from cacd_node.runtime.settings import NodeSettings
 from cacd_node.runtime.shell import Shell
 from cacd_node.runtime.startup import running_peer
@@ -23,6 +21,8 @@ class Node(Messenger):
     Without `state_dir` the peer is ephemeral: it is forgotten when it leaves. With one, it keeps
     its name and key, and serves the local socket like a daemon.
     """
+
+    _carrier: Shell | None
 
     def __init__(
         self,
@@ -49,7 +49,6 @@ class Node(Messenger):
         deadline_after(join_timeout)
         self._join_timeout = join_timeout
         self._running: AsyncExitStack | None = None
-        self._shell: Shell | None = None
 
     @property
     def id(self) -> str:
@@ -72,23 +71,17 @@ class Node(Messenger):
                 raise shell.stopped.result() or NodeClosed("the peer has stopped")
             if cause := shell.waiting_for():
                 raise JoinTimeout(f"still waiting after {uptime() - began:.0f} s for {cause}")
-            self._shell, self._running = shell, stack.pop_all()
+            self._carrier, self._running = shell, stack.pop_all()
 
     async def _stop(self) -> None:
         running, self._running = self._running, None
         if running:
             await running.aclose()
 
-    def _open_outbox(self) -> Outbox:
-        return self._entered().open_outbox()
-
-    async def _take(self, topic: str) -> tuple[str, bytes]:
-        return await self._entered().take(topic)
-
-    async def _probe(self, dst: str, deadline: float) -> Trace:
-        return await self._entered().probe(dst, deadline)
+    async def _connected(self, deadline: float) -> Shell:
+        return self._entered()
 
     def _entered(self) -> Shell:
-        if self._shell is None:
+        if self._carrier is None:
             raise NodeClosed("use the Node with `async with`")
-        return self._shell
+        return self._carrier

@@ -3,7 +3,7 @@
 import asyncio
 
 from cacd_node.core.inbox import Arrival, Inbox
-from cacd_node.errors import CacdError
+from cacd_node.errors import CacdError, copy_of
 
 
 class Readers:
@@ -17,7 +17,7 @@ class Readers:
         try:
             while (arrival := self._inbox.take(topic)) is None:
                 if self._why_closed:
-                    raise type(self._why_closed)(*self._why_closed.args)
+                    raise copy_of(self._why_closed)
                 await self._turn(topic)
             return arrival
         finally:

@@ -2,11 +2,12 @@
 
 import asyncio
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from math import inf
 from random import SystemRandom
 from typing import Any
 
+from cacd_node.api.carrier import OnStream, Say, StreamEnd
 from cacd_node.api.outbox import Outbox, Parcel
 from cacd_node.clock import uptime
 from cacd_node.core import effects
@@ -15,13 +16,16 @@ from cacd_node.core.context import log
 from cacd_node.core.inbox import Arrival
 from cacd_node.core.membership import Application
 from cacd_node.core.peer import Peer
-from cacd_node.errors import CacdError, NodeClosed, StateError
+from cacd_node.errors import CacdError, NodeClosed, ProtocolError, StateError, copy_of
 from cacd_node.process.listening import bound_address
-from cacd_node.results import Trace
+from cacd_node.results import Receipt, Trace
 from cacd_node.runtime.network import Network
 from cacd_node.runtime.readers import Readers
+from cacd_node.runtime.requests import Requests
 from cacd_node.runtime.storage import SavedPlace, Storage
+from cacd_node.runtime.switchboard import Switchboard
 from cacd_node.trust.identity import Identity
+from cacd_node.wire.envelopes import STREAMS, wrap_reply
 from cacd_node.wire.names import Address
 
 _TIMER_SLACK = 0.001  # uvloop rounds to milliseconds, and a timer that is early would spin
@@ -41,7 +45,9 @@ class Shell:
         self._address = bound_address(listener)
         self._storage = storage
         self._network = Network(self._peer, listener, self._poll)
-        self._outbox = Outbox(self._transmit, self._withdraw)
+        self.outbox = Outbox(self._transmit, self._withdraw)
+        self._requests = Requests(self.outbox, self._peer.counters)
+        self._switchboard = Switchboard(self.outbox)
         self._readers = Readers(self._peer.inbox)
         self._probes: set[asyncio.Future[Trace | CacdError]] = set()
         self._timer: asyncio.TimerHandle | None = None
@@ -61,30 +67,54 @@ class Shell:
     def status(self) -> dict[str, Any]:
         status = self._peer.status()
         status["tables"]["tasks"] = len(asyncio.all_tasks(self._loop))
+        status["tables"] |= {"requests": len(self._requests), "streams": len(self._switchboard)}
         queues = {
             "inbox": self._peer.inbox.size,
-            "outbox": self._outbox.size,
+            "outbox": self.outbox.size,
             "links": self._network.queued_bytes,
         }
         http = str(self.http) if self.http else None
         return {**status, "queues": queues, "listen": str(self._address), "http": http}
 
-    def open_outbox(self) -> Outbox:
+    def check_open(self) -> None:
         if self.stopped.done():
             raise self._closed_error()
-        return self._outbox
+
+    def take_now(self, topic: str) -> Arrival | None:
+        arrival = self._peer.inbox.take(topic)
+        if arrival and not self._poll_is_due:
+            self._poll_soon()
+        return arrival
+
+    def take_some(self, topic: str, most: int, most_bytes: int) -> list[Arrival]:
+        self._poll_soon()
+        return self._peer.inbox.take_some(topic, most, most_bytes)
 
     async def take(self, topic: str) -> Arrival:
         arrival = await self._readers.take(topic)
         self._poll_soon()
         return arrival
 
-    def put_back(self, topic: str, arrival: Arrival) -> None:
-        self._peer.inbox.put_back(topic, arrival)
+    def put_back(self, topic: str, arrivals: Sequence[Arrival]) -> None:
+        self._peer.inbox.put_back(topic, arrivals)
         self._poll_soon()
 
+    def dial(self, dst: str, topic: str, end: StreamEnd) -> Say:
+        return self._switchboard.dial(dst, topic, end)
+
+    def listen_now(
+        self, topic: str, allow: frozenset[str] | None, on_stream: OnStream
+    ) -> asyncio.Future[CacdError]:
+        self.check_open()
+        return self._switchboard.listen(topic, allow, on_stream)
+
+    async def listen(
+        self, topic: str, allow: frozenset[str] | None, on_stream: OnStream
+    ) -> asyncio.Future[CacdError]:
+        return self.listen_now(topic, allow, on_stream)
+
     async def probe(self, dst: str, deadline: float) -> Trace:
-        self.open_outbox()
+        self.check_open()
         settled = self._loop.create_future()
         self._probes.add(settled)
         number = self._peer.probe(settled, dst, deadline, uptime())
@@ -95,13 +125,15 @@ class Shell:
             self._probes.discard(settled)
             self._peer.withdraw_probe(number)
         if isinstance(outcome, CacdError):
-            raise type(outcome)(*outcome.args)
+            raise copy_of(outcome)
         return outcome
 
     async def stop(self) -> None:
         """Hand the segment over, if the coordinator is there to take it."""
         try:
             if not self.stopped.done():
+                self._switchboard.close(NodeClosed("the peer has stopped"))
+                self.outbox.hand_over()
                 self._peer.leave(uptime())
                 self._poll()
                 await asyncio.shield(self.stopped)
@@ -113,18 +145,24 @@ class Shell:
         if unread := len(self._peer.inbox):
             log.warning("stopped with %d acknowledged messages unread", unread)
 
-    def _transmit(self, parcel: Parcel) -> None:
-        parcel.handle = Outgoing(parcel, parcel.payload, parcel.deadline)
-        self._peer.send(parcel.dst, parcel.topic, parcel.handle)
-        self._poll_soon()
+    def _transmit(self, parcels: Iterable[Parcel]) -> None:
+        for parcel in parcels:
+            messages = parcel.payloads
+            if parcel.asks:
+                messages = [self._requests.begin(parcel)]
+            elif parcel.answers:
+                messages = [wrap_reply(parcel.answers, messages[0])]
+            parcel.handle = Outgoing(parcel, messages, parcel.deadline)
+            self._peer.send(parcel.dst, parcel.topic, parcel.handle)
+        self._poll()
 
     def _withdraw(self, parcel: Parcel) -> None:
-        self._peer.withdraw(parcel.dst, parcel.topic, parcel.handle)
-        parcel.handle = None
-        self._poll_soon()
+        self._requests.forget(parcel)
+        if parcel.handle:
+            self._peer.withdraw(parcel.dst, parcel.topic, parcel.handle)
+            self._poll_soon()
 
     def _poll_soon(self) -> None:
-        """Messages that are sent in one turn of the loop then share packets."""
         if not self._poll_is_due:
             self._poll_is_due = True
             self._loop.call_soon(self._poll)
@@ -156,6 +194,8 @@ class Shell:
                 self._settle(effect)
             case effects.Readable(topic):
                 self._readers.wake(topic)
+            case effects.Delivered():
+                self._deliver(effect)
             case effects.Dial():
                 self._network.dial(effect)
             case effects.Close():
@@ -173,12 +213,28 @@ class Shell:
 
     def _settle(self, settled: effects.Settled) -> None:
         tickets, outcome = settled
-        if isinstance(tickets[0], Parcel) and not isinstance(outcome, Trace):
-            for parcel in tickets:
-                parcel.handle = None  # a cycle would keep the payload until a collection
-            self._outbox.settle(tickets, outcome)
-        elif not tickets[0].done():
-            tickets[0].set_result(outcome)
+        if isinstance(outcome, Trace) or not isinstance(tickets[0], Parcel):
+            if not tickets[0].done():
+                tickets[0].set_result(outcome)
+            return
+        for parcel in tickets:
+            parcel.handle = None
+            if parcel.asks and isinstance(outcome, Receipt):
+                self._requests.arrived(parcel)
+            elif parcel.asks:
+                self._requests.forget(parcel)
+        if isinstance(outcome, Receipt):
+            tickets = [parcel for parcel in tickets if not parcel.asks]
+        self.outbox.settle(tickets, outcome)
+
+    def _deliver(self, delivered: effects.Delivered) -> None:
+        topic, src, messages = delivered
+        handle = self._switchboard.received if topic == STREAMS else self._requests.replied
+        for message in messages:
+            try:
+                handle(src, message)
+            except ProtocolError:
+                self._peer.counters["dropped_malformed"] += 1
 
     def _adopt(self, identity: Identity) -> None:
         try:
@@ -197,7 +253,9 @@ class Shell:
         if self._timer:
             self._timer.cancel()
         closed = self._closed_error()
-        self._outbox.fail_all(NodeClosed(f"{closed}; the message arrives once or never"))
+        self._switchboard.close(closed)
+        self._requests.close()
+        self.outbox.fail_all(NodeClosed(f"{closed}; the message arrives once or never"))
         self._readers.close(closed)
         for probe in self._probes:
             if not probe.done():

@@ -52,6 +52,10 @@ class FrameStream(asyncio.Protocol):
     def queued_bytes(self) -> int:
         return self._queued_bytes
 
+    def write_through(self) -> None:
+        """Otherwise uvloop keeps small writes back until the turn of the loop ends."""
+        self._transport.set_write_buffer_limits(0)
+
     def allow_frames(self, max_frame: int) -> None:
         self._reader.max_frame = max_frame
 

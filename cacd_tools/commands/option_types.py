@@ -8,13 +8,13 @@ from click.types import FuncParamType
 
 from cacd_node.errors import InvalidArgument
 from cacd_node.process.folder import user_path
-from cacd_node.wire.names import parse_destination, parse_topic, quoted
+from cacd_node.wire.names import parse_destination, parse_name, parse_topic, quoted
 
 
-def _parsed_by(parse: Callable[[str], str]) -> Callable[[str], str]:
+def _parsed_by(parse: Callable[[str], object]) -> Callable[[str], object]:
     """Some releases of click would replace the message of a ValueError by the bare value."""
 
-    def convert(text: str) -> str:
+    def convert(text: str) -> object:
         try:
             return parse(text)
         except InvalidArgument as error:
@@ -35,6 +35,7 @@ def _positive_number(text: str) -> float:
 
 
 DESTINATION = FuncParamType(_parsed_by(parse_destination))
+NAMES = FuncParamType(_parsed_by(lambda text: [parse_name(it.strip()) for it in text.split(",")]))
 TOPIC = FuncParamType(_parsed_by(parse_topic))
 POSITIVE_NUMBER = FuncParamType(_positive_number)
 USER_PATH = FuncParamType(user_path)

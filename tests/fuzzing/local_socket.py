@@ -5,11 +5,13 @@ from pathlib import Path
 
 from cacd_node import limits
 from cacd_node.api.outbox import Outbox
-from cacd_node.core.inbox import Arrival
 from cacd_node.errors import CacdError
 from cacd_node.local.client import Client
+from cacd_node.local.connection import Connection
 from cacd_node.local.server import LocalServer
 from cacd_node.results import Receipt, Trace
+from cacd_node.runtime.switchboard import Switchboard
+from cacd_node.wire.envelopes import STREAMS, wrap_request
 from cacd_node.wire.framing import LENGTH, pack
 from cacd_node.wire.stream import FrameStream
 from tests.fuzzing.scripts import script, steps
@@ -22,6 +24,9 @@ class Transport:
         self.stream.connection_made(self)
 
     def write(self, data):
+        pass
+
+    def set_write_buffer_limits(self, high):
         pass
 
     def is_closing(self):
@@ -46,17 +51,25 @@ class ObligingPeer:
     name = "alice"
 
     def __init__(self):
-        self._outbox = Outbox(self._transmit, lambda parcel: None)
+        self.outbox = Outbox(self._transmit, lambda parcel: None)
+        self._switchboard = Switchboard(self.outbox)
+        self.dial, self.listen_now = self._switchboard.dial, self._switchboard.listen
 
-    def _transmit(self, parcel):
-        if parcel.dst == "bob":
-            asyncio.get_running_loop().call_soon(self._outbox.settle, [parcel], Receipt(1, 0.1))
+    def _transmit(self, parcels):
+        for parcel in parcels:
+            if (parcel.dst, parcel.topic) == (self.name, STREAMS):
+                self._switchboard.received(self.name, *parcel.payloads)
+            if parcel.dst in ("bob", self.name):
+                self.outbox.settle([parcel], b"\x01" if parcel.asks else Receipt(1, 0.1))
 
-    def open_outbox(self):
-        return self._outbox
+    def check_open(self):
+        pass
 
     async def take(self, topic):
-        return await asyncio.Future() if topic else Arrival("bob", b"\x01")
+        return await asyncio.Future() if topic else ("bob", b"\x01")
+
+    def take_some(self, topic, most, most_bytes):
+        return [("bob", wrap_request(7, b"\x02"))]
 
     def put_back(self, topic, arrival):
         pass
@@ -95,14 +108,26 @@ def to_daemon(data):
 def to_client(data):
     async def call():
         client = Client(Path())
-        transport = Transport(client._opened)
-        calls = [client.status(), client.recv(), client.trace("bob"), client.send("bob", 1)]
+        client._carrier, client._is_entered = Connection(Path()), True
+        transport = Transport(client._carrier._opened)
+
+        async def read_a_stream():
+            reader, writer = await client.open_stream("bob")
+            try:
+                writer.write(b"?")
+                return await reader.read()
+            finally:
+                writer.close()
+
+        calls = [client.status(), client.recv(), client.trace("bob"), read_a_stream()]
+        calls += [client.send("bob", 1), client.request("bob", 1)]
         outcomes = asyncio.gather(*calls, return_exceptions=True)
         await transport.play(data)
+        await client._stop()
         return await outcomes
 
     outcomes = _run(call())
-    for outcome, kind in zip(outcomes, (dict, object, Trace, Receipt), strict=True):
+    for outcome, kind in zip(outcomes, (dict, object, Trace, bytes, Receipt, object), strict=True):
         if isinstance(outcome, BaseException) and not isinstance(outcome, CacdError):
             raise outcome
         assert isinstance(outcome, kind | CacdError)
@@ -115,15 +140,29 @@ def call_seeds():
         script(["send", 1, "carol", "t", None, b"\x01"], ["cancel", 1]),
         script(["recv", 1, ""], ["taken", 1], ["recv", 2, "quiet"], ["recv", 3, ""]),
         script(["trace", 1, "cw:01", 5]),
+        script(["send_many", 1, "bob", "", 1, [b"\x01", b"\x02"]], ["recv_many", 2, "", 9]),
+        script(["request", 1, "bob", "", 1, b"\x01"], ["reply", 2, "bob", 7, 1, b"\x01", None]),
+        script(
+            ["listen", 1, "t", ["alice"]],
+            ["open", 2, "alice", "t"],
+            ["stream", 2, "data", b"x"],
+            ["stream", -1, "credit", 1],
+            ["stream", -1, "end", None],
+            ["stream", 2, "close", None],
+        ),
     ]
 
 
 def answer_seeds():
     answers = [
         ["ok", 1, {"id": "alice"}],
-        ["ok", 2, ["bob", pack({"a": 1})]],
+        ["ok", 2, [["bob"], [pack({"a": 1})]]],
         ["ok", 3, [["alice", "bob"], 0.1, "01"]],
-        ["ok", 4, [1, 0.1]],
+        ["stream", 4, "accept", None],
+        ["stream", 4, "data", b"!"],
+        ["stream", 4, "close", None],
+        ["ok", 5, [1, 0.1]],
+        ["ok", 6, [b"\x01"]],
     ]
-    errors = (["error", call, "UnknownPeer", "no"] for call in range(1, 5))
+    errors = (["error", call, "UnknownPeer", "no"] for call in range(1, 7))
     return [script(["hello", 1, "alice"], *answers), *map(script, answers), script(*errors)]

@@ -52,7 +52,7 @@ class Subject:
         self.core.connected(self.link, folder.identity.certificate, self.now)
 
     def send(self, dst, topic, size):
-        self.core.send(dst, topic, Outgoing(None, bytes(size), self.now + 5))
+        self.core.send(dst, topic, Outgoing(None, [bytes(size)], self.now + 5))
 
     def receive(self, connection, frame):
         if connection in self.open and not self.stopped:

@@ -48,7 +48,7 @@ class Ledger:
     def send(self, sender, dst, topic, size, timeout):
         letter = Letter(len(self.letters), sender, dst, topic)
         payload = letter.serial.to_bytes(4) + self._world.rng.randbytes(size)
-        letter.outgoing = Outgoing(letter, payload, sender.now + timeout)
+        letter.outgoing = Outgoing(letter, [payload], sender.now + timeout)
         self.letters.append(letter)
         sender.do(sender.core.send, dst, topic, letter.outgoing)
         if timeout < inf:
@@ -64,7 +64,7 @@ class Ledger:
         serial = int.from_bytes(payload[:4])
         demand(serial < len(self.letters), f"{receiver} got a message that nobody sent")
         letter = self.letters[serial]
-        as_sent = (letter.sender.name, letter.dst, letter.topic, letter.outgoing.payload)
+        as_sent = (letter.sender.name, letter.dst, letter.topic, *letter.outgoing.payloads)
         demand((src, receiver.name, topic, payload) == as_sent, f"{letter} arrived altered")
         demand(not letter.arrived, f"{letter} arrived twice")
         demand(not letter.is_disowned, f"{letter} arrived after: {letter.outcome}")

@@ -1,0 +1,45 @@
+"""What the API needs of a peer, which may be in this process or behind the local socket."""
+
+import asyncio
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from cacd_node.api.outbox import Outbox
+from cacd_node.errors import CacdError
+from cacd_node.results import Trace
+
+Arrival = tuple[str, bytes]  # the source, and the message as it travelled
+Say = Callable[[str, Any], None]  # a word of a stream, and its value
+
+
+class StreamEnd(Protocol):
+    """A program's end of a stream. It hears nothing after a close or a failure."""
+
+    def hear(self, kind: str, value: Any) -> None: ...
+
+    def fail(self, error: CacdError) -> None: ...
+
+
+OnStream = Callable[[str, Say], StreamEnd]  # given the source of a new stream
+
+
+class Carrier(Protocol):
+    @property
+    def outbox(self) -> Outbox: ...
+
+    def check_open(self) -> None:
+        """Raises why the carrier has closed, if it has."""
+
+    def take_now(self, topic: str) -> Arrival | None: ...
+
+    async def take(self, topic: str) -> Arrival:
+        """Cancelling this loses nothing."""
+
+    async def probe(self, dst: str, deadline: float) -> Trace: ...
+
+    def dial(self, dst: str, topic: str, end: StreamEnd) -> Say: ...
+
+    async def listen(
+        self, topic: str, allow: frozenset[str] | None, on_stream: OnStream
+    ) -> asyncio.Future[CacdError]:
+        """The future says why the listening has ended. Cancel it to end that yourself."""

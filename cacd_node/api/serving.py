@@ -1,0 +1,93 @@
+"""The answering side of requests."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+from typing import Any, NoReturn, TypeVar
+
+from cacd_node import limits
+from cacd_node.errors import CacdError, DaemonUnavailable, InvalidArgument
+from cacd_node.results import Message, Receipt
+
+log = logging.getLogger("cacd.node")
+
+Handler = Callable[[Message], Awaitable[Any]]
+Replier = Callable[[str | None, Any, float | None], Awaitable[Receipt]]
+_Result = TypeVar("_Result")
+
+
+class Request(Message):
+    __slots__ = ("_replier",)
+
+    def __init__(self, src: str, payload: Any, topic: str, replier: Replier) -> None:
+        super().__init__(src, payload, topic)
+        self._replier: Replier | None = replier
+
+    @property
+    def expects_reply(self) -> bool:
+        return self._replier is not None
+
+    async def _answer(self, failure: str | None, payload: Any, timeout: float | None) -> Receipt:
+        replier, self._replier = self._replier, None
+        if replier is None:
+            raise InvalidArgument(f"this request from {self.src} has been answered already")
+        try:
+            return await replier(failure, payload, timeout)
+        except InvalidArgument:
+            self._replier = replier  # nothing was sent
+            raise
+
+
+async def serve(
+    receive: Callable[[], Awaitable[Message]], handler: Handler, concurrency: int
+) -> NoReturn:
+    """A message is taken only when a handler is free, so a backlog stays in the inbox."""
+    free = asyncio.Semaphore(concurrency)
+    try:
+        async with asyncio.TaskGroup() as handlers:
+            while True:
+                await free.acquire()
+                message = await again_after_restarts(receive)
+                handlers.create_task(_handle(message, handler, free))
+    except ExceptionGroup as errors:
+        raise errors.exceptions[0] from None
+    raise AssertionError("only an exception ends the loop")
+
+
+async def _handle(message: Message, handler: Handler, free: asyncio.Semaphore) -> None:
+    try:
+        result = await handler(message)
+    except Exception as error:
+        await respond(message, error, failed=True)
+    else:
+        await respond(message, result, failed=False)
+    finally:
+        free.release()
+
+
+async def respond(message: Message, result: Any, *, failed: bool) -> None:
+    """A handler's result or exception goes to the caller. If none waits, a failure is logged."""
+    try:
+        if failed and message.expects_reply:
+            log.info("a request from %s failed", message.src, exc_info=result)
+            await message.fail(result)
+        elif failed:
+            log.error("the handler of a message from %s failed", message.src, exc_info=result)
+        elif message.expects_reply:
+            await message.reply(result)
+    except InvalidArgument as error:
+        await respond(message, error, failed=True)
+    except CacdError as error:
+        log.warning("the reply to %s failed: %s", message.src, error)
+
+
+async def again_after_restarts(attempt: Callable[[], Awaitable[_Result]]) -> _Result:
+    warned = False
+    while True:
+        try:
+            return await attempt()
+        except DaemonUnavailable as error:
+            if not warned:
+                warned = True
+                log.warning("%s; waiting for it", error)
+        await asyncio.sleep(limits.LOCAL_REDIAL)

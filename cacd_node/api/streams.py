@@ -1,0 +1,182 @@
+"""A program's end of a byte stream, as asyncio's reader and writer.
+
+Each end may send only as much as the other has given it credit for. Credit is given back as the
+program reads, so a slow reader stops its own stream and nothing else.
+"""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+from cacd_node import limits
+from cacd_node.api.carrier import Say
+from cacd_node.errors import CacdError, StreamReset, copy_of
+from cacd_node.wire.envelopes import ACCEPT, CLOSE, CREDIT, DATA, END, RESET
+
+Stream = tuple[asyncio.StreamReader, asyncio.StreamWriter]
+
+
+class StreamTransport(asyncio.Transport):
+    say: Say  # set before the first turn of the loop
+
+    def __init__(self, peer: str, on_over: Callable[["StreamTransport"], None]) -> None:
+        super().__init__({"peername": peer})
+        self.reader = asyncio.StreamReader()
+        self.reader.set_transport(self)
+        self.accepted = asyncio.Event()  # also set by a failure
+        self.over = asyncio.Event()
+        self.error: CacdError | None = None
+        self._peer = peer
+        self._on_over = on_over
+        self._unsent: deque[memoryview] = deque()
+        self._unsent_bytes = 0
+        self._drained = asyncio.Event()
+        self._credit = self._window = limits.FIRST_STREAM_WINDOW
+        self._owed = 0  # received, and not yet given back as credit
+        self._last_word: str | None = None  # END or CLOSE, once the rest is sent
+        self._said: str | None = None
+        self._is_paused = self._heard_end = False
+
+    def as_stream(self) -> Stream:
+        return self.reader, _Writer(self)
+
+    # --- From the other end
+
+    def hear(self, kind: str, value: Any) -> None:
+        if kind == DATA:
+            if self._last_word != CLOSE and not self._heard_end:
+                self.reader.feed_data(value)
+            self._owed += len(value)
+            self._give_credit()
+        elif kind == CREDIT:
+            self._credit += value
+            self._send()
+        elif kind == ACCEPT:
+            self.accepted.set()
+        elif kind in (END, CLOSE):
+            self._end_reading()
+            if kind == CLOSE:
+                self._finish(self._unread() if self._unsent else None)
+
+    def fail(self, error: CacdError) -> None:
+        if not self.over.is_set():
+            if not self._heard_end:  # or else all that it sent is there, and can still be read
+                self.reader.set_exception(copy_of(error))
+            self._finish(error)
+
+    # --- Reading
+
+    def pause_reading(self) -> None:
+        self._is_paused = True
+
+    def resume_reading(self) -> None:
+        self._is_paused = False
+        self._give_credit()
+
+    def is_reading(self) -> bool:
+        return not self._is_paused and not self.is_closing()
+
+    def _give_credit(self) -> None:
+        """The window doubles while it is used, so only a busy stream can hold much memory."""
+        if self._owed >= self._window // 4 and not (self._is_paused or self._is_mute):
+            growth = min(self._owed, limits.MAX_STREAM_WINDOW - self._window)
+            credit, self._owed = self._owed + growth, 0
+            self._window += growth
+            self.say(CREDIT, credit)
+
+    def _end_reading(self) -> None:
+        self._heard_end = True
+        self.reader.feed_eof()
+
+    # --- Writing
+
+    def write(self, data: bytes | bytearray | memoryview) -> None:
+        if not isinstance(data, bytes | bytearray | memoryview):
+            raise TypeError(f"a stream takes bytes, not {type(data).__name__}")
+        if self._last_word == END:
+            raise RuntimeError("cannot write after write_eof()")
+        if data and self.is_closing():
+            self.error = self.error or self._unread()
+        elif data:
+            self._unsent.append(memoryview(bytes(data)))
+            self._unsent_bytes += len(self._unsent[-1])
+            self._send()
+
+    async def drain(self) -> None:
+        while self._unsent_bytes > limits.STREAM_WRITE_BUFFER:
+            self._drained.clear()
+            await self._drained.wait()
+        if self.error:
+            raise copy_of(self.error)
+
+    def get_write_buffer_size(self) -> int:
+        return self._unsent_bytes
+
+    def can_write_eof(self) -> bool:
+        return True
+
+    def write_eof(self) -> None:
+        self._last_word = self._last_word or END
+        self._send()
+
+    def _send(self) -> None:
+        while self._unsent and self._credit:
+            whole = self._unsent.popleft()
+            size = min(len(whole), self._credit, limits.STREAM_PIECE)
+            if size < len(whole):
+                self._unsent.appendleft(whole[size:])
+            self._credit -= size
+            self._unsent_bytes -= size
+            self.say(DATA, bytes(whole[:size]))
+        self._drained.set()
+        if self._last_word and self._last_word != self._said and not self._unsent:
+            is_due, self._said = not self._is_mute, self._last_word
+            if is_due:
+                self.say(self._said, None)
+
+    # --- Endings
+
+    def close(self) -> None:
+        self._last_word = CLOSE
+        self._end_reading()
+        self.resume_reading()  # or two ends that close with data unsent would wait for each other
+        self._send()
+
+    def is_closing(self) -> bool:
+        return self._last_word == CLOSE or self.over.is_set()
+
+    def abort(self, reason: str = "its program gave it up") -> None:
+        if not self.over.is_set():
+            self.fail(StreamReset(f"the stream with {self._peer} was aborted here"))
+            self.say(RESET, reason[: limits.MAX_REASON])
+
+    @property
+    def _is_mute(self) -> bool:
+        return self._said == CLOSE or self.over.is_set()
+
+    def _unread(self) -> StreamReset:
+        return StreamReset(f"the stream with {self._peer} was closed before all was sent")
+
+    def _finish(self, error: CacdError | None) -> None:
+        self.error = self.error or error
+        self._unsent.clear()
+        self._unsent_bytes = 0
+        for event in (self.accepted, self._drained, self.over):
+            event.set()
+        self._on_over(self)
+
+
+class _Writer(asyncio.StreamWriter):
+    def __init__(self, transport: StreamTransport) -> None:
+        loop = asyncio.get_running_loop()
+        super().__init__(transport, asyncio.Protocol(), transport.reader, loop)
+        self._end = transport
+
+    async def drain(self) -> None:
+        await self._end.drain()
+
+    async def wait_closed(self) -> None:
+        """Returns once the other peer has all that was written, or its program has closed too."""
+        await self._end.over.wait()
+        await self._end.drain()

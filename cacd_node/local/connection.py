@@ -1,0 +1,298 @@
+"""One connection to a daemon. When it ends, so does every call that was under way."""
+
+import asyncio
+import socket
+from collections.abc import Iterable
+from functools import partial
+from itertools import count
+from math import inf
+from pathlib import Path
+from typing import Any, Self
+
+from cacd_node import limits
+from cacd_node.api.carrier import Arrival, OnStream, Say, StreamEnd
+from cacd_node.api.outbox import Outbox, Parcel
+from cacd_node.clock import uptime
+from cacd_node.errors import CacdError, DaemonUnavailable, NodeClosed, ProtocolError, copy_of
+from cacd_node.local import protocol
+from cacd_node.local.loans import Loans
+from cacd_node.results import Receipt, Trace
+from cacd_node.wire.envelopes import CLOSE, RESET, is_stream_word
+from cacd_node.wire.framing import HEARTBEAT, pack, unpack
+from cacd_node.wire.names import is_name
+from cacd_node.wire.stream import FrameStream, describe
+
+_GREETING = 0  # waited for like the answer to a call
+_OTHER_VERSION = "it speaks another version of the local protocol"
+
+
+class Connection:
+    def __init__(self, state_dir: Path) -> None:
+        self.name = ""
+        self.outbox = Outbox(self._transmit, self._withdraw)
+        self._loans = Loans(self._borrow, self._confirm, self._cancel)
+        self.take_now, self.take = self._loans.take_now, self._loans.take
+        self._loop = asyncio.get_running_loop()
+        self._state_dir = state_dir
+        self._stream: FrameStream | None = None
+        self._why_closed: CacdError = NodeClosed("not connected yet")
+        self._numbers = count(_GREETING + 1)
+        self._parcels: dict[int, Parcel] = {}
+        self._answers: dict[int, asyncio.Future[Any]] = {}
+        self._listeners: dict[int, tuple[OnStream, asyncio.Future[CacdError]]] = {}
+        self._ends: dict[int, StreamEnd] = {}
+        self._patient_calls = 0  # those of recv, which may wait for ever
+        self._silent_ticks = 0
+        self._ticker: asyncio.TimerHandle | None = None
+
+    @classmethod
+    async def open(cls, state_dir: Path) -> Self:
+        self, link = cls(state_dir), socket.socket(socket.AF_UNIX)
+        link.setblocking(False)
+        try:
+            with protocol.socket_path(state_dir) as path:
+                link.connect(path)  # a local socket connects at once or never
+        except OSError as error:
+            link.close()
+            absent = isinstance(error, FileNotFoundError | ConnectionRefusedError)
+            cause = "start cacd-node, or give its --state-dir" if absent else describe(error)
+            raise DaemonUnavailable(f"no daemon answers in {state_dir}: {cause}") from None
+        greeting = self._answers[_GREETING] = self._loop.create_future()
+        try:
+            await self._loop.create_unix_connection(
+                lambda: FrameStream(limits.MAX_LOCAL_FRAME, self._opened, limits.MAX_LOCAL_BYTES),
+                sock=link,
+            )
+            await _result_of(greeting)
+        except BaseException:
+            await self.close()
+            raise
+        finally:
+            del self._answers[_GREETING]
+        return self
+
+    async def close(self) -> None:
+        if stream := self._stream:
+            self._lose(NodeClosed("the connection to the daemon was closed"))
+            stream.close()
+            await asyncio.shield(stream.closed)
+
+    @property
+    def is_open(self) -> bool:
+        return self._stream is not None
+
+    def check_open(self) -> None:
+        if self._stream is None:
+            raise copy_of(self._why_closed)
+
+    # --- Calls
+
+    async def status(self) -> dict[str, Any]:
+        self._loans.give_all_back()  # so that they count as unread
+        status = await self._call(next(self._numbers), protocol.STATUS)
+        if not isinstance(status, dict):
+            raise self._misunderstood()
+        return status
+
+    async def probe(self, dst: str, deadline: float) -> Trace:
+        match await self._call(next(self._numbers), protocol.TRACE, dst, _time_left(deadline)):
+            case [[*path], float(rtt) | int(rtt), str(codeword), *_] if path:
+                if all(map(is_name, path)):
+                    return Trace(path, rtt, codeword)
+        raise self._misunderstood()
+
+    async def _borrow(self, topic: str, most: int) -> tuple[int, list[Arrival]]:
+        call = next(self._numbers)
+        self._patient_calls += 1
+        try:
+            answer = await self._call(call, protocol.RECV_MANY, topic, most)
+        finally:
+            self._patient_calls -= 1
+        self.check_open()  # or the daemon has taken them back
+        match answer:
+            case [[*sources], [*messages], *_] if len(sources) == len(messages):
+                if set(map(type, sources)) == {str} and set(map(type, messages)) == {bytes}:
+                    return call, list(zip(sources, messages, strict=True))
+        raise self._misunderstood()
+
+    def _confirm(self, call: int) -> None:
+        """At once: if the program now exits, the message must not be handed out again."""
+        assert self._stream, "loans end with the connection"
+        self._stream.write(pack((protocol.TAKEN, call)))
+        self._stream.flush()
+
+    async def _call(self, call: int, operation: str, *arguments: Any) -> Any:
+        self.check_open()
+        answer = self._answers[call] = self._loop.create_future()
+        try:
+            self._write((operation, call, *arguments))
+            return await _result_of(answer)
+        except asyncio.CancelledError:
+            self._cancel(call)
+            raise
+        finally:
+            del self._answers[call]
+
+    def _cancel(self, call: int) -> None:
+        self._write((protocol.CANCEL, call))
+
+    def _transmit(self, parcels: Iterable[Parcel]) -> None:
+        for parcel in parcels:
+            call = parcel.handle = next(self._numbers)
+            self._parcels[call] = parcel
+            self._write(_as_call(call, parcel))
+        if self._stream:
+            self._stream.flush()
+
+    def _withdraw(self, parcel: Parcel) -> None:
+        self._parcels.pop(parcel.handle, None)
+        self._cancel(parcel.handle)
+
+    # --- Streams
+
+    def dial(self, dst: str, topic: str, end: StreamEnd) -> Say:
+        number = next(self._numbers)
+        self._ends[number] = end
+        self._write((protocol.OPEN, number, dst, topic))
+        return partial(self._say, number)
+
+    async def listen(
+        self, topic: str, allow: frozenset[str] | None, on_stream: OnStream
+    ) -> asyncio.Future[CacdError]:
+        call, ended = next(self._numbers), self._loop.create_future()
+
+        def stop(_: object) -> None:
+            del self._listeners[call]
+            self._cancel(call)
+
+        self._listeners[call] = (on_stream, ended)
+        ended.add_done_callback(stop)
+        try:
+            await self._call(call, protocol.LISTEN, topic, None if allow is None else sorted(allow))
+        except BaseException:
+            ended.cancel()
+            raise
+        return ended
+
+    def _say(self, number: int, kind: str, value: Any) -> None:
+        if kind == RESET:
+            self._ends.pop(number, None)
+        self._write((protocol.STREAM, number, kind, value))
+
+    def _offered(self, call: int, number: int, src: str) -> None:
+        if call in self._listeners:
+            self._ends[number] = self._listeners[call][0](src, partial(self._say, number))
+        else:
+            self._say(number, RESET, "nothing listens any more")
+
+    # --- From the daemon
+
+    def _received(self, frames: list[bytes]) -> None:
+        self._silent_ticks = 0
+        for frame in filter(None, frames):
+            match unpack(frame, limits.MAX_CONTROL_ITEMS):
+                case [protocol.OK, int(call), answer]:
+                    self._succeeded(call, answer)
+                case [protocol.STREAM, int(number), kind, value] if is_stream_word(kind, value):
+                    if end := (self._ends.pop if kind == CLOSE else self._ends.get)(number, None):
+                        end.hear(kind, value)
+                case [protocol.ERROR, int(call), str(kind), str(message), *details]:
+                    self._failed(call, protocol.error_named(kind, message, details))
+                case [protocol.INCOMING, int(call), int(number), str(src)]:
+                    self._offered(call, number, src)
+                case [protocol.HELLO, protocol.VERSION, str(name), *_]:
+                    self.name = name
+                    self._answer(_GREETING, None)
+                case _:
+                    raise ProtocolError(_OTHER_VERSION)
+
+    def _succeeded(self, call: int, answer: Any) -> None:
+        match self._parcels.get(call), answer:
+            case None, _:
+                self._answer(call, answer)
+            case Parcel(asks=False), [int(hops), float(rtt), *_]:
+                self.outbox.settle([self._parcels.pop(call)], Receipt(hops, rtt))
+            case Parcel(asks=True), [bytes(reply), *_]:
+                self.outbox.settle([self._parcels.pop(call)], reply)
+            case _:
+                raise ProtocolError(_OTHER_VERSION)
+
+    def _failed(self, call: int, error: CacdError) -> None:
+        if call in self._parcels:
+            self.outbox.settle([self._parcels.pop(call)], error)
+        elif call in self._ends:
+            self._ends.pop(call).fail(error)
+        self._answer(call, error)
+
+    def _answer(self, call: int, answer: Any) -> None:
+        waiting = self._answers.get(call)
+        if waiting and not waiting.done():
+            waiting.set_result(answer)
+
+    # --- The socket
+
+    def _write(self, frame: tuple[Any, ...]) -> None:
+        if self._stream and not self._stream.write_soon(pack(frame)):
+            self._stream.abort("it does not read")
+
+    def _opened(self, stream: FrameStream) -> None:
+        def closed(reason: str) -> None:
+            if self._stream is stream:
+                self._lose(DaemonUnavailable(f"lost the daemon in {self._state_dir}: {reason}"))
+
+        self._stream, stream.on_frames, stream.on_close = stream, self._received, closed
+        stream.write_through()
+        self._tick()
+
+    def _tick(self) -> None:
+        """The daemon keeps the timeouts, so a frozen one must be noticed here."""
+        assert self._stream
+        if self._parcels or self._ends or len(self._answers) > self._patient_calls:
+            self._silent_ticks += 1
+            self._stream.write_soon(HEARTBEAT)
+        if self._silent_ticks > limits.LOCAL_DEAD_TICKS:
+            self._stream.abort("it does not answer")
+        else:
+            self._ticker = self._loop.call_later(limits.LOCAL_TICK, self._tick)
+
+    def _misunderstood(self) -> DaemonUnavailable:
+        if self._stream:
+            self._stream.abort(_OTHER_VERSION)
+        return DaemonUnavailable(f"lost the daemon in {self._state_dir}: {_OTHER_VERSION}")
+
+    def _lose(self, error: CacdError) -> None:
+        self._stream, self._why_closed = None, error
+        if self._ticker:
+            self._ticker.cancel()
+        self._loans.give_all_back()
+        self._parcels.clear()
+        self.outbox.fail_all(type(error)(f"{error}; the message arrives once or never"))
+        for call in self._answers:
+            self._answer(call, error)
+        while self._ends:
+            self._ends.popitem()[1].fail(error)
+        for _, ended in self._listeners.values():
+            if not ended.done():
+                ended.set_result(error)
+
+
+def _as_call(call: int, parcel: Parcel) -> tuple[Any, ...]:
+    dst, timeout, payloads = parcel.dst, _time_left(parcel.deadline), parcel.payloads
+    if answer := parcel.answers:
+        return protocol.REPLY, call, dst, answer.request, timeout, payloads[0], answer.failure
+    if len(payloads) > 1:
+        return protocol.SEND_MANY, call, dst, parcel.topic, timeout, payloads
+    operation = protocol.REQUEST if parcel.asks else protocol.SEND
+    return operation, call, dst, parcel.topic, timeout, payloads[0]
+
+
+async def _result_of(answer: asyncio.Future[Any]) -> Any:
+    """Errors travel as results, so that one which nobody awaits any more makes no noise."""
+    result = await answer
+    if isinstance(result, CacdError):
+        raise copy_of(result)
+    return result
+
+
+def _time_left(deadline: float) -> float | None:
+    return None if deadline == inf else max(deadline - uptime(), 1e-6)

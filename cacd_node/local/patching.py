@@ -1,0 +1,80 @@
+"""Passes the words of a program's streams between its connection and the peer."""
+
+import asyncio
+from collections.abc import Callable
+from functools import partial
+from itertools import count
+from typing import Any, NamedTuple, Protocol
+
+from cacd_node.api.carrier import OnStream, Say, StreamEnd
+from cacd_node.errors import CacdError
+from cacd_node.local import protocol
+from cacd_node.wire.envelopes import CLOSE, RESET
+
+
+class Streaming(Protocol):
+    def dial(self, dst: str, topic: str, end: StreamEnd) -> Say: ...
+
+    def listen_now(
+        self, topic: str, allow: frozenset[str] | None, on_stream: OnStream
+    ) -> asyncio.Future[CacdError]: ...
+
+
+class PatchPanel:
+    """A stream that the program opens has its call's number; the others have negative ones."""
+
+    def __init__(self, peer: Streaming, write: Callable[[tuple[Any, ...]], None]) -> None:
+        self._peer = peer
+        self._write = write
+        self._streams: dict[int, Say] = {}
+        self._listeners: dict[int, asyncio.Future[CacdError]] = {}
+        self._numbers = count(-1, -1)
+
+    def __contains__(self, call: int) -> bool:
+        return call in self._streams or call in self._listeners
+
+    def open(self, call: int, dst: str, topic: str) -> None:
+        self._streams[call] = self._peer.dial(dst, topic, _Patch(self, call))
+
+    def listen(self, call: int, topic: str, allow: frozenset[str] | None) -> None:
+        self._listeners[call] = self._peer.listen_now(topic, allow, partial(self._offered, call))
+        self._write((protocol.OK, call, None))
+
+    def say(self, number: int, kind: str, value: Any) -> None:
+        if say := (self._streams.pop if kind == RESET else self._streams.get)(number, None):
+            say(kind, value)
+
+    def cancel(self, call: int) -> None:
+        self.say(call, RESET, "its program has gone")
+        if listening := self._listeners.pop(call, None):
+            listening.cancel()
+
+    def end(self) -> None:
+        for call in (*self._streams, *self._listeners):
+            self.cancel(call)
+
+    def heard(self, number: int, kind: str, value: Any) -> None:
+        if kind == CLOSE:
+            del self._streams[number]
+        self._write((protocol.STREAM, number, kind, value))
+
+    def failed(self, number: int, error: CacdError) -> None:
+        del self._streams[number]
+        self._write(protocol.error_frame(number, error))
+
+    def _offered(self, call: int, src: str, say: Say) -> StreamEnd:
+        number = next(self._numbers)
+        self._streams[number] = say
+        self._write((protocol.INCOMING, call, number, src))
+        return _Patch(self, number)
+
+
+class _Patch(NamedTuple):
+    panel: PatchPanel
+    number: int
+
+    def hear(self, kind: str, value: Any) -> None:
+        self.panel.heard(self.number, kind, value)
+
+    def fail(self, error: CacdError) -> None:
+        self.panel.failed(self.number, error)

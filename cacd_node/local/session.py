@@ -1,0 +1,180 @@
+"""The daemon's side of one program's connection. See docs/local-socket.md."""
+
+import asyncio
+from collections.abc import Coroutine
+from functools import partial
+from typing import Any, Protocol
+
+from cacd_node import limits
+from cacd_node.api.carrier import Carrier
+from cacd_node.api.messenger import deadline_after
+from cacd_node.api.outbox import Outcome, Parcel
+from cacd_node.errors import (
+    CacdError,
+    DaemonUnavailable,
+    InvalidArgument,
+    PayloadTooLarge,
+    ProtocolError,
+)
+from cacd_node.local import protocol
+from cacd_node.local.lending import Lender, Lending
+from cacd_node.local.patching import PatchPanel, Streaming
+from cacd_node.results import Receipt
+from cacd_node.wire.envelopes import REQUEST_MARK, Answer, is_stream_word, reply_topic
+from cacd_node.wire.framing import HEARTBEAT, pack, unpack
+from cacd_node.wire.names import parse_destination, parse_name, parse_topic
+from cacd_node.wire.stream import FrameStream
+
+
+class RunningPeer(Carrier, Lender, Streaming, Protocol):
+    @property
+    def name(self) -> str: ...
+
+    def status(self) -> dict[str, Any]: ...
+
+
+class Session:
+    def __init__(self, peer: RunningPeer, stream: FrameStream) -> None:
+        self._peer = peer
+        self._stream = stream
+        self._parcels: dict[int, Parcel] = {}
+        self._tasks: dict[int, asyncio.Task[None]] = {}
+        self._lending = Lending(peer, self._write)
+        self._streams = PatchPanel(peer, self._write)
+        self._size = 0
+
+    def greet(self) -> None:
+        self._write((protocol.HELLO, protocol.VERSION, self._peer.name))
+
+    def received(self, frames: list[bytes]) -> None:
+        for frame in frames:
+            if frame == HEARTBEAT:
+                self._stream.write_soon(HEARTBEAT)
+                continue
+            match unpack(frame, limits.MAX_PACKET_ITEMS):
+                case [protocol.TAKEN, int(call)]:
+                    self._lending.taken(call)
+                case [protocol.STREAM, int(number), kind, value] if is_stream_word(kind, value):
+                    self._streams.say(number, kind, value)
+                case [protocol.CANCEL, int(call)]:
+                    self._cancel(call)
+                case [str(operation), int(call), *arguments] if operation != protocol.STREAM:
+                    self._call(operation, call, arguments)
+                case _:
+                    raise ProtocolError("a frame that is no call")
+
+    def end(self) -> None:
+        for call in (*self._tasks, *reversed(self._parcels)):
+            self._cancel(call)
+        self._lending.end()
+        self._streams.end()
+
+    def _call(self, operation: str, call: int, arguments: list[Any]) -> None:
+        tables = (self._parcels, self._tasks, self._lending, self._streams)
+        if call < 0 or any(call in table for table in tables):
+            raise ProtocolError("a call number that is negative or in use")
+        try:
+            if self._size + self._lending.size >= limits.MAX_LOCAL_BYTES:
+                raise DaemonUnavailable("this program has too many calls in progress")
+            if operation in protocol.SENDING:
+                self._send(call, operation, arguments)
+            else:
+                self._begin(operation, call, arguments)
+        except CacdError as error:
+            self._write(protocol.error_frame(call, error))
+
+    def _begin(self, operation: str, call: int, arguments: list[Any]) -> None:
+        match operation, arguments:
+            case protocol.RECV_MANY, [topic, int(most)] if most > 0:
+                self._spawn(call, self._lending.lend_many(call, parse_topic(topic), most))
+            case protocol.RECV, [topic]:
+                self._spawn(call, self._lending.lend_one(call, parse_topic(topic)))
+            case protocol.TRACE, [dst, timeout]:
+                dst, deadline = parse_destination(dst), deadline_after(timeout)
+                self._spawn(call, self._trace(call, dst, deadline))
+            case protocol.STATUS, []:
+                self._write((protocol.OK, call, self._peer.status()))
+            case protocol.OPEN, [dst, topic]:
+                self._peer.check_open()
+                self._streams.open(call, parse_name(dst), parse_topic(topic))
+            case protocol.LISTEN, [topic, None | list() as allow]:
+                names = None if allow is None else frozenset(map(parse_name, allow))
+                self._streams.listen(call, parse_topic(topic), names)
+            case _:
+                raise _unknown_call()
+
+    def _send(self, call: int, operation: str, arguments: list[Any]) -> None:
+        answer = None
+        match operation, arguments:
+            case protocol.SEND | protocol.REQUEST, [dst, topic, timeout, bytes(payload)]:
+                topic, payloads = parse_topic(topic), [payload]
+            case protocol.SEND_MANY, [dst, topic, timeout, list(payloads)]:
+                topic = parse_topic(topic)
+            case protocol.REPLY, [dst, int(to), timeout, bytes(payload), None | str() as failure]:
+                topic, payloads = reply_topic(payload), [payload]
+                answer = Answer(to, failure and failure[: limits.MAX_NAME])
+            case _:
+                raise _unknown_call()
+        self._peer.check_open()
+        asks, deadline = operation == protocol.REQUEST, deadline_after(timeout)
+        size = _checked_size(payloads)
+        settled = partial(self._settled, call, size)
+        parcel = Parcel(parse_name(dst), topic, payloads, deadline, settled, asks, answer)
+        self._parcels[call] = parcel
+        self._size += size
+        self._peer.outbox.submit(parcel)
+
+    def _settled(self, call: int, size: int, _: Parcel, outcome: Outcome) -> None:
+        del self._parcels[call]
+        self._size -= size
+        if isinstance(outcome, Receipt):
+            self._write((protocol.OK, call, (outcome.hops, outcome.rtt)))
+        elif isinstance(outcome, bytes):
+            self._write((protocol.OK, call, (outcome,)))
+        elif outcome:
+            self._write(protocol.error_frame(call, outcome))
+
+    async def _trace(self, call: int, dst: str, deadline: float) -> None:
+        trace = await self._peer.probe(dst, deadline)
+        self._write((protocol.OK, call, (trace.path, trace.rtt, trace.codeword)))
+
+    def _spawn(self, call: int, work: Coroutine[Any, Any, None]) -> None:
+        def done(task: asyncio.Task[None]) -> None:
+            del self._tasks[call]
+            self._size -= limits.LOCAL_TASK_OVERHEAD
+            try:
+                if not task.cancelled():
+                    task.result()
+            except CacdError as error:
+                self._write(protocol.error_frame(call, error))
+
+        self._size += limits.LOCAL_TASK_OVERHEAD
+        self._tasks[call] = asyncio.create_task(work)
+        self._tasks[call].add_done_callback(done)
+
+    def _cancel(self, call: int) -> None:
+        if call in self._tasks:
+            self._tasks[call].cancel()
+        if call in self._parcels:
+            self._peer.outbox.cancel(self._parcels[call])
+        self._lending.recall(call)
+        self._streams.cancel(call)
+
+    def _write(self, frame: tuple[Any, ...]) -> None:
+        if not self._stream.write_soon(pack(frame)):
+            self._stream.abort("it does not read its answers")
+
+
+def _unknown_call() -> ProtocolError:
+    return ProtocolError("the daemon does not know this call; is it an older release?")
+
+
+def _checked_size(payloads: list[Any]) -> int:
+    if set(map(type, payloads)) != {bytes} or REQUEST_MARK in {each[:1] for each in payloads}:
+        raise InvalidArgument("a payload is a binary that holds one msgpack value")
+    size = sum(map(len, payloads)) + limits.MESSAGE_OVERHEAD * len(payloads)
+    if len(payloads) > 1 and size > limits.BUNDLE_BYTES:
+        raise PayloadTooLarge(f"together the payloads are over {limits.BUNDLE_BYTES:,} bytes")
+    if len(payloads[0]) > limits.MAX_PACKED_PAYLOAD:
+        raise PayloadTooLarge(f"the payload is over the limit of {limits.MAX_PAYLOAD:,} bytes")
+    return size

@@ -1,0 +1,88 @@
+"""The requests that wait for a reply. Each keeps its place in the outbox, which bounds them."""
+
+import asyncio
+import secrets
+from collections import Counter
+from dataclasses import dataclass
+from itertools import count
+from math import inf
+
+from cacd_node import limits
+from cacd_node.api.outbox import Outbox, Outcome, Parcel
+from cacd_node.clock import uptime
+from cacd_node.errors import ProtocolError, RemoteError, ReplyTimeout
+from cacd_node.wire.envelopes import unwrap_reply, wrap_request
+from cacd_node.wire.names import printable
+from cacd_node.wire.payload import decode_payload
+
+
+@dataclass(slots=True)
+class _Pending:
+    number: int
+    timer: asyncio.TimerHandle | None = None
+
+
+class Requests:
+    def __init__(self, outbox: Outbox, counters: Counter[str]) -> None:
+        self._outbox = outbox
+        self._counters = counters
+        self._loop = asyncio.get_running_loop()
+        # From a random start, so that a reply to an earlier process of this name matches nothing.
+        self._numbers = count(secrets.randbits(62))
+        self._parcels: dict[int, Parcel] = {}
+        self._pending: dict[Parcel, _Pending] = {}
+
+    def __len__(self) -> int:
+        return len(self._pending)
+
+    def begin(self, parcel: Parcel) -> bytes:
+        """The message to send."""
+        number = next(self._numbers)
+        self._parcels[number], self._pending[parcel] = parcel, _Pending(number)
+        return wrap_request(number, parcel.payloads[0])
+
+    def arrived(self, parcel: Parcel) -> None:
+        """Until now the channel kept the deadline. The reply may have overtaken this news."""
+        if pending := self._pending.get(parcel):
+            self._outbox.lighten(parcel)
+            if parcel.deadline < inf:
+                pending.timer = self._loop.call_later(
+                    parcel.deadline - uptime(), self._expire, parcel
+                )
+
+    def replied(self, src: str, message: bytes) -> None:
+        answer, payload = unwrap_reply(message)
+        parcel = self._parcels.get(answer.request)
+        if parcel is None or parcel.dst != src:
+            self._counters["dropped_late_reply"] += 1
+        elif answer.failure is None:
+            self._settle(parcel, payload)
+        else:
+            self._settle(parcel, _remote_error(src, answer.failure, payload))
+
+    def forget(self, parcel: Parcel) -> None:
+        if pending := self._pending.pop(parcel, None):
+            del self._parcels[pending.number]
+            if pending.timer:
+                pending.timer.cancel()
+
+    def close(self) -> None:
+        for parcel in list(self._pending):
+            self.forget(parcel)
+
+    def _expire(self, parcel: Parcel) -> None:
+        self._settle(
+            parcel, ReplyTimeout(f"{parcel.dst} got the request, but no reply came in time")
+        )
+
+    def _settle(self, parcel: Parcel, outcome: Outcome) -> None:
+        self.forget(parcel)
+        self._outbox.settle([parcel], outcome)
+
+
+def _remote_error(src: str, failure: str, payload: bytes) -> RemoteError:
+    text = decode_payload(payload)
+    if not isinstance(text, str):
+        raise ProtocolError("a failure without a text")
+    kind = printable(failure[: limits.MAX_NAME])
+    return RemoteError(f"{src} raised {kind}: {printable(text[: limits.MAX_REASON])}", kind)

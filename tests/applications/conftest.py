@@ -1,0 +1,4 @@
+from tests.faults.conftest import undialable
+from tests.peer.conftest import bare_cluster, cluster, pair
+
+__all__ = ["bare_cluster", "cluster", "pair", "undialable"]
