@@ -1,0 +1,1 @@
+"""cacd beside the alternatives: a sender, one relay and a receiver, each a process."""

@@ -1,0 +1,95 @@
+"""Measures the contenders in turns, and prints medians, their spread, and the ratios that count."""
+
+import argparse
+from collections import defaultdict
+from contextlib import ExitStack
+from pathlib import Path
+from statistics import median
+from tempfile import TemporaryDirectory
+
+from benchmarks.rivals.contenders import CONTENDERS, Missing
+from benchmarks.rivals.workers import Chain
+from cacd_node.limits import KIB, MIB
+from cacd_tools.output import note, print_line, print_table
+
+SMALL, BULK = 100, 64 * KIB
+RATE, TRIP, THROUGHPUT = "messages/s", "round trip, ms", "bulk, MB/s"
+LONE, BULK_COST, MEMORY = "relay, µs a lone packet", "relay, µs a bulk message", "receiver, MiB"
+FORMATS = {RATE: ",.0f", TRIP: ".3f", THROUGHPUT: ",.0f", LONE: ".1f", BULK_COST: ".0f"}
+RATIOS = (
+    (RATE, "cacd", "nats", "at least 1.5"),
+    (RATE, "cacd-socket", "nats", "at least 0.75"),
+    (TRIP, "cacd", "nats", "at most 1.5"),
+    (THROUGHPUT, "cacd", "nats", "at least 0.75"),
+    (LONE, "cacd", "ceiling", "at most 3"),
+    (BULK_COST, "cacd", "ceiling", "at most 3"),
+)
+
+
+class Runner:
+    """Sizes each measurement by the one before, so that all take about as long."""
+
+    def __init__(self, chain: Chain, seconds: float) -> None:
+        self.memory = chain.receiver.memory / MIB
+        self._chain, self._seconds = chain, seconds
+        self._counts = {RATE: 1000, TRIP: 100, THROUGHPUT: 50}
+
+    def turn(self) -> dict[str, float]:
+        chain, (small, asked, large) = self._chain, self._counts.values()
+        flooded, _ = chain.flood(small, SMALL)
+        trip, for_trips = chain.ask(asked, SMALL)
+        poured, for_bulk = chain.flood(large, BULK)
+        paces = (small / flooded, 1 / trip, large / poured)
+        for key, pace in zip(self._counts, paces, strict=True):
+            self._counts[key] = max(10, int(pace * self._seconds))
+        return {
+            RATE: small / flooded,
+            TRIP: 1e3 * trip,
+            THROUGHPUT: large * BULK / poured / 1e6,
+            LONE: 1e6 * for_trips / asked / chain.packets_a_round_trip,
+            BULK_COST: 1e6 * for_bulk / large,
+        }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.rivals", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=CONTENDERS, default=list(CONTENDERS))
+    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--seconds", type=float, default=1.0, help="for each measurement")
+    options = parser.parse_args()
+    results: dict[tuple[str, str], list[float]] = defaultdict(list)
+    with ExitStack() as stack:
+        runners = {}
+        for name in options.only:
+            folder = Path(stack.enter_context(TemporaryDirectory()))
+            try:
+                runners[name] = Runner(CONTENDERS[name](stack, folder), options.seconds)
+            except Missing as cause:
+                note(f"leaving {name} out: {cause}")
+        for round_number in range(-2, options.rounds):
+            note("warming up" if round_number < 0 else f"round {round_number + 1}")
+            for name, runner in runners.items():
+                for measure, value in runner.turn().items():
+                    results[name, measure] += [value] * (round_number >= 0)
+    rows = [
+        [name, *(_spread(results[name, key], form) for key, form in FORMATS.items())]
+        + [f"{runner.memory:.0f}"]
+        for name, runner in runners.items()
+    ]
+    print_table(["median (range)", *FORMATS, MEMORY], rows)
+    print_line()
+    for measure, ours, theirs, target in RATIOS:
+        if ours in runners and theirs in runners:
+            pairs = zip(results[ours, measure], results[theirs, measure], strict=True)
+            ratios = [a / b for a, b in pairs if b] or [float("nan")]
+            print_line(
+                f"{measure}: {ours} / {theirs} = {_spread(ratios, '.2f')}; the aim is {target}"
+            )
+
+
+def _spread(values: list[float], form: str) -> str:
+    return f"{median(values):{form}} ({min(values):{form}} to {max(values):{form}})"
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,157 @@
+"""Starts each contender's three processes, all on loopback."""
+
+import json
+import secrets
+import shutil
+import socket
+import ssl
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from datetime import UTC, datetime
+from functools import partial
+from pathlib import Path
+
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
+
+from benchmarks.rivals.workers import PATIENCE, ROOT, Chain, Worker
+from cacd_bootstrap.core.authority import Authority
+from cacd_node import DaemonUnavailable, connect_blocking
+from cacd_tools.admin import Admin, read_admin_token, read_endpoints
+from cacd_tools.patience import once_started
+
+LIBP2P = "libp2p==0.8.1"
+LIBP2P_ENVIRONMENT = ROOT / ".venv" / "libp2p"
+ANY_PORT = "127.0.0.1:0"
+
+
+class Missing(Exception):
+    """A contender is not installed."""
+
+
+def cacd(stack: ExitStack, folder: Path, *, daemons: bool) -> Chain:
+    """Neither end can be dialled, as behind NAT, so the relay stays between them."""
+
+    def daemon(package: str, name: str, *flags: object) -> Worker:
+        common = ["--state-dir", folder / name, "--listen", ANY_PORT, "--log-level", "error"]
+        return Worker(stack, sys.executable, "-m", package, *common, *flags)
+
+    def peer(name: str, *flags: object) -> Worker:
+        worker = daemon("cacd_node", name, "--name", name, *joining, *flags)
+        _until(lambda: _is_ready(folder / name))
+        return worker
+
+    daemon("cacd_bootstrap", "coordinator", "--http", ANY_PORT)
+    endpoints = once_started(lambda: read_endpoints(folder / "coordinator"))
+    token = Admin(endpoints["http"], read_admin_token(folder / "coordinator")).create_token()
+    joining = ["--bootstrap", endpoints["listen"], f"--token={token}"]
+    relay, ends = peer("relay"), []
+    for name in ("receiver", "sender"):
+        refusing = stack.enter_context(socket.socket())
+        refusing.bind(("127.0.0.1", 0))
+        nowhere = f"127.0.0.1:{refusing.getsockname()[1]}"
+        if daemons:
+            peer(name, "--advertise", nowhere)
+        where = [folder / name] if daemons else [endpoints["listen"], token, nowhere]
+        ends.append(_ready(Worker.end(stack, "with_cacd", name, *where)))
+    return Chain(ends[1], relay, ends[0], packets_a_round_trip=4)  # each has its acknowledgement
+
+
+def nats(stack: ExitStack, folder: Path) -> Chain:
+    program = shutil.which("nats-server") or shutil.which("nats-server", path="/usr/sbin")
+    if program is None:
+        raise Missing("install nats-server")
+    _write_certificates(folder)
+    tls = {"cert_file": "certificate.pem", "key_file": "key.pem", "ca_file": "authority.pem"}
+    settings = {
+        "listen": "127.0.0.1:-1",
+        "ports_file_dir": str(folder),
+        "log_file": str(folder / "log"),
+        "max_pending": 1 << 32,  # or it cuts off a subscriber that a flood outruns
+        "tls": {"verify": True} | {key: str(folder / name) for key, name in tls.items()},
+    }
+    (folder / "nats.conf").write_text(json.dumps(settings, indent=1))
+    relay = Worker(stack, program, "--config", folder / "nats.conf")
+    _until(lambda: any(file.stat().st_size for file in folder.glob("*.ports")))
+    port = json.loads(next(folder.glob("*.ports")).read_text())["nats"][0].rpartition(":")[2]
+    return _chain(relay, lambda role: Worker.end(stack, "with_nats", role, port, folder))
+
+
+def zeromq(stack: ExitStack, _: Path) -> Chain:
+    relay = Worker.end(stack, "with_zmq", "relay")
+    *ports, key = relay.result()
+    return _chain(relay, lambda role: Worker.end(stack, "with_zmq", role, ports.pop(), key))
+
+
+def libp2p(stack: ExitStack, _: Path) -> Chain:
+    start = partial(Worker.end, stack, "with_libp2p", python=_libp2p_python())
+    relay = start("relay")
+    address = relay.result()
+    receiver = start("receiver", address)
+    return Chain(_ready(start("sender", address, receiver.result())), relay, _ready(receiver))
+
+
+def ceiling(stack: ExitStack, folder: Path) -> Chain:
+    _write_certificates(folder)
+    relay = Worker.end(stack, "ceiling", "relay", 0, folder)
+    port = relay.result()
+    return _chain(relay, lambda role: Worker.end(stack, "ceiling", role, port, folder))
+
+
+CONTENDERS: dict[str, Callable[[ExitStack, Path], Chain]] = {
+    "cacd": partial(cacd, daemons=False),
+    "cacd-socket": partial(cacd, daemons=True),
+    "nats": nats,
+    "zeromq": zeromq,
+    "libp2p": libp2p,
+    "ceiling": ceiling,
+}
+
+
+def _chain(relay: Worker, start: Callable[[str], Worker]) -> Chain:
+    receiver = _ready(start("receiver"))
+    return Chain(_ready(start("sender")), relay, receiver)
+
+
+def _ready(worker: Worker) -> Worker:
+    worker.result()
+    return worker
+
+
+def _is_ready(state_dir: Path) -> bool:
+    try:
+        with connect_blocking(state_dir) as node:
+            return bool(node.status()["ready"])
+    except DaemonUnavailable:
+        return False
+
+
+def _until(condition: Callable[[], bool]) -> None:
+    deadline = time.monotonic() + PATIENCE
+    while not condition():
+        if time.monotonic() > deadline:
+            raise SystemExit("a contender did not start")
+        time.sleep(0.05)
+
+
+def _write_certificates(folder: Path) -> None:
+    """The same kind as cacd's own."""
+    now = datetime.now(UTC)
+    authority = Authority.create(secrets.token_bytes(32), now)
+    identity = authority.identity("benchmark", secrets.token_bytes(32), now)
+    key = identity.private_key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
+    (folder / "key.pem").write_bytes(key)
+    (folder / "authority.pem").write_text(ssl.DER_cert_to_PEM_cert(authority.certificate))
+    (folder / "certificate.pem").write_text(ssl.DER_cert_to_PEM_cert(identity.certificate))
+
+
+def _libp2p_python() -> Path:
+    python, installed = LIBP2P_ENVIRONMENT / "bin" / "python", LIBP2P_ENVIRONMENT / LIBP2P
+    if not installed.exists():
+        subprocess.run([sys.executable, "-m", "venv", LIBP2P_ENVIRONMENT], check=True)
+        if subprocess.run([python, "-m", "pip", "install", "--quiet", LIBP2P]).returncode:
+            raise Missing(f"pip cannot install {LIBP2P}")
+        installed.touch()
+    return python

@@ -1,0 +1,56 @@
+"""NAME STATE_DIR uses a daemon, and NAME BOOTSTRAP TOKEN ADVERTISE is a peer itself."""
+
+import asyncio
+import sys
+
+import uvloop
+
+from benchmarks.rivals.ends.orders import obey
+from cacd_node import Message, Node, connect
+from cacd_node.api.messenger import Messenger
+
+
+class Peer:
+    def __init__(self, node: Messenger) -> None:
+        self._node = node
+
+    async def flood(self, count: int, payload: bytes) -> None:
+        node = self._node
+        for _ in range(count):
+            await node.post("receiver", payload)
+        await node.flush()
+
+    async def drain(self, count: int) -> int:
+        node, size = self._node, 0
+        for _ in range(count):
+            size += len((await node.recv()).payload)
+        return size
+
+    async def ask(self, payload: bytes) -> bytes:
+        reply: bytes = (await self._node.request("receiver", payload, topic="echo")).payload
+        return reply
+
+    async def answer(self, count: int) -> None:
+        pass
+
+
+async def echo(message: Message) -> object:
+    return message.payload
+
+
+async def main(name: str, *where: str) -> None:
+    node: Messenger
+    if len(where) == 1:
+        node = connect(where[0])
+    else:
+        node = Node(where[0], name=name, token=where[1], listen="127.0.0.1:0", advertise=where[2])
+    async with node, asyncio.TaskGroup() as tasks:
+        serving = tasks.create_task(node.serve(echo, topic="echo"))
+        if name == "sender" and len((await node.trace("receiver")).path) != 3:
+            raise SystemExit("the route does not pass the relay")
+        await obey(Peer(node), asyncio.to_thread)
+        serving.cancel()
+
+
+if __name__ == "__main__":
+    uvloop.run(main(*sys.argv[1:]))
