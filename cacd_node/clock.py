@@ -5,10 +5,10 @@ which stops during a suspend, it could send again what has already arrived.
 """
 
 import time
+from collections.abc import Callable
+from functools import partial
 
 # macOS has no CLOCK_BOOTTIME, but its CLOCK_MONOTONIC counts sleep.
 _CLOCK: int = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
 
-
-def uptime() -> float:
-    return time.clock_gettime(_CLOCK)
+uptime: Callable[[], float] = partial(time.clock_gettime, _CLOCK)

@@ -26,6 +26,7 @@ MAX_MESSAGE_ITEMS = 2048  # in a control message; the above is for what is signe
 MAX_MESSAGE_CONTAINERS = 16  # its arrays and maps in all, so its depth too; two are in use
 MAX_PACKET_ITEMS = 1024  # likewise; also the most messages that share a packet
 WRITE_QUEUE_BYTES = 8 * MIB  # per connection: four channels' full windows
+READ_BUFFER = 256 * KIB  # one for each thread
 FRAME_OVERHEAD = 100  # charged per queued frame, so that the byte limit bounds their number too
 
 # --- Links
@@ -94,13 +95,16 @@ MAX_REVOKED = 10_000  # peers; every peer holds the whole list
 
 # --- Channels: one per destination and topic
 
-CHUNK_BYTES = 64 * KIB  # a packet's share of a link before another flow gets its turn
+CHUNK_BYTES = 65 * KIB  # a flow's turn on a link; a 64 KiB payload fits with its headers
 MESSAGE_OVERHEAD = 200  # charged per queued message, so that byte limits count real memory
-BUNDLE_BYTES = CHUNK_BYTES  # of posts that share a parcel, which always fits one chunk
+BUNDLE_BYTES = 64 * KIB  # of posts that share a parcel, which always fits one chunk
 FIRST_WINDOW = 4 * CHUNK_BYTES
 MAX_WINDOW = 2 * MIB  # 40 MB/s at a round trip of 50 ms
 MAX_WINDOW_CHUNKS = 256
 MIN_RETRANSMIT = 0.2  # links are TCP: loss is rare, and scheduling delay is not
+ACK_DELAY = 0.005  # where nobody waits for it; below MIN_REORDERING, so that it looks like no loss
+ACK_BYTES = 16 * KIB  # then it goes at once: the smallest window holds four times this
+ACK_OVERHEAD = 512  # charged for each message, so at most 32 wait for one acknowledgement
 MIN_REORDERING = 0.01  # packets overtake each other only when a route changes
 CLOCK_RATE_MARGIN = 0.99  # two hosts agree on a duration to within a percent
 EAGER_BACKOFF = 1.0  # a route that has healed is found within this,
@@ -133,7 +137,7 @@ MAX_LISTENERS = 256
 MAX_ALLOWED = 1024  # names, for one listener
 FIRST_STREAM_WINDOW = 256 * KIB
 MAX_STREAM_WINDOW = MAX_WINDOW
-STREAM_PIECE = CHUNK_BYTES - 64  # with its envelope, it fills one packet
+STREAM_PIECE = 64 * KIB  # with its envelope, it fills one packet
 STREAM_WRITE_BUFFER = 64 * KIB  # beyond the credit; then `drain` waits
 MAX_FLYING_WORDS = 64  # of one stream; further small writes are joined
 MAX_QUEUED_WORDS = 1024

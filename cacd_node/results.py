@@ -33,13 +33,13 @@ class Message:
         """It was sent by `request`, and has not been answered."""
         return False
 
-    async def reply(self, payload: Any, *, timeout: float | None = SEND_TIMEOUT) -> Receipt:
-        """Answer a request. Returns once the asking peer has the answer."""
-        return await self._answer(None, payload, timeout)
+    async def reply(self, payload: Any, *, timeout: float | None = SEND_TIMEOUT) -> None:
+        """Answer a request. It waits only for room: a caller that has gone holds up no server."""
+        await self._answer(None, payload, timeout)
 
-    async def fail(self, error: Exception, *, timeout: float | None = SEND_TIMEOUT) -> Receipt:
+    async def fail(self, error: Exception, *, timeout: float | None = SEND_TIMEOUT) -> None:
         """Answer a request by making it raise a `RemoteError`."""
-        return await self._answer(*failure_of(error), timeout)
+        await self._answer(*failure_of(error), timeout)
 
-    async def _answer(self, failure: str | None, payload: Any, timeout: float | None) -> Receipt:
+    async def _answer(self, failure: str | None, payload: Any, timeout: float | None) -> None:
         raise InvalidArgument(f"this message from {self.src} was not sent by request()")

@@ -30,7 +30,7 @@ class Runner:
     """Sizes each measurement by the one before, so that all take about as long."""
 
     def __init__(self, chain: Chain, seconds: float) -> None:
-        self.memory = chain.receiver.memory / MIB
+        self.memory = round(chain.receiver.memory / MIB)
         self._chain, self._seconds = chain, seconds
         self._counts = {RATE: 1000, TRIP: 100, THROUGHPUT: 50}
 
@@ -72,8 +72,7 @@ def main() -> None:
                 for measure, value in runner.turn().items():
                     results[name, measure] += [value] * (round_number >= 0)
     rows = [
-        [name, *(_spread(results[name, key], form) for key, form in FORMATS.items())]
-        + [f"{runner.memory:.0f}"]
+        [name, *(_spread(results[name, key], form) for key, form in FORMATS.items()), runner.memory]
         for name, runner in runners.items()
     ]
     print_table(["median (range)", *FORMATS, MEMORY], rows)

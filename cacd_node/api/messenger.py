@@ -15,7 +15,7 @@ from cacd_node.api import serving
 from cacd_node.api.carrier import Arrival, Carrier, OnStream
 from cacd_node.api.listener import Listener, StreamHandler
 from cacd_node.api.outbox import Outcome, Parcel
-from cacd_node.api.posts import Posts
+from cacd_node.api.posts import Posts, Replies
 from cacd_node.api.streams import Stream, StreamTransport
 from cacd_node.clock import uptime
 from cacd_node.errors import (
@@ -44,6 +44,7 @@ class Messenger(ABC):
     def __init__(self) -> None:
         self._carrier: Carrier | None = None  # the latest, which may have closed
         self._posts = Posts()
+        self._replies = Replies()
         self._streams: set[StreamTransport] = set()
 
     @property
@@ -91,12 +92,7 @@ class Messenger(ABC):
         batch.posted += 1
         parcel = Parcel(dst, topic, [packed], deadline, batch.on_settled)
         if not carrier.outbox.submit(parcel):
-            parcel.admission = asyncio.get_running_loop().create_future()
-            try:
-                await parcel.admission
-            except asyncio.CancelledError:
-                carrier.outbox.cancel(parcel)
-                raise
+            await carrier.outbox.admission_of(parcel)
 
     async def flush(self) -> None:
         """Wait for every earlier post. If any failed, raise the first error, with the count."""
@@ -121,12 +117,14 @@ class Messenger(ABC):
 
     async def _reply(
         self, dst: str, request: int, failure: str | None, payload: Any, timeout: float | None
-    ) -> Receipt:
+    ) -> None:
         deadline, packed = deadline_after(timeout), encode_payload(payload)
         carrier, answer = await self._connected(deadline), Answer(request, failure)
-        receipt = await _outcome(carrier, dst, reply_topic(packed), packed, deadline, answer)
-        assert isinstance(receipt, Receipt)
-        return receipt
+        carrier.check_open()
+        settled = self._replies.add()
+        parcel = Parcel(dst, reply_topic(packed), [packed], deadline, settled, answers=answer)
+        if not carrier.outbox.submit(parcel):
+            await carrier.outbox.admission_of(parcel)
 
     # --- Receiving
 
@@ -244,6 +242,7 @@ class Messenger(ABC):
     ) -> None:
         try:
             if error is None:
+                await self._replies.finish()
                 await self.flush()
                 await self._finish_streams()
         finally:
@@ -274,7 +273,6 @@ async def _outcome(
     topic: str,
     packed: bytes,
     deadline: float,
-    answers: Answer | None = None,
     asks: bool = False,
 ) -> Outcome:
     settled: asyncio.Future[Outcome] = asyncio.get_running_loop().create_future()
@@ -284,7 +282,7 @@ async def _outcome(
             settled.set_result(outcome)
 
     carrier.check_open()
-    parcel = Parcel(dst, topic, [packed], deadline, on_settled, asks, answers)
+    parcel = Parcel(dst, topic, [packed], deadline, on_settled, asks)
     carrier.outbox.submit(parcel)
     try:
         outcome = await settled

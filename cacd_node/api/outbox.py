@@ -42,7 +42,7 @@ class Parcel:
     asks: bool = False  # a request, which its reply settles
     answers: Answer | None = None
     size: int = 0  # as the limits count it
-    admission: asyncio.Future[None] | None = None  # for a caller that waits only for room
+    admission: asyncio.Future[None] | None = None
     handle: Any = None  # for the carrier
 
     def __post_init__(self) -> None:
@@ -86,6 +86,15 @@ class Outbox:
         lane.waiting[parcel] = self._loop.call_later(patience, self._expire, parcel)
         self._blocked[lane] = None
         return False
+
+    async def admission_of(self, waiting: Parcel) -> None:
+        """For a caller that waits only for room."""
+        waiting.admission = self._loop.create_future()
+        try:
+            await waiting.admission
+        except asyncio.CancelledError:
+            self.cancel(waiting)
+            raise
 
     def join(self, dst: str, topic: str, payload: bytes, deadline: float, kin: OnSettled) -> bool:
         """Add to the latest parcel, if that has room and is settled through `kin`."""

@@ -1,4 +1,4 @@
-"""Keeps count of posted messages, so that `flush` can wait for them and report their failures."""
+"""Keeps count of the messages whose senders do not wait for them: posts and replies."""
 
 import asyncio
 import logging
@@ -53,3 +53,27 @@ class Posts:
             failed = sum(batch.failed for batch in batches)
             posted = sum(batch.posted for batch in batches)
             raise type(first)(f"{failed} of {posted} posts failed; the first: {first}")
+
+
+class Replies:
+    """One that fails is only logged. Its caller learns of that, by a timeout at the latest."""
+
+    def __init__(self) -> None:
+        self._open = 0
+        self._done = asyncio.Event()
+
+    def add(self) -> OnSettled:
+        self._open += 1
+        return self._settled
+
+    async def finish(self) -> None:
+        while self._open:
+            self._done.clear()
+            await self._done.wait()
+
+    def _settled(self, parcel: Parcel, outcome: Outcome) -> None:
+        if isinstance(outcome, CacdError):
+            log.warning("a reply to %s failed: %s", parcel.dst, outcome)
+        self._open -= 1
+        if not self._open:
+            self._done.set()

@@ -7,12 +7,12 @@ from typing import Any, NoReturn, TypeVar
 
 from cacd_node import limits
 from cacd_node.errors import CacdError, DaemonUnavailable, InvalidArgument
-from cacd_node.results import Message, Receipt
+from cacd_node.results import Message
 
 log = logging.getLogger("cacd.node")
 
 Handler = Callable[[Message], Awaitable[Any]]
-Replier = Callable[[str | None, Any, float | None], Awaitable[Receipt]]
+Replier = Callable[[str | None, Any, float | None], Awaitable[None]]
 _Result = TypeVar("_Result")
 
 
@@ -27,12 +27,12 @@ class Request(Message):
     def expects_reply(self) -> bool:
         return self._replier is not None
 
-    async def _answer(self, failure: str | None, payload: Any, timeout: float | None) -> Receipt:
+    async def _answer(self, failure: str | None, payload: Any, timeout: float | None) -> None:
         replier, self._replier = self._replier, None
         if replier is None:
             raise InvalidArgument(f"this request from {self.src} has been answered already")
         try:
-            return await replier(failure, payload, timeout)
+            await replier(failure, payload, timeout)
         except InvalidArgument:
             self._replier = replier  # nothing was sent
             raise

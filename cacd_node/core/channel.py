@@ -170,25 +170,29 @@ class Channel:
             if session.key != self._key:
                 self._restarted(self._context.now)
                 return
-            self._fill_window()
+            self._fill_window(session)
         if self._retry.when == inf:
             self._retry.after(self._pacing.retransmit_after)
 
-    def _fill_window(self) -> None:
+    def _fill_window(self, session: Session) -> None:
         while self._network_bytes < self._pacing.window:
             if self._lost:
                 seq = self._lost.pop()
                 if seq in self._flight and not self._flight[seq].kept:
                     self._context.counters["retransmissions"] += 1
-                    self._transmit(seq)
-            elif self._may_start_chunk() and (chunk := self._backlog.cut()):
+                    self._transmit(seq, session)
+            elif (
+                self._backlog.messages
+                and self._may_start_chunk()
+                and (chunk := self._backlog.cut())
+            ):
                 if chunk.completes:
                     for message in chunk.messages:
                         message.sent_at = min(message.sent_at, self._context.now)
                 self._flight[self._next_seq] = chunk
                 self._flight_bytes += chunk.size
                 self._next_seq += 1
-                self._transmit(self._next_seq - 1)
+                self._transmit(self._next_seq - 1, session)
             else:
                 return
 
@@ -201,9 +205,9 @@ class Channel:
         )
 
     def _send_open(self) -> None:
-        self._send(wire.OPEN, Open(self._nonce, self.topic, self._context.stamp))
+        self._send(self._reach(), wire.OPEN, Open(self._nonce, self.topic, self._context.stamp))
 
-    def _transmit(self, seq: int) -> None:
+    def _transmit(self, seq: int, session: Session | None) -> None:
         assert self._number is not None
         chunk = self._flight[seq]
         chunk.stamp = stamp = self._context.stamp
@@ -211,12 +215,11 @@ class Channel:
             chunk.in_network = True
             self._network_bytes += chunk.size
         where = (chunk.total, chunk.offset)
-        self._send(
-            wire.DATA, Data(self._number, self.topic, seq, self._floor, stamp, *where, chunk.parts)
-        )
+        data = Data(self._number, self.topic, seq, self._floor, stamp, *where, chunk.parts)
+        self._send(session, wire.DATA, data)
 
-    def _send(self, kind: int, body: Open | Data) -> None:
-        if (session := self._reach()) and self._locator:
+    def _send(self, session: Session | None, kind: int, body: Open | Data) -> None:
+        if session and self._locator:
             self._sessions.send(session, kind, self._locator, body)
 
     def _reach(self) -> Session | None:
@@ -262,7 +265,7 @@ class Channel:
         self._retry.clear()
         if self._flight:
             self._context.counters["retransmissions"] += 1
-            self._transmit(self._floor)
+            self._transmit(self._floor, self._reach())
         self._pump()
 
     def _refresh(self) -> None:

@@ -48,6 +48,10 @@ class Context:
     def wake_at(self) -> float:
         return self._alarms[0][0] if self._alarms else inf
 
+    @property
+    def has_work(self) -> bool:
+        return bool(self._soon or self.effects)
+
     def soon(self, callback: Callable[[], None]) -> None:
         """Run after the event in hand: work gathers, and no part is entered twice."""
         self._soon.append(callback)
@@ -61,7 +65,7 @@ class Context:
                 callbacks, self._soon = self._soon, []
                 for callback in callbacks:
                     callback()
-            if self.wake_at > self.now:
+            if not self._alarms or self._alarms[0][0] > self.now:
                 return
             when, _, alarm = heapq.heappop(self._alarms)
             alarm.reached(when)

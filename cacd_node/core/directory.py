@@ -108,10 +108,13 @@ class Directory:
         return holder.session_key != session_key if holder else session_key in self._revoked
 
     def _holder(self, name: str) -> Placed | None:
-        current, entry = self._views.current, self._valid_entry(name)
+        current = self._views.current
         holder = current.placed.get(name) if current else None
-        if holder is None or holder.key in self._revoked:
-            holder = entry.record if entry else None
+        if holder and holder.key not in self._revoked:
+            return holder
+        if entry := self._valid_entry(name):
+            return entry.record
+        holder = None
         for placement in self._views.past.values():
             holder = holder or placement.placed.get(name)
         return None if holder is None or holder.key in self._revoked else holder

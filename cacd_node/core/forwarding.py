@@ -1,6 +1,7 @@
 """Moves each packet one hop, by its header and this peer's view, or says why it cannot."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from cacd_node import limits
@@ -16,6 +17,9 @@ from cacd_node.overlay.router import Routing, ttl_between
 from cacd_node.wire import packet as wire
 from cacd_node.wire.framing import pack
 from cacd_node.wire.packet import Answer, Bounce, Packet, Reply
+
+# The fields of a packet that relays do not change: kind, ttl, layout, dst, start and length.
+Header = tuple[int, int, int, str, int, int]
 
 _BOUNCE_COUNTERS = {
     wire.NO_ROUTE: "dropped_no_route",
@@ -43,18 +47,20 @@ class Forwarder:
 
     def send(self, kind: int, dst: str, locator: Locator, body: tuple[Any, ...]) -> None:
         """In the clear."""
-        self.launch(self.header(kind, dst, locator)._replace(body=pack(body)))
+        self.launch(self.header(kind, dst, locator), pack(body))
 
-    def header(self, kind: int, dst: str, locator: Locator) -> Packet:
+    def header(self, kind: int, dst: str, locator: Locator) -> Header:
         """With no `dst`, the packet goes to whoever covers the locator's first point."""
         assert self._views.current, "locators come from an assignment"
         ttl = ttl_between(self._views.current.own.segment, locator.segment)
         if dst and not self.outages.may_search(dst):
             ttl = limits.BRIEF_TTL
-        return Packet(kind, [], ttl, locator.layout, dst, *locator.segment, [], b"")
+        return kind, ttl, locator.layout, dst, *locator.segment
 
-    def launch(self, packet: Packet) -> None:
-        self._context.soon(lambda: self._route(packet))
+    def launch(self, header: Header, body: bytes) -> None:
+        kind, ttl, layout, dst, start, length = header
+        packet = Packet(kind, [], ttl, layout, dst, start, length, [], body)
+        self._context.soon(partial(self._route, packet))
 
     def source(self, packet: Packet) -> str:
         return packet.path[0] if packet.path else self._context.name
@@ -87,20 +93,21 @@ class Forwarder:
 
     def _route(self, packet: Packet) -> None:
         placement = self._views.in_layout(packet.layout)
+        target = Segment(packet.start, packet.length)
         if packet.dst == self._context.name:
             self._deliver(packet)
             self._correct_address(packet)
         elif placement is None:
             self._hand_over(packet)
         elif not packet.dst:
-            self._route_to_point(packet, placement)
-        elif placement.own.segment.meets(Segment(packet.start, packet.length)):
+            self._route_to_point(packet, placement, target)
+        elif placement.own.segment.meets(target):
             # The address says "here". After a join or a leave, the peer is usually next door.
             self._hand_over(packet)
         elif packet.ttl < limits.MIN_TTL and self._has_lost(packet.dst, placement):
             self.bounce(packet, wire.NO_ROUTE)
         else:
-            self._step(packet, placement, placement.assignment.routing)
+            self._step(packet, placement, target, placement.assignment.routing)
 
     def _has_lost(self, name: str, placement: Placement) -> bool:
         return name in placement.contacts and name not in self._links.live
@@ -111,24 +118,26 @@ class Forwarder:
         else:
             self.bounce(packet, wire.MOVED)
 
-    def _route_to_point(self, packet: Packet, placement: Placement) -> None:
+    def _route_to_point(self, packet: Packet, placement: Placement, target: Segment) -> None:
         if placement.own.segment.covers(packet.start):
             self._deliver(packet)
         elif (owner := placement.router.view.owner(packet.start)) is None:
-            self._step(packet, placement, "greedy")
+            self._step(packet, placement, target, "greedy")
         elif owner in self._links.live:
             self._forward(packet, owner, None)
         elif packet.kind == wire.LOOKUP:
             self.bounce(packet, wire.OWNER_DOWN)  # another replica is quicker than a search
         else:
-            self._step(packet, placement, "greedy")
+            self._step(packet, placement, target, "greedy")
 
-    def _step(self, packet: Packet, placement: Placement, routing: Routing) -> None:
+    def _step(
+        self, packet: Packet, placement: Placement, target: Segment, routing: Routing
+    ) -> None:
         router, detours = placement.router, placement.router.detours
         hop, walk = router.next_hop(
             routing,
             packet.dst,
-            Segment(packet.start, packet.length),
+            target,
             packet.path,
             Walk(*packet.walk) if packet.walk else None,
             self._links.live,

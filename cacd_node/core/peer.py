@@ -1,6 +1,5 @@
 """A peer with no I/O. The shell reports events, then calls `poll` and carries out the effects."""
 
-from collections.abc import Callable
 from math import inf
 from random import Random
 from typing import Any
@@ -70,6 +69,11 @@ class Peer:
     def wake_at(self) -> float:
         return self._context.wake_at
 
+    @property
+    def has_work(self) -> bool:
+        """Whether a call since the last `poll` has left anything for the next."""
+        return self._context.has_work
+
     def poll(self, now: float) -> list[Effect]:
         self._context.now = now
         self._context.run_due()
@@ -88,14 +92,20 @@ class Peer:
             self._membership.connected(certificate)
         else:
             owner = self._reachability if self._reachability.owns(connection) else self._links
-            self._guarded(connection, lambda: owner.connected(connection, certificate))
+            try:
+                owner.connected(connection, certificate)
+            except ProtocolError as error:
+                self._cut(connection, error)
 
     def received(self, connection: int, frames: list[bytes], now: float) -> None:
         self._context.now = now
-        if self._membership.owns(connection):
-            self._guarded(connection, lambda: self._membership.received(frames))
-        else:
-            self._guarded(connection, lambda: self._links.received(connection, frames))
+        try:
+            if self._membership.owns(connection):
+                self._membership.received(frames)
+            else:
+                self._links.received(connection, frames)
+        except ProtocolError as error:
+            self._cut(connection, error)
 
     def closed(self, connection: int, reason: str, now: float) -> None:
         self._context.now = now
@@ -106,13 +116,10 @@ class Peer:
         else:
             self._links.closed(connection, reason)
 
-    def _guarded(self, connection: int, work: Callable[[], None]) -> None:
-        try:
-            work()
-        except ProtocolError as error:
-            self.counters["protocol_errors"] += 1
-            self._context.effects.append(Close(connection, False))
-            self.closed(connection, str(error), self._context.now)
+    def _cut(self, connection: int, error: ProtocolError) -> None:
+        self.counters["protocol_errors"] += 1
+        self._context.effects.append(Close(connection, False))
+        self.closed(connection, str(error), self._context.now)
 
     # --- The application. Its calls take effect at the next `poll`.
 
@@ -134,6 +141,7 @@ class Peer:
         """From here on nothing is acknowledged, because nobody would read it."""
         self._context.now = now
         self._receiver.accepting = False
+        self._receiver.acknowledger.pay_all()
         self._membership.leave()
 
     # --- State

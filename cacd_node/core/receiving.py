@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from math import inf
 
 from cacd_node import limits
+from cacd_node.core.acknowledging import Acknowledger
 from cacd_node.core.context import Alarm, Context
 from cacd_node.core.inbox import Inbox
 from cacd_node.core.sessions import Origin, Sessions
@@ -44,6 +45,7 @@ class Receiver:
         self._siblings: dict[tuple[str, str], list[_Inlet]] = {}  # oldest first
         self._stalled: dict[_Inlet, None] = {}
         self._resume_is_due = False
+        self.acknowledger = Acknowledger(context, self._acknowledge)
         self._held_bytes = self._assembly_bytes = 0
         self._sweeper = Alarm(context, self._sweep)
         self._sweeper.after(limits.STALE_ASSEMBLY)
@@ -90,8 +92,11 @@ class Receiver:
             self._context.counters["dropped_duplicate"] += 1
         elif data.seq > inlet.expected or not self._consume(inlet, data):
             self._hold(inlet, data)
+        elif not inlet.held:
+            self.acknowledger.owe(inlet, data)
+            return
         self._drain(inlet)
-        self._acknowledge(inlet, data.seq if data.seq in inlet.held else -1, data.stamp)
+        self._acknowledge(inlet, data.stamp, data.seq if data.seq in inlet.held else -1)
 
     def _touch(self, inlet: _Inlet, origin: Origin) -> None:
         inlet.heard_at, inlet.origin = self._context.now, origin
@@ -158,7 +163,8 @@ class Receiver:
             inlet.assembly, inlet.assembly_total = bytearray(), 0
             self._room_made()
 
-    def _acknowledge(self, inlet: _Inlet, kept: int, stamp: int) -> None:
+    def _acknowledge(self, inlet: _Inlet, stamp: int, kept: int = -1) -> None:
+        self.acknowledger.forget(inlet)
         full = inlet in self._stalled
         ack = Ack(
             inlet.number, inlet.topic, inlet.expected, kept, stamp, len(inlet.origin.path), full
@@ -178,7 +184,7 @@ class Receiver:
             if self._has_room(inlet.topic, waiting.total if waiting else 0):
                 del self._stalled[inlet]
                 self._drain(inlet)
-                self._acknowledge(inlet, kept=-1, stamp=-1)
+                self._acknowledge(inlet, stamp=-1)
 
     def _sweep(self) -> None:
         self._sweeper.after(limits.STALE_ASSEMBLY)
@@ -197,6 +203,7 @@ class Receiver:
 
     def _remove(self, inlet: _Inlet) -> None:
         self._skip_to(inlet, max(inlet.held, default=0) + 1)
+        self.acknowledger.forget(inlet)
         del self._inlets[inlet.number]
         siblings = self._siblings[inlet.src, inlet.topic]
         siblings.remove(inlet)
@@ -213,6 +220,8 @@ def _check(data: Data) -> None:
         raise ProtocolError("a chunk without payloads")
     if not 0 <= data.floor <= data.seq < min(data.floor + limits.MAX_WINDOW_CHUNKS, _LAST_SEQ):
         raise ProtocolError("a chunk outside the window")
+    if data.stamp >= _LAST_SEQ:
+        raise ProtocolError("a stamp too large to echo")
     if data.total or data.offset:
         end = data.offset + len(data.parts[0])
         if not (len(data.parts) == 1 and 0 <= data.offset < end <= data.total):

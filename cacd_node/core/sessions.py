@@ -80,8 +80,8 @@ class Sessions:
         return session if wear < limits.MOST_SESSION_WEAR else None
 
     def send(self, session: Session, kind: int, locator: Locator, body: tuple[Any, ...]) -> None:
-        packet = self._forwarder.header(kind, session.peer, locator)
-        self._forwarder.launch(packet._replace(body=_seal(session, _fixed_fields(packet), body)))
+        header = self._forwarder.header(kind, session.peer, locator)
+        self._forwarder.launch(header, _seal(session, pack(header), body))
 
     def reply(self, origin: Origin, kind: int, body: tuple[Any, ...]) -> None:
         self._forwarder.reply(origin.path, kind, _seal(origin.session, pack(kind), body))

@@ -34,11 +34,11 @@ class BlockingMessage:
     def expects_reply(self) -> bool:
         return self._original.expects_reply
 
-    def reply(self, payload: Any, *, timeout: float | None = SEND_TIMEOUT) -> Receipt:
-        return self._thread.run(self._original.reply(payload, timeout=timeout))
+    def reply(self, payload: Any, *, timeout: float | None = SEND_TIMEOUT) -> None:
+        self._thread.run(self._original.reply(payload, timeout=timeout))
 
-    def fail(self, error: Exception, *, timeout: float | None = SEND_TIMEOUT) -> Receipt:
-        return self._thread.run(self._original.fail(error, timeout=timeout))
+    def fail(self, error: Exception, *, timeout: float | None = SEND_TIMEOUT) -> None:
+        self._thread.run(self._original.fail(error, timeout=timeout))
 
 
 @dataclass(frozen=True)

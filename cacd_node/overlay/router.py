@@ -2,6 +2,7 @@
 
 from collections.abc import Container, Mapping, Sequence
 from functools import cached_property, lru_cache
+from itertools import islice
 from random import Random
 from typing import Literal
 
@@ -9,7 +10,7 @@ from cacd_node import limits
 from cacd_node.overlay import greedy, paper
 from cacd_node.overlay.greedy import Compass
 from cacd_node.overlay.paper import Walk
-from cacd_node.overlay.ring import Segment
+from cacd_node.overlay.ring import BITS, Segment
 from cacd_node.overlay.topology import Topology, View
 
 Routing = Literal["greedy", "paper", "forward", "backward"]
@@ -24,8 +25,9 @@ class Router:
         self.view = view
         self.detours = 0  # hops chosen because the first choice was down or visited
         self._rng = rng
-        # The best neighbour does not depend on which links are up, so it lasts as long as the view.
-        self._best: dict[Segment, str | None] = {}
+        # A ranking does not depend on which links are up, so it lasts as long as the view.
+        # Only its head is worked out, until a detour needs the rest.
+        self._rankings: dict[Segment, list[str]] = {}
 
     @cached_property
     def _compass(self) -> Compass:
@@ -47,19 +49,23 @@ class Router:
             return hop, walk
         if dst in self.view.neighbours and dst in live:
             return dst, None
-        if target not in self._best:
-            if len(self._best) == limits.ROUTE_CACHE:
-                del self._best[next(iter(self._best))]
-            self._best[target] = next(self._compass.rank(target), None)
-        best = self._best[target]
-        if best in live and best not in path:
-            return best, None
+        ranking = self._rankings.get(target)
+        if ranking is None:
+            if len(self._rankings) == limits.ROUTE_CACHE:
+                del self._rankings[next(iter(self._rankings))]
+            ranking = self._rankings[target] = list(islice(self._compass.rank(target), 1))
+        if ranking and ranking[0] in live and ranking[0] not in path:
+            return ranking[0], None
         self.detours += 1
-        return greedy.next_hop(self.view.name, self._compass.rank(target), live, path), None
+        if len(ranking) < len(self.view.neighbours):
+            ranking[:] = self._compass.rank(target)
+        return greedy.next_hop(self.view.name, ranking, live, path), None
 
 
 def ttl_between(source: Segment, target: Segment) -> int:
-    bound = min(source.codeword.width, target.codeword.width)
+    bound = (
+        BITS + 2 - max(source.length, target.length).bit_length()
+    )  # the shorter codeword's width
     return min(limits.MAX_TTL, max(limits.MIN_TTL, limits.TTL_FACTOR * bound))
 
 

@@ -18,7 +18,7 @@ log = logging.getLogger("cacd.node")
 async def accept_forever(
     listener: socket.socket,
     context: Callable[[], ssl.SSLContext],
-    protocol: Callable[[], asyncio.Protocol],
+    protocol: Callable[[], asyncio.BaseProtocol],
     most_handshakes: int,
     counters: Counter[str],
 ) -> NoReturn:

@@ -82,7 +82,7 @@ class Shell:
 
     def take_now(self, topic: str) -> Arrival | None:
         arrival = self._peer.inbox.take(topic)
-        if arrival and not self._poll_is_due:
+        if not self._poll_is_due and self._peer.has_work:
             self._poll_soon()
         return arrival
 
@@ -92,7 +92,8 @@ class Shell:
 
     async def take(self, topic: str) -> Arrival:
         arrival = await self._readers.take(topic)
-        self._poll_soon()
+        if self._peer.has_work:
+            self._poll_soon()
         return arrival
 
     def put_back(self, topic: str, arrivals: Sequence[Arrival]) -> None:
@@ -178,10 +179,10 @@ class Shell:
             else:
                 self._carry_out(effect)
         self._network.flush()
-        if self._peer.wake_at < self._timer_at and not self.stopped.done():
+        if (wake_at := self._peer.wake_at) < self._timer_at and not self.stopped.done():
             if self._timer:
                 self._timer.cancel()
-            self._timer_at = self._peer.wake_at
+            self._timer_at = wake_at
             self._timer = self._loop.call_later(self._timer_at - now + _TIMER_SLACK, self._woken)
 
     def _woken(self) -> None:

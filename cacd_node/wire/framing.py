@@ -15,10 +15,15 @@ HEARTBEAT = b""
 UNREADABLE = (ValueError, TypeError, OverflowError, msgpack.OutOfData)
 
 _BINARY = b"\xc4\xc5\xc6"  # the first byte of msgpack's bytes
+_packer = msgpack.Packer()  # making one costs more than a small frame does
 
 
 def pack(value: object) -> bytes:
-    packed: bytes = msgpack.packb(value)
+    """For built-in types only: packing those runs no Python code, so threads can share a packer."""
+    global _packer
+    packed: bytes = _packer.pack(value)
+    if len(packed) > limits.MAX_PACKET:
+        _packer = msgpack.Packer()  # or its buffer would stay this large
     return packed
 
 
@@ -26,7 +31,10 @@ def unpack(data: bytes, max_items: int, hook: Callable[[Any], Any] | None = None
     """`max_items` is for each array or map, and `hook` sees each one once it is built."""
     try:
         if max_items > limits.MAX_PACKET_ITEMS:
-            require_whole(data)
+            if len(data) > limits.MAX_PACKET_ITEMS:
+                require_whole(data)
+            else:
+                max_items = limits.MAX_PACKET_ITEMS  # it has no room for more
         return msgpack.unpackb(
             data,
             max_array_len=max_items,

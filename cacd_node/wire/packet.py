@@ -151,6 +151,7 @@ class Bounce(NamedTuple):
     about: bytes  # the body of a lookup, or the number of a session that is forgotten
 
 
+_REPLY_HEADER = 0x90 + len(Reply._fields)  # msgpack's, for an array of that length
 _Fields = TypeVar("_Fields", bound=tuple[Any, ...])
 
 
@@ -178,7 +179,7 @@ def decode(frame: bytes) -> Packet | Reply:
     if len(frame) > limits.MAX_PACKET:
         raise ProtocolError(f"a packet of {len(frame)} bytes is over the limit")
     fields = unpack(frame, limits.MAX_PACKET_ITEMS)
-    if type(fields) is list and len(fields) == len(Reply._fields):
+    if frame[0] == _REPLY_HEADER:
         reply = _shaped(Reply, fields)
         _check_names(reply.route)
         return reply

@@ -6,13 +6,15 @@ import msgpack
 
 from cacd_node import limits
 from cacd_node.errors import InvalidArgument, PayloadTooLarge, ProtocolError
-from cacd_node.wire.framing import UNREADABLE, require_whole
+from cacd_node.wire.framing import UNREADABLE, pack, require_whole
 
 # The first bytes of an array or a map.
 _CONTAINERS = frozenset(bytes([first]) for first in (*range(0x80, 0xA0), *range(0xDC, 0xE0)))
 
 
 def encode_payload(payload: Any) -> bytes:
+    if type(payload) is bytes and len(payload) <= limits.MAX_PAYLOAD:
+        return pack(payload)
     try:
         packed: bytes = msgpack.packb(payload)
     except (TypeError, ValueError, OverflowError, BufferError) as error:
@@ -32,8 +34,9 @@ def encode_payload(payload: Any) -> bytes:
 
 def decode_payload(packed: bytes) -> Any:
     try:
-        if packed[:1] in _CONTAINERS:
-            require_whole(packed)
+        if packed[:1] not in _CONTAINERS:
+            return msgpack.unpackb(packed)
+        require_whole(packed)
         return msgpack.unpackb(packed, strict_map_key=False)
     except UNREADABLE as error:
         raise ProtocolError(str(error) or type(error).__name__) from None

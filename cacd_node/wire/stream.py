@@ -4,6 +4,7 @@ import asyncio
 import os
 import socket
 import ssl
+import threading
 from collections.abc import Callable
 from typing import cast
 
@@ -14,7 +15,17 @@ from cacd_node.wire.framing import LENGTH, FrameReader
 _NOT_TLS = ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE")
 
 
-class FrameStream(asyncio.Protocol):
+class _Scratch(threading.local):
+    """Each read is copied out at once, so a thread's connections can share one buffer."""
+
+    def __init__(self) -> None:
+        self.buffer = memoryview(bytearray(limits.READ_BUFFER))
+
+
+_scratch = _Scratch()
+
+
+class FrameStream(asyncio.BufferedProtocol):
     """Whoever `on_open` gives the stream to sets `on_frames` and `on_close`."""
 
     def __init__(
@@ -28,6 +39,7 @@ class FrameStream(asyncio.Protocol):
         self.closed: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self.misbehaved = False  # it was cut for a frame that the protocol does not allow
         self._on_open = on_open
+        self._buffer = _scratch.buffer
         self._reader = FrameReader(max_frame)
         self._queue: list[bytes] = []
         self._queued_bytes = 0
@@ -102,6 +114,12 @@ class FrameStream(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
         self._on_open(self)
+
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._buffer
+
+    def buffer_updated(self, nbytes: int) -> None:
+        self.data_received(bytes(self._buffer[:nbytes]))
 
     def data_received(self, data: bytes) -> None:
         if self._closing:

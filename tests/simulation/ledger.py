@@ -7,6 +7,7 @@ from math import inf
 from cacd_node.core.chunks import Outgoing
 from cacd_node.errors import DeliveryTimeout, UnknownPeer
 from cacd_node.results import Receipt
+from cacd_node.wire.envelopes import REQUEST_MARK
 
 TIMEOUT_SLACK = 0.1
 
@@ -47,7 +48,8 @@ class Ledger:
 
     def send(self, sender, dst, topic, size, timeout):
         letter = Letter(len(self.letters), sender, dst, topic)
-        payload = letter.serial.to_bytes(4) + self._world.rng.randbytes(size)
+        mark = REQUEST_MARK if letter.serial % 3 else b"-"  # their acknowledgements are held back
+        payload = mark + letter.serial.to_bytes(4) + self._world.rng.randbytes(size)
         letter.outgoing = Outgoing(letter, [payload], sender.now + timeout)
         self.letters.append(letter)
         sender.do(sender.core.send, dst, topic, letter.outgoing)
@@ -61,7 +63,7 @@ class Ledger:
             letter.sender.core.withdraw(letter.dst, letter.topic, letter.outgoing)
 
     def arrived(self, receiver, topic, src, payload):
-        serial = int.from_bytes(payload[:4])
+        serial = int.from_bytes(payload[1:5])
         demand(serial < len(self.letters), f"{receiver} got a message that nobody sent")
         letter = self.letters[serial]
         as_sent = (letter.sender.name, letter.dst, letter.topic, *letter.outgoing.payloads)

@@ -181,8 +181,8 @@ def test_a_packet_that_outgrows_the_limit_on_its_way_closes_no_link():
     world, peers = overlay(16)
     src, dst = far_apart(world)
     relay = Model(world.coordinator.core.overlay.topology).route(src.name, dst.name)[1]
-    packet = src.core._forwarder.header(wire.DATA, dst.name, dst.core._views.current.own)
-    packet = packet._replace(path=[src.name], body=bytes(70_000))
+    kind, *address = src.core._forwarder.header(wire.DATA, dst.name, dst.core._views.current.own)
+    packet = wire.Packet(kind, [src.name], *address, [], bytes(70_000))
     padding = bytes(limits.MAX_PACKET - len(pack(packet)))
     src.do(src.core._links.send, relay, pack(packet._replace(body=packet.body + padding)))
     world.clock.run(1)

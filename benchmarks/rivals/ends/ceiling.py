@@ -15,7 +15,15 @@ from benchmarks.rivals.ends.tls import context
 _BATCH_BYTES = 64 * 1024
 
 
-class Side(asyncio.Protocol):
+_buffer = memoryview(bytearray(256 * 1024))
+
+
+class Reader(asyncio.BufferedProtocol):
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return _buffer
+
+
+class Side(Reader):
     """Of the relay. The first two connections are joined."""
 
     def __init__(self, sides: list["Side"]) -> None:
@@ -28,8 +36,8 @@ class Side(asyncio.Protocol):
             self.other, self._sides[0].other = self._sides[0], self
         self.transport.write(bytes(4))  # so that an end knows that it has been counted
 
-    def data_received(self, data: bytes) -> None:
-        self.other.transport.write(data)
+    def buffer_updated(self, nbytes: int) -> None:
+        self.other.transport.write(bytes(_buffer[:nbytes]))
 
     def pause_writing(self) -> None:
         self.other.transport.pause_reading()
@@ -38,7 +46,7 @@ class Side(asyncio.Protocol):
         self.other.transport.resume_reading()
 
 
-class Framer(asyncio.Protocol):
+class Framer(Reader):
     def __init__(self) -> None:
         self._rest = b""
         self._messages: list[bytes] = []
@@ -48,8 +56,8 @@ class Framer(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
 
-    def data_received(self, data: bytes) -> None:
-        data, start = self._rest + data, 0
+    def buffer_updated(self, nbytes: int) -> None:
+        data, start = self._rest + _buffer[:nbytes], 0
         while (end := start + 4 + int.from_bytes(data[start : start + 4])) <= len(data):
             self._messages.append(data[start + 4 : end])
             start = end

@@ -85,6 +85,7 @@ async def main(role: str, relay: str = "", receiver: str = "") -> None:
             host.set_stream_handler(_PROTOCOL, keep)
             hop = await host.new_stream(relay_info.peer_id, [PROTOCOL_ID])
             await transport.reserve(hop, relay_info.peer_id, nursery)
+            await hop.close()
             tell(str(host.get_id()))
             stream = await offered.receive()
         else:

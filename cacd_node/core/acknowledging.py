@@ -1,0 +1,60 @@
+"""When to acknowledge chunks that came in their turn. One acknowledgement can cover many.
+
+Nobody waits for that of a request, a reply or a stream, so it is held back for a moment, as in TCP.
+Otherwise it would share the route with the reply, and double the packets of a conversation.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import inf
+from typing import Generic, TypeVar
+
+from cacd_node import limits
+from cacd_node.core.context import Alarm, Context
+from cacd_node.wire.envelopes import INTERNAL_TOPICS, REQUEST_MARK
+from cacd_node.wire.packet import Data
+
+_Channel = TypeVar("_Channel")
+
+
+@dataclass(slots=True)
+class _Debt:
+    stamp: int = 0  # of the latest chunk
+    since: float = 0.0  # when that came
+    size: int = 0
+
+
+class Acknowledger(Generic[_Channel]):
+    def __init__(self, context: Context, send: Callable[[_Channel, int], None]) -> None:
+        self._context = context
+        self._send = send
+        self._debts: dict[_Channel, _Debt] = {}
+        self._alarm = Alarm(context, self.pay_all)
+
+    def owe(self, channel: _Channel, data: Data) -> None:
+        debt = self._debts.get(channel) or self._debts.setdefault(channel, _Debt())
+        debt.stamp, debt.since = data.stamp, self._context.now
+        debt.size += sum(map(len, data.parts)) + limits.ACK_OVERHEAD * len(data.parts)
+        if debt.size >= limits.ACK_BYTES or not _can_wait(data):
+            self._context.soon(lambda: self._pay(channel))  # after the others of this read
+        elif self._alarm.when == inf:
+            self._alarm.after(limits.ACK_DELAY)
+
+    def forget(self, channel: _Channel) -> None:
+        self._debts.pop(channel, None)
+
+    def pay_all(self) -> None:
+        for channel in list(self._debts):
+            self._pay(channel)
+
+    def _pay(self, channel: _Channel) -> None:
+        if debt := self._debts.pop(channel, None):
+            # The delay is no part of the round trip.
+            held = min(self._context.now - debt.since, limits.ACK_DELAY)
+            self._send(channel, debt.stamp + int(held * 1e6))
+
+
+def _can_wait(data: Data) -> bool:
+    if data.topic in INTERNAL_TOPICS:
+        return True
+    return not data.total and all(part[:1] == REQUEST_MARK for part in data.parts)
