@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import AsyncExitStack, asynccontextmanager
 from itertools import count
+from pathlib import Path
 from time import monotonic
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from cacd_node.process.running import allow_many_sockets
 from cacd_tools.admin import Admin, read_admin_token, read_endpoints
 from cacd_tools.testbed.cluster import ANY_PORT, Cluster
 from cacd_tools.testbed.processes import Processes
+from cacd_tools.testbed.switchboard import Switchboard
 
 DRAIN = 1.0  # for the last messages to be read, and for any duplicate to show
 VISITORS = 10  # at any time, so each stays for this many seconds
@@ -29,15 +31,27 @@ ERRORS_SHOWN = 10
 
 
 @asynccontextmanager
-async def overlay(names: list[str], *coordinator_flags: str) -> AsyncIterator[Cluster]:
+async def overlay(
+    names: list[str], *coordinator_flags: str, declared: Demand | None = None, delay: float = 0
+) -> AsyncIterator[Cluster]:
     allow_many_sockets()
     with Processes() as processes:
         async with AsyncExitStack() as connections:
-            cluster = Cluster(processes, connections)
-            await cluster.start_coordinator(list(coordinator_flags), None)
+            switchboard = Switchboard(delay) if delay else None
+            if switchboard:
+                connections.push_async_callback(switchboard.aclose)
+            cluster = Cluster(processes, connections, switchboard)
+            await cluster.start_coordinator(list(coordinator_flags), declared)
             await cluster.start_peers(names)
             await cluster.settle()
             yield cluster
+
+
+def processor_time(cluster: Cluster) -> float:
+    """Of all the peers. The scheduler's count is exact, unlike the ticks that `ps` shows."""
+    tasks = (Path(f"/proc/{cluster.pid(name)}/task") for name in cluster.nodes)
+    files = (file for folder in tasks for file in folder.glob("*/schedstat"))
+    return sum(int(file.read_text().split()[0]) for file in files) / 1e9
 
 
 def admin_of(cluster: Cluster) -> Admin:
@@ -82,6 +96,7 @@ class Sample(NamedTuple):
     sent_at: float
     latency: float
     pair: Pair
+    hops: int
 
 
 class Load:
@@ -147,12 +162,12 @@ class Load:
         serial, began, in_vain = self._sent[pair], monotonic(), dst in self.dead
         self._sent[pair] += 1
         try:
-            await self._nodes[src].send(dst, serial)
+            receipt = await self._nodes[src].send(dst, serial)
         except (DeliveryError, DaemonUnavailable) as error:
             self._failed[pair, str(error)] += 1
             outcome = type(error).__name__
         else:
-            self.samples.append(Sample(began, monotonic() - began, pair))
+            self.samples.append(Sample(began, monotonic() - began, pair, receipt.hops))
             outcome = ACKNOWLEDGED
         if in_vain:
             self.to_the_dead[outcome] += 1

@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+from collections import deque
 from contextlib import closing, suppress
 from functools import partial
 
@@ -16,8 +17,10 @@ READ_SIZE = 64 * KIB  # the next read waits until the other end has room for thi
 class _Line:
     """One relayed connection. Once cut it is a black hole: neither bytes nor a close get across."""
 
-    def __init__(self) -> None:
+    def __init__(self, delay: float) -> None:
         self.is_cut = False
+        self._delay = delay
+        self._delayed: deque[tuple[asyncio.StreamWriter, bytes]] = deque()
 
     async def carry(self, source: asyncio.StreamReader, sink: asyncio.StreamWriter) -> None:
         with suppress(OSError):
@@ -26,14 +29,26 @@ class _Line:
                     continue
                 if sink.is_closing():
                     break
-                sink.write(data)
+                if self._delay:
+                    self._delayed.append((sink, data))
+                    asyncio.get_running_loop().call_later(self._delay, self._release)
+                else:
+                    sink.write(data)
                 await sink.drain()
         if not self.is_cut:
             sink.close()
 
+    def _release(self) -> None:
+        """The oldest, because timers that are due together may fire in any order."""
+        sink, data = self._delayed.popleft()
+        if not sink.is_closing():
+            sink.write(data)
+
 
 class Switchboard:
-    def __init__(self) -> None:
+    def __init__(self, delay: float = 0) -> None:
+        """Every link gets `delay` seconds, in each direction."""
+        self._delay = delay
         self._servers: list[asyncio.Server] = []
         self._targets: dict[str, Address] = {}
         self._lines: list[_Line] = []
@@ -80,7 +95,7 @@ class Switchboard:
             from_peer, to_peer = await asyncio.open_connection(*self._targets[name])
         except OSError:
             return
-        self._lines.append(line := _Line())
+        self._lines.append(line := _Line(self._delay))
         with closing(to_peer):
             await all_of(line.carry(from_caller, to_peer), line.carry(from_peer, to_caller))
         self._lines.remove(line)
