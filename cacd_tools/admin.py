@@ -3,7 +3,9 @@
 import json
 import urllib.error
 import urllib.request
+from contextlib import suppress
 from dataclasses import dataclass, field
+from http import HTTPStatus
 from http.client import HTTPException
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,7 @@ from urllib.parse import urlsplit
 
 from cacd_bootstrap.files import ADMIN_TOKEN_FILE, ENDPOINTS_FILE
 from cacd_bootstrap.limits import PLAN_TIMEOUT
+from cacd_bootstrap.runtime.dashboard.token import dashboard_token
 from cacd_node.errors import CacdError, DaemonUnavailable, InvalidArgument, StateError
 from cacd_node.limits import MIB
 from cacd_node.process.folder import is_abandoned
@@ -64,6 +67,10 @@ def _is_one_word(text: str) -> bool:
     return text.isascii() and text.isprintable() and text.split() == [text]
 
 
+class _NotLeading(CacdError):
+    pass
+
+
 class _NoRedirects(urllib.request.HTTPRedirectHandler):
     def redirect_request(self, *_: object, **__: object) -> None:
         return None
@@ -77,6 +84,20 @@ class Admin:
     def __post_init__(self) -> None:
         if not _is_one_word(self.token):
             raise InvalidArgument(f"the admin token is malformed; copy it from {ADMIN_TOKEN_FILE}")
+
+    @property
+    def dashboard_token(self) -> str:
+        return dashboard_token(self.token)
+
+    @property
+    def dashboard_url(self) -> str:
+        """A browser sends no fragment, so the token stays out of every log on the way."""
+        return f"{self.url}/#token={self.dashboard_token}"
+
+    def check_token(self) -> None:
+        """A standby passes: it checks the token before it says that it does not lead."""
+        with suppress(_NotLeading):
+            self._call("GET", "status", expect="fingerprint")
 
     def peers(self) -> dict[str, Any]:
         return self._call("GET", "peers", expect="peers")
@@ -126,7 +147,8 @@ class Admin:
         if isinstance(answer, dict) and status < 300 and expect in answer:
             return answer
         if isinstance(answer, dict) and "error" in answer:
-            raise CacdError(f"the coordinator at {self.url} refused: {answer['error']}")
+            kind = _NotLeading if status == HTTPStatus.SERVICE_UNAVAILABLE else CacdError
+            raise kind(f"the coordinator at {self.url} refused: {answer['error']}")
         raise DaemonUnavailable(f"{self.url} is not a coordinator's admin API (HTTP {status})")
 
     def _exchange(

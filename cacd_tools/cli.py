@@ -19,6 +19,7 @@ COMMANDS = (
     "trace",
     "status",
     "peers",
+    "dashboard",
     "token",
     "approve",
     "revoke",

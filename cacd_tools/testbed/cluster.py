@@ -69,6 +69,7 @@ class Cluster:
         )
         self.address = endpoints["listen"]
         self._admin = Admin(endpoints["http"], read_admin_token(self.coordinator_dir))
+        self.dashboard_url = self._admin.dashboard_url
         self.token_file.write_text(await asyncio.to_thread(self._admin.create_token))
 
     async def start_peers(self, names: list[str]) -> None:

@@ -11,6 +11,7 @@ from cacd_bootstrap.planning.demand import Demand
 from cacd_bootstrap.planning.planner import PlanOptions
 from cacd_node.errors import DaemonUnavailable
 from cacd_node.process.running import allow_many_sockets, run
+from cacd_tools.output import note
 from cacd_tools.testbed.cluster import Cluster
 from cacd_tools.testbed.forecast import Forecast, informed_hops
 from cacd_tools.testbed.ledger import Ledger
@@ -67,6 +68,7 @@ class Testbed:
     async def _exercise(self, cluster: Cluster, signals: "_Signals") -> Outcome:
         declared = self.demand if self.informed else None
         await cluster.start_coordinator(self.coordinator_flags, declared)
+        note(f"dashboard: {cluster.dashboard_url}")
         await cluster.start_peers(self.demand.names)
         # Linking is mostly waiting, so there is time to plan: after the last fork, which a busy
         # thread could make unsafe, and before the first message.

@@ -1,0 +1,69 @@
+"""The routes that feed the page. They are no public API: they change whenever the page does."""
+
+import asyncio
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from cacd_bootstrap.runtime.dashboard import limits
+from cacd_bootstrap.runtime.dashboard.access import Access
+from cacd_bootstrap.runtime.dashboard.assets import HEADERS
+from cacd_bootstrap.runtime.dashboard.picture import route
+from cacd_bootstrap.runtime.dashboard.snapshots import Snapshots
+from cacd_bootstrap.runtime.office import NotLeading, Office
+from cacd_node.errors import InvalidArgument, UnknownPeer
+from cacd_node.wire.names import parse_name
+
+
+def dashboard_data(office: Office, access: Access) -> web.Application:
+    @web.middleware
+    async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
+        if objection := access.objection(request):
+            refusal = _error(401, objection)
+            refusal.headers["WWW-Authenticate"] = "Bearer"
+            return refusal
+        try:
+            return await handler(request)
+        except InvalidArgument as error:
+            return _error(400, str(error))
+        except UnknownPeer as error:
+            return _error(404, str(error))
+        except NotLeading as error:
+            return _error(503, str(error))
+
+    answers = _Answers(office)
+    app = web.Application(middlewares=[guard])
+    app.router.add_get("/overlay", answers.overlay)
+    app.router.add_get("/route", answers.route)
+    return app
+
+
+class _Answers:
+    def __init__(self, office: Office) -> None:
+        self._office = office
+        self._snapshots = Snapshots(office)
+        self._routing = asyncio.Lock()
+        self._waiting = 0
+
+    async def overlay(self, request: web.Request) -> web.Response:
+        body, gzipped = await self._snapshots.current()
+        headers = HEADERS
+        if "gzip" in request.headers.get("Accept-Encoding", ""):
+            body, headers = gzipped, headers | {"Content-Encoding": "gzip"}
+        return web.Response(body=body, content_type="application/json", headers=headers)
+
+    async def route(self, request: web.Request) -> web.Response:
+        src, dst = (parse_name(request.query.get(end, "")) for end in ("from", "to"))
+        if self._waiting >= limits.MAX_WAITING_ROUTES:
+            return _error(429, "too many routes are being asked for at once")
+        self._waiting += 1
+        try:
+            async with self._routing:
+                found = await asyncio.to_thread(route, self._office.leader().core.overlay, src, dst)
+        finally:
+            self._waiting -= 1
+        return web.json_response(found, headers=HEADERS)
+
+
+def _error(status: int, cause: str) -> web.Response:
+    return web.json_response({"error": cause}, status=status, headers=HEADERS)

@@ -1,0 +1,147 @@
+"""What the page shows, as JSON of a bounded size. Only `Moment.of` needs the event loop."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from heapq import nlargest, nsmallest
+from time import time
+from typing import Any, NamedTuple, Self
+
+from cacd_bootstrap.core.coordinator import PeerStatus
+from cacd_bootstrap.core.overlay import Overlay
+from cacd_bootstrap.planning.measured import Row
+from cacd_bootstrap.runtime.dashboard import limits
+from cacd_bootstrap.runtime.dashboard.heat import Heat, rounded
+from cacd_bootstrap.runtime.history import Sample
+from cacd_bootstrap.runtime.server import Server
+from cacd_node.errors import UnknownPeer
+from cacd_node.overlay.ring import RING, Segment
+from cacd_node.overlay.router import Model
+from cacd_node.overlay.topology import BACKWARD, DIRECT, Topology, kind_names
+from cacd_node.trust.certificates import shown
+
+_Json = dict[str, Any]
+
+
+class Moment(NamedTuple):
+    """Nothing in it is ever changed, so a thread may read it."""
+
+    time: float
+    fingerprint: bytes
+    overlay: Overlay
+    peers: Sequence[PeerStatus]
+    rows: Sequence[Row]
+    samples: Sequence[Sample]
+    relay_load: Mapping[str, float]
+
+    @classmethod
+    def of(cls, server: Server) -> Self:
+        core, history = server.core, server.history
+        return cls(
+            time(),
+            core.authority.fingerprint,
+            core.overlay,
+            core.peers(),
+            core.matrix.rows(),
+            list(history.samples),
+            history.relay_load,
+        )
+
+
+def picture(moment: Moment) -> _Json:
+    head, graph, heat = moment.overlay.head, moment.overlay.topology, Heat(moment.rows)
+    listed = _most_notable(moment.peers, graph)
+    return {
+        "time": moment.time,
+        "fingerprint": shown(moment.fingerprint),
+        "epoch": head.epoch,
+        "layout": head.layout,
+        "routing": head.routing,
+        "states": Counter(peer.state for peer in moment.peers),
+        "placed": len(graph.layout),
+        "link_count": sum(map(len, graph.adjacent.values())) // 2,
+        "max_degree": graph.max_degree,
+        "peers": [_peer(peer, moment, heat) for peer in listed],
+        "links": _links(listed, graph),
+        "demand": heat.map(),
+        "samples": list(map(_sample, moment.samples)),
+    }
+
+
+def route(overlay: Overlay, src: str, dst: str) -> _Json:
+    """`path` is null if the packet would be lost. Each step has the link that it came by."""
+    graph, head = overlay.topology, overlay.head
+    segments = graph.layout.segments
+    for name in (src, dst):
+        if name not in segments:
+            raise UnknownPeer(f"no peer named {name} is on the ring")
+    names = Model(graph, head.routing).route(src, dst)
+    path = names and [
+        {
+            "name": name,
+            "via": kind_names(graph.adjacent[before].get(name, 0)),
+            **_place(segments[name]),
+        }
+        for before, name in zip([src, *names], names, strict=False)
+    ]
+    return {"epoch": head.epoch, "path": path}
+
+
+def _segment_of(peer: PeerStatus, graph: Topology) -> Segment | None:
+    """An applicant may ask for the name of a member."""
+    return None if peer.state == "pending" else graph.layout.segments.get(peer.name)
+
+
+def _most_notable(peers: Sequence[PeerStatus], graph: Topology) -> list[PeerStatus]:
+    """Those that are not up, then those with the longest segments."""
+
+    def rank(peer: PeerStatus) -> tuple[bool, int]:
+        segment = _segment_of(peer, graph)
+        return peer.state != "up", segment.length if segment else 0
+
+    return sorted(nlargest(limits.MAX_PEERS, peers, key=rank), key=lambda peer: peer.name)
+
+
+def _place(segment: Segment) -> _Json:
+    return {
+        "start": segment.start / RING,
+        "length": segment.length / RING,
+        "codeword": str(segment.codeword),
+    }
+
+
+def _peer(peer: PeerStatus, moment: Moment, heat: Heat) -> _Json:
+    graph, name = moment.overlay.topology, peer.name
+    described: _Json = {"name": name, "state": peer.state, "address": str(peer.address)}
+    if segment := _segment_of(peer, graph):
+        described |= _place(segment) | {
+            "degree": len(graph.adjacent[name]),
+            "relay": rounded(moment.relay_load.get(name, 0)),
+            "sent": heat.share(heat.sent.get(name, 0)),
+            "received": heat.share(heat.received.get(name, 0)),
+        }
+    return described
+
+
+def _links(listed: Sequence[PeerStatus], graph: Topology) -> list[tuple[int, int, int]]:
+    """Two indices into `listed`, and the kinds. One end's backward is the other's left or right."""
+    index = {peer.name: at for at, peer in enumerate(listed) if _segment_of(peer, graph)}
+    links = (
+        (at, index[other], (kinds | graph.adjacent[other][name]) & ~BACKWARD)
+        for name, at in index.items()
+        for other, kinds in graph.adjacent[name].items()
+        if name < other and other in index
+    )
+    return nsmallest(limits.MAX_LINKS, links, key=lambda link: link[2] != DIRECT)
+
+
+def _sample(sample: Sample) -> _Json:
+    return {
+        "time": round(sample.time, 1),
+        "epoch": sample.epoch,
+        "layout": sample.layout,
+        "peers": sample.peers,
+        "rate": rounded(sample.messages_per_second),
+        "measured": rounded(sample.measured_hops),
+        "predicted": rounded(sample.predicted_hops),
+        "entropy": rounded(sample.entropy),
+    }

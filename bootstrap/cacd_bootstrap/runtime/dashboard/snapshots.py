@@ -1,0 +1,39 @@
+"""One picture of the overlay for all viewers, made in a thread and not too often."""
+
+import asyncio
+import gzip
+import json
+from time import monotonic
+from typing import NamedTuple
+
+from cacd_bootstrap.runtime.dashboard import limits
+from cacd_bootstrap.runtime.dashboard.picture import Moment, picture
+from cacd_bootstrap.runtime.office import Office
+
+
+class Snapshot(NamedTuple):
+    plain: bytes
+    gzipped: bytes
+
+
+class Snapshots:
+    def __init__(self, office: Office) -> None:
+        self._office = office
+        self._making = asyncio.Lock()
+        self._latest: Snapshot | None = None
+        self._expires = 0.0
+
+    async def current(self) -> Snapshot:
+        async with self._making:
+            server = self._office.leader()  # first, so that a deposed leader shows nothing
+            if self._latest is None or monotonic() >= self._expires:
+                began = monotonic()
+                self._latest = await asyncio.to_thread(_encoded, Moment.of(server))
+                rest = limits.SNAPSHOT_REST * (monotonic() - began)
+                self._expires = monotonic() + max(limits.SNAPSHOT_LIFE, rest)
+            return self._latest
+
+
+def _encoded(moment: Moment) -> Snapshot:
+    plain = json.dumps(picture(moment), separators=(",", ":")).encode()
+    return Snapshot(plain, gzip.compress(plain, compresslevel=3))

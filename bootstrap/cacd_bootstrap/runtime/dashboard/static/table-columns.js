@@ -1,0 +1,46 @@
+// The table's columns: what each shows, and how peers are sorted and searched.
+
+import { NONE, byName, count, percent, rate } from "./format.js";
+
+const STATES = ["down", "cut off", "pending", "joining", "up"]; // trouble first
+
+const text = (key, title, compare = byName) => ({ key, title, compare, show: (value) => value ?? NONE });
+const number = (key, title, show, meaning) => ({
+  key,
+  title,
+  show,
+  meaning,
+  numeric: true,
+  compare: (a, b) => a - b,
+});
+
+export const COLUMNS = [
+  text("name", "Name"),
+  text("state", "State", (a, b) => STATES.indexOf(a) - STATES.indexOf(b)),
+  text("codeword", "Codeword", (a, b) => (a > b) - (a < b)),
+  number("length", "Segment", percent, "Its share of the ring"),
+  number("degree", "Degree", count, "Its links in the plan"),
+  number("sent", "Sends", percent, "Its share of the demand, as a sender"),
+  number("received", "Receives", percent, "Its share of the demand, as a receiver"),
+  number("relay", "Relay load", rate, "Packets a second that it passes on for others"),
+  text("address", "Address"),
+];
+
+/** Peers with no value come last, in either direction. */
+export const comparing = ({ key, compare }, direction) => (a, b) => {
+  const missing = (a[key] === undefined) - (b[key] === undefined);
+  const order = missing || (a[key] === undefined ? 0 : direction * compare(a[key], b[key]));
+  return order || byName(a.name, b.name);
+};
+
+/** Every word must match. A codeword needs its "cw:", or digits in a name would match most. */
+export function matching(query) {
+  const words = query.toLowerCase().split(/\s+/).filter(Boolean);
+  return ({ name, state, address, codeword }) =>
+    words.every((word) => {
+      if (word.startsWith("cw:")) return codeword?.startsWith(word.slice(3));
+      // Likewise an address: bare digits would match ports.
+      const inAddress = /[.:]/.test(word) && address.toLowerCase().includes(word);
+      return name.includes(word) || state.includes(word) || inAddress;
+    });
+}
