@@ -25,6 +25,7 @@ COMMANDS = (
     "revoke",
     "demand",
     "replan",
+    "store",
     "plan",
     "simulate",
     "experiments",

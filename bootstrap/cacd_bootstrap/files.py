@@ -1,5 +1,17 @@
 """The files of a coordinator's state folder."""
 
+import os
+from pathlib import Path
+
 ADMIN_TOKEN_FILE = "admin.token"
 DATABASE_FILE = "state.sqlite"
 ENDPOINTS_FILE = "endpoints.json"  # exists only while the coordinator serves
+
+
+def sync_folder(path: Path) -> None:
+    """Makes the names of new files in it durable."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

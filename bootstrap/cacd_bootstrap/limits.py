@@ -74,3 +74,20 @@ SPREAD_PER_LINK = 0.02  # a few handshakes' time: peers that share a host still 
 LONGEST_SPREAD = 8.0
 STAGING_QUIET = 1.5  # once most peers are ready, the rest get this long after the latest
 STAGING_LONGEST_WAIT = 5.0  # after the spread
+
+# --- Standby coordinators, on etcd
+
+LEASE = 6  # outlasts an election in etcd, and leaves a failover well within 15 s
+LEASE_MARGIN = 0.5  # a leader gives up this long before etcd would depose it
+LEASE_RENEWAL = 0.5
+CAMPAIGN_INTERVAL = 0.5  # how often a standby looks whether there still is a leader
+TAKEOVER_SWEEPS = 25  # instead of RETURN_SWEEPS: peers may first wait at addresses that are silent
+ETCD_RENEWAL_TIMEOUT = 1.0  # for one endpoint, so that several can be tried within a lease
+ETCD_TIMEOUT = 3.0  # for one endpoint, in any other call
+ETCD_RETRY = 0.1
+ETCD_PIECE_BYTES = 256 * 1024  # well under the 1.5 MiB of a request, and holds up no heartbeat
+ETCD_PAGE_PIECES = 64  # read at once: 16 MiB at most
+ETCD_PIECE_OVERHEAD = 1024  # charged per piece, so that limits in bytes bound their number too
+ETCD_LOG_SLACK = 1024 * 1024  # the log is rewritten when it is this much over twice its first size
+ETCD_HISTORY_BYTES = 64 * 1024 * 1024  # between compactions; etcd's default quota is 2 GiB
+MIN_STORE_SECRET = 32  # characters; it is not stretched, so it must be random and no password

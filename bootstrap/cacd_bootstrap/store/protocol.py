@@ -3,6 +3,16 @@
 from collections.abc import Mapping
 from typing import Protocol
 
+from cacd_node.errors import StateError
+
+
+class Damaged(StateError):
+    """Only a backup helps."""
+
+
+class Unavailable(StateError):
+    """A shared store cannot be reached, or is no longer this process's to write. That may pass."""
+
 
 class Store(Protocol):
     """Calls block, come from any thread but one at a time, and raise StateError.
@@ -15,5 +25,8 @@ class Store(Protocol):
 
     def commit(self, changes: Mapping[str, bytes | None]) -> None:
         """Make all of `changes` durable, or none of them. None deletes a key."""
+
+    def confirm(self) -> None:
+        """Raises Unavailable if another process may be the writer by now. Never blocks."""
 
     def close(self) -> None: ...

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
 
+from cacd_bootstrap.store.protocol import Damaged
 from cacd_node.errors import StateError
 from cacd_node.wire.stream import describe
 
@@ -19,12 +20,15 @@ PRAGMA user_version = {FORMAT_VERSION};
 class SqliteStore:
     """It keeps the rollback journal: commits are rare, and the one file is then the whole state."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, *, only_to_read: bool = False) -> None:
         self._path = path
         with self._failing_to("open"):
-            if not path.exists():
+            if only_to_read:
+                path.open("rb").close()  # SQLite would create it, or not say what is wrong
+            elif path.exists():
+                path.chmod(0o600)  # it holds the authority's key, and a copy may be readable
+            else:
                 _create(path)
-            path.chmod(0o600)  # it holds the authority's key, and a restored copy may be readable
             self._database = sqlite3.connect(path, check_same_thread=False)
             try:
                 self._check()
@@ -48,6 +52,9 @@ class SqliteStore:
             self._database.executemany("INSERT OR REPLACE INTO entries VALUES (?, ?)", written)
             self._database.executemany("DELETE FROM entries WHERE key = ?", deleted)
 
+    def confirm(self) -> None:
+        """The lock on the state folder lasts as long as the process."""
+
     def close(self) -> None:
         self._database.close()
 
@@ -60,7 +67,7 @@ class SqliteStore:
             )
         (verdict,) = self._database.execute("PRAGMA integrity_check(1)").fetchone()
         if version != FORMAT_VERSION or verdict != "ok":
-            raise StateError(f"{self} is damaged; restore it from a backup")
+            raise Damaged(f"{self} is damaged; restore it from a backup")
 
     @contextmanager
     def _failing_to(self, verb: str) -> Iterator[None]:
@@ -69,7 +76,7 @@ class SqliteStore:
         except (sqlite3.OperationalError, OSError) as error:
             raise StateError(f"cannot {verb} {self}: {describe(error)}") from None
         except (sqlite3.Error, UnicodeDecodeError) as error:
-            raise StateError(f"{self} is damaged ({error}); restore it from a backup") from None
+            raise Damaged(f"{self} is damaged ({error}); restore it from a backup") from None
 
 
 def _create(path: Path) -> None:

@@ -1,0 +1,30 @@
+"""Turns a backup into a state that running peers will follow.
+
+Peers ignore whatever is not newer than what they hold, and nobody knows how far the epoch got
+after the backup. So it jumps to the Unix time in milliseconds. Epochs come far more slowly than
+that, so this also overtakes all that followed an earlier restore.
+"""
+
+from collections.abc import Mapping
+from datetime import datetime
+
+from cacd_bootstrap.core.saved import Head, Saved
+from cacd_node.wire.documents import Revocations
+
+
+def restored(backup: Mapping[str, bytes], replaced: Saved, wall: datetime) -> dict[str, bytes]:
+    """`replaced` is what survives of the same overlay's later state; it may be empty."""
+    saved, entries = Saved.parse(backup), dict(backup)
+    used = max(max(head.epoch, head.staged) for head in (saved.head, replaced.head))
+    epoch = max(used + 1, int(wall.timestamp() * 1000))
+    # A new layout too: the segments that peers have cached may have moved since the backup.
+    entries["head"] = Head(epoch=epoch, layout=epoch, routing=saved.head.routing).encode()
+    for name, place in saved.places.items():
+        entries[f"place/{name}"] = place.model_copy(update={"epoch": epoch}).encode()
+    # Otherwise the serial stays, so that peers keep their later list rather than take this one.
+    if replaced.revocations.keys:
+        lists = saved.revocations, replaced.revocations
+        keys = list(dict.fromkeys(key for each in lists for key in each.keys))
+        serial = max(each.serial for each in lists) + 1
+        entries["revoked"] = Revocations(serial=serial, keys=keys).encode()
+    return entries

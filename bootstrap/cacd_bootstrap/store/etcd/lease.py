@@ -1,0 +1,69 @@
+"""Leadership: the key `leader`, which etcd deletes when its holder's lease runs out."""
+
+from contextlib import suppress
+from math import inf
+from time import monotonic
+
+from cacd_bootstrap import limits
+from cacd_bootstrap.store.etcd.gateway import Gateway, changed_at, get, leased_by, put
+from cacd_bootstrap.store.protocol import Unavailable
+from cacd_node.wire.names import printable
+
+
+class Occupied(Unavailable):
+    def __init__(self, holder: bytes) -> None:
+        self.holder = printable(holder.decode(errors="replace"))
+        super().__init__(f"the leader is {self.holder}")
+
+
+class Lease:
+    """One term of office. Writes rest on `fence` alone; the clock only ends the term early."""
+
+    def __init__(self, gateway: Gateway, holder: str) -> None:
+        """Raises Occupied if there is a leader."""
+        self._gateway = gateway
+        self._key = key = gateway.url.key_of("leader")
+        if leader := gateway.read(get(key)).found.get(key):  # a read costs etcd no disk sync
+            raise Occupied(leader.value)
+        asked = monotonic()
+        self._id = int(gateway.call("lease/grant", {"TTL": limits.LEASE})["ID"])
+        self.ends_at = asked + limits.LEASE - limits.LEASE_MARGIN
+        self._trouble = "it was not renewed in time"
+        self.fence = leased_by(key, self._id)
+        claim = put(key, holder.encode(), self._id)
+        leader = gateway.transact([changed_at(key, 0)], [claim], [get(key)]).found.get(key)
+        if leader and leader.lease != self._id:  # it is ours if the first answer was lost
+            self.release()
+            raise Occupied(leader.value)
+
+    def confirm(self) -> None:
+        if monotonic() >= self.ends_at:
+            raise Unavailable(f"the lease has ended: {self._trouble}")
+
+    def renew(self) -> None:
+        """Raises only once the term is over. One that has ended never resumes."""
+        self.confirm()
+        asked, timeout = monotonic(), limits.ETCD_RENEWAL_TIMEOUT
+        try:
+            answer = self._gateway.call("lease/keepalive", {"ID": str(self._id)}, timeout)
+            # The key can be deleted while the lease lives, and only a quorum knows for sure.
+            held = self._gateway.call("kv/txn", {"compare": [self.fence]}, timeout)
+        except Unavailable as error:
+            self._trouble = str(error)
+        else:
+            self.confirm()
+            if int(answer.get("TTL", 0)) > 0 and held.get("succeeded"):
+                self.ends_at = asked + limits.LEASE - limits.LEASE_MARGIN
+                self._trouble = "it was not renewed in time"
+            else:
+                self.end("etcd has taken it away")
+        self.confirm()
+
+    def end(self, reason: str) -> None:
+        self.ends_at, self._trouble = -inf, reason
+
+    def release(self) -> None:
+        """So that a standby need not wait for the lease to run out."""
+        self.end("it was given up")
+        with suppress(Unavailable):
+            self._gateway.call("lease/revoke", {"ID": str(self._id)}, limits.ETCD_RENEWAL_TIMEOUT)

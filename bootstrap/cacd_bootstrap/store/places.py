@@ -1,0 +1,153 @@
+"""The places that hold a coordinator's state, as an operator's command sees them."""
+
+import socket
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from threading import Event, Thread
+from typing import NamedTuple
+
+from cacd_bootstrap import limits
+from cacd_bootstrap.files import DATABASE_FILE, sync_folder
+from cacd_bootstrap.store.etcd.gateway import Gateway
+from cacd_bootstrap.store.etcd.lease import Lease, Occupied
+from cacd_bootstrap.store.etcd.log import read_entries, read_tip
+from cacd_bootstrap.store.etcd.store import EtcdStore
+from cacd_bootstrap.store.etcd.url import EtcdUrl
+from cacd_bootstrap.store.protocol import Damaged, Unavailable
+from cacd_bootstrap.store.sqlite import SqliteStore
+from cacd_node.errors import StateError
+from cacd_node.process.folder import StateFolder, is_abandoned, user_path
+from cacd_node.wire.stream import describe
+
+Entries = dict[str, bytes]
+
+
+class Held(NamedTuple):
+    """A place in which no coordinator leads, or can begin to."""
+
+    read: Callable[[], Entries]
+    replace: Callable[[Entries], None]
+
+
+@dataclass(frozen=True)
+class InFile:
+    path: Path
+
+    def __str__(self) -> str:
+        return str(self.path)
+
+    def read(self) -> Entries:
+        """One statement, so it sees whole commits only."""
+        with self._failing_to("read"):
+            if not self.path.exists():
+                return {}
+        with closing(SqliteStore(self.path, only_to_read=True)) as store:
+            return store.load()
+
+    @contextmanager
+    def held(self) -> Iterator[Held]:
+        with ExitStack() as stack:
+            with self._failing_to("use"):
+                path = self.path.resolve()
+                used = (path.parent / "lock").exists()
+            if path.name == DATABASE_FILE:
+                if used and not is_abandoned(path.parent):
+                    raise StateError(f"a coordinator is using {path.parent}; stop it first")
+                stack.enter_context(closing(StateFolder(path.parent)))
+            yield self.unlocked()
+
+    def unlocked(self) -> Held:
+        return Held(self.read, self._replace)
+
+    def _replace(self, entries: Entries) -> None:
+        with self._failing_to("write"):
+            try:
+                gone: dict[str, bytes | None] = dict.fromkeys(self.read())
+            except Damaged:
+                gone = {}
+                self.path.replace(f"{self.path}.damaged")
+            if self.path.exists():
+                _commit(self.path, gone | entries)
+            else:
+                self._create(entries)
+
+    def _create(self, entries: Entries) -> None:
+        """It appears whole: an empty store would start a new overlay."""
+        draft = Path(f"{self.path}.part")
+        for leftover in (draft, Path(f"{draft}-journal"), Path(f"{self.path}-journal")):
+            leftover.unlink(missing_ok=True)
+        try:
+            _commit(draft, dict(entries))
+            draft.replace(self.path)
+        finally:
+            draft.unlink(missing_ok=True)
+        sync_folder(self.path.parent)
+
+    @contextmanager
+    def _failing_to(self, verb: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise StateError(f"cannot {verb} {self}: {describe(error)}") from None
+
+
+@dataclass(frozen=True)
+class InEtcd:
+    url: EtcdUrl
+
+    def __str__(self) -> str:
+        return str(self.url)
+
+    def read(self) -> Entries:
+        with closing(Gateway(self.url)) as gateway:
+            return read_entries(gateway, read_tip(gateway))
+
+    @contextmanager
+    def held(self) -> Iterator[Held]:
+        with closing(Gateway(self.url)) as gateway:
+            try:
+                lease = Lease(gateway, f"`cacd store` on {socket.gethostname()}")
+            except Occupied as leader:
+                raise StateError(
+                    f"{self} has a leader, {leader.holder}; stop all its coordinators first"
+                ) from None
+            with _renewed(lease):
+                yield Held(self.read, lambda entries: EtcdStore(gateway, lease).replace(entries))
+
+
+Place = InFile | InEtcd
+
+
+def parse_place(text: str) -> Place:
+    """An etcd URL, a SQLite file, or else a state folder."""
+    if "://" in text:
+        return InEtcd(EtcdUrl.parse(text))
+    path = user_path(text)
+    is_file = path.is_file() or (path.suffix == ".sqlite" and not path.is_dir())
+    return InFile(path if is_file else path / DATABASE_FILE)
+
+
+def _commit(path: Path, changes: dict[str, bytes | None]) -> None:
+    with closing(SqliteStore(path)) as store:
+        store.commit(changes)
+
+
+@contextmanager
+def _renewed(lease: Lease) -> Iterator[None]:
+    done = Event()
+
+    def renew() -> None:
+        with suppress(Unavailable):  # the next write says so
+            while not done.wait(limits.LEASE_RENEWAL):
+                lease.renew()
+
+    renewer = Thread(target=renew)
+    renewer.start()
+    try:
+        yield
+    finally:
+        done.set()
+        renewer.join()
+        lease.release()

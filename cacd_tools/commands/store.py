@@ -1,0 +1,92 @@
+"""cacd store"""
+
+from collections.abc import Callable
+from functools import wraps
+from pathlib import Path
+from typing import Any
+
+import click
+
+from cacd_bootstrap.core.saved import Saved
+from cacd_bootstrap.files import DATABASE_FILE
+from cacd_bootstrap.runtime import transfer
+from cacd_bootstrap.store.etcd.url import EtcdUrl
+from cacd_bootstrap.store.places import InEtcd, InFile, Place, parse_place
+from cacd_node.process.folder import default_state_dir
+from cacd_node.trust.certificates import shown
+from cacd_tools.commands.option_types import USER_PATH
+from cacd_tools.output import json_option, note, print_json, print_line
+
+
+def _place_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Adds the coordinator's own two flags, and passes `place` in their place."""
+
+    @click.option(
+        "--state-dir",
+        type=USER_PATH,
+        metavar="DIR",
+        envvar="CACD_STATE_DIR",
+        show_envvar=True,
+        help="The coordinator's state folder.",
+    )
+    @click.option(
+        "--store",
+        "url",
+        metavar="URL",
+        envvar="CACD_STORE",
+        show_envvar=True,
+        help="The coordinator's --store, if its state is in etcd.",
+    )
+    @wraps(command)
+    def with_place(state_dir: Path | None, url: str | None, **others: Any) -> None:
+        database = (state_dir or default_state_dir("bootstrap")) / DATABASE_FILE
+        command(place=InFile(database) if url is None else InEtcd(EtcdUrl.parse(url)), **others)
+
+    return with_place
+
+
+@click.group()
+def store() -> None:
+    """Back up, restore or move the coordinator's state."""
+
+
+@store.command()
+@click.argument("source")
+@click.argument("destination")
+@json_option
+def copy(source: str, destination: str, as_json: bool) -> None:
+    """Copy a stopped coordinator's state to an empty place.
+
+    Each is a state folder, a .sqlite file or an etcd:// URL.
+    """
+    old, new = parse_place(source), parse_place(destination)
+    _report(f"copied to {new}", transfer.copy(old, new), as_json)
+    note(f"start coordinators on only one of the two: {old} still holds the authority's key")
+
+
+@store.command()
+@click.argument("file", type=USER_PATH)
+@_place_options
+@json_option
+def backup(file: Path, place: Place, as_json: bool) -> None:
+    """Write the state to a new, private file. The coordinator may be running."""
+    _report(f"backed up to {file}", transfer.back_up(place, InFile(file)), as_json)
+
+
+@store.command()
+@click.argument("file", type=USER_PATH)
+@_place_options
+@json_option
+def restore(file: Path, place: Place, as_json: bool) -> None:
+    """Replace a stopped coordinator's state by a backup. Peers may be running."""
+    _report(f"restored to {place}", transfer.restore(InFile(file), place), as_json)
+    note("check the tokens and the revocations: those since the backup may have been forgotten")
+
+
+def _report(done: str, saved: Saved, as_json: bool) -> None:
+    assert saved.authority, "an empty store is never transferred"
+    overlay, epoch, peers = shown(saved.authority.fingerprint), saved.head.epoch, len(saved.places)
+    if as_json:
+        print_json({"fingerprint": overlay, "epoch": epoch, "peers": peers})
+    else:
+        print_line(f"{done}: the overlay {overlay} at epoch {epoch}, with {peers} placed")
