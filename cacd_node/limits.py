@@ -144,6 +144,7 @@ NOTIFY_STARTING_INTERVAL = 0.1
 JOIN_TIMEOUT = 30.0  # outlasts the eviction of a dead predecessor or neighbour
 PULSE_INTERVAL = 2.0
 DEAD_PULSES = 5
+FAILOVER_PULSES = 3  # instead, given other addresses: a leader so silent has lost its lease
 MAX_PULSE_NAMES = 1024
 MAX_REPORT_NAMES = 512  # destinations in one report of demand; the meter holds twice as many
 MAX_REPORT_COUNT = 1e12  # keeps the coordinator's sums finite

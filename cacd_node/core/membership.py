@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import cycle, islice
+from itertools import islice
 from typing import TypeVar
 
 from cacd_node import limits
-from cacd_node.core.backoff import Backoff
 from cacd_node.core.context import Alarm, Context, log
+from cacd_node.core.coordinators import Coordinators
 from cacd_node.core.effects import Close, Dial, SaveAssignment, SaveIdentity, Stopped, Write
 from cacd_node.core.links import Links
 from cacd_node.core.meter import Meter
@@ -86,9 +86,7 @@ class Membership:
         self._on_found = on_found
         self._session: _Session | None = None
         self._introduced = False
-        self._addresses = cycle(application.coordinators)
-        self._complaints: dict[Address, str] = {}
-        self._backoff = Backoff(context)
+        self._coordinators = Coordinators(context, application.coordinators)
         self._redial = Alarm(context, self._dial)
         self._pulse = Alarm(context, self._tick)
         self._resume = Alarm(context, self._resume_alone)
@@ -165,22 +163,21 @@ class Membership:
 
     def closed(self, reason: str) -> None:
         assert self._session
-        address, self._session = self._session.address, None
+        session, self._session = self._session, None
         self._pulse.clear()
-        self.state = f"{address}: {reason}"
+        self.state = f"{session.address}: {reason}"
         if self.leaving:
             self._departure.at(min(self._departure.when, self._context.now + limits.LEAVE_DRAIN))
             return
-        if self._complaints.get(address) != reason:
-            self._complaints[address] = reason
-            log.warning("waiting for the coordinator at %s", self.state)
-        self._redial.after(self._backoff.next_delay())
-        self._resume_alone()
+        delay = self._coordinators.failed(reason, greeted=session.anchor is not None)
+        self.state = self._coordinators.excuse
+        self._redial.after(delay)
+        if delay:
+            self._resume_alone()
 
     def _dial(self) -> None:
-        self._session = session = _Session(next(self._context.ids), next(self._addresses))
-        if not self._complaints:
-            self.state = f"{session.address}: no answer yet"
+        self._session = session = _Session(next(self._context.ids), self._coordinators.current)
+        self.state = self._coordinators.excuse
         self._context.effects.append(Dial(session.id, session.address, True))
         self._pulse.after(limits.PULSE_INTERVAL)
 
@@ -269,8 +266,7 @@ class Membership:
     def _welcomed(self, session: _Session, anchor: TrustAnchor, welcome: control.Welcome) -> None:
         self._certified(welcome.name, welcome.certificate, anchor)
         session.welcomed, self.state = True, CONNECTED
-        self._complaints.clear()
-        self._backoff.succeeded()
+        self._coordinators.succeeded()
         self._views.unstage()  # if that plan still stands, the coordinator sends it again
         log.info("joined as %s through %s", welcome.name, session.address)
         self._send_pulse()
@@ -304,7 +300,9 @@ class Membership:
     def _tick(self) -> None:
         assert self._session
         self._session.silent_pulses += 1
-        if self._session.silent_pulses > limits.DEAD_PULSES:
+        greeted = self._session.anchor is not None
+        if self._session.silent_pulses > self._coordinators.patience(greeted=greeted):
+            self._coordinators.timed_out()
             self._hang_up("it has gone silent" if self._session.welcomed else "timed out")
         else:
             self._pulse.after(limits.PULSE_INTERVAL)

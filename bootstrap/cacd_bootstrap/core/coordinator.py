@@ -48,6 +48,7 @@ class Policy:
     profile: Profile = "adaptive"
     max_degree: int | None = None
     replan_interval: float = limits.REPLAN_INTERVAL
+    return_sweeps: int = limits.RETURN_SWEEPS
 
 
 class PeerStatus(NamedTuple):
@@ -72,7 +73,7 @@ class Coordinator:
             saved, self.authority, outbox, open_to_all=policy.open_to_all
         )
         self._members = members = Membership(
-            (name, Member(name, binding.ephemeral, absent_sweeps=-limits.RETURN_SWEEPS))
+            (name, Member(name, binding.ephemeral, absent_sweeps=-policy.return_sweeps))
             for name, binding in saved.bindings.items()
             if name in saved.places or binding.ephemeral or binding.key in admission.revoked
         )

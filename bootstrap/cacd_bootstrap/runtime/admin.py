@@ -16,6 +16,7 @@ from cacd_bootstrap.files import ADMIN_TOKEN_FILE
 from cacd_bootstrap.planning.measured import Row, weighted_pairs
 from cacd_bootstrap.runtime import calls
 from cacd_bootstrap.runtime.office import NotLeading, Office
+from cacd_bootstrap.store.protocol import Unavailable
 from cacd_node.errors import CacdError, InvalidArgument
 from cacd_node.process.monitoring import UNCACHED
 from cacd_node.wire.names import quoted
@@ -38,7 +39,7 @@ def admin_api(office: Office, token: str) -> web.Application:
             return _error(error.status, error.reason.lower())
         except InvalidArgument as error:
             return _error(400, str(error))
-        except NotLeading as error:
+        except (NotLeading, Unavailable) as error:
             return _error(503, str(error))
         except CacdError as error:
             return _error(409, str(error))

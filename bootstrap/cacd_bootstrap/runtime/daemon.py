@@ -5,21 +5,24 @@ import json
 import logging
 import secrets
 import shlex
-from contextlib import AsyncExitStack, closing, suppress
-from random import SystemRandom
-from time import monotonic
+import socket
+from contextlib import AsyncExitStack, closing
+from functools import cache
+from pathlib import Path
 
 from cacd_bootstrap import limits
-from cacd_bootstrap.core.coordinator import Coordinator, Policy
+from cacd_bootstrap.core.coordinator import Policy
 from cacd_bootstrap.demand_files import read_demand
 from cacd_bootstrap.files import ADMIN_TOKEN_FILE, DATABASE_FILE, ENDPOINTS_FILE
 from cacd_bootstrap.planning.planner import PlanOptions
 from cacd_bootstrap.runtime.office import Office
 from cacd_bootstrap.runtime.planner import Planner
-from cacd_bootstrap.runtime.server import Server, wall_clock
 from cacd_bootstrap.runtime.settings import CoordinatorSettings
 from cacd_bootstrap.runtime.site import site
-from cacd_bootstrap.store.protocol import Store
+from cacd_bootstrap.runtime.standby import Standby
+from cacd_bootstrap.runtime.term import Post, lead
+from cacd_bootstrap.store.etcd.gateway import Gateway
+from cacd_bootstrap.store.etcd.url import EtcdUrl
 from cacd_bootstrap.store.sqlite import SqliteStore
 from cacd_node.errors import InvalidArgument, StateError
 from cacd_node.process.folder import StateFolder, default_state_dir
@@ -27,9 +30,6 @@ from cacd_node.process.listening import bound_address, listen_on
 from cacd_node.process.monitoring import serving
 from cacd_node.process.running import run_daemon
 from cacd_node.process.systemd import reporting_to_systemd
-from cacd_node.trust.certificates import COORDINATOR_NAME, shown
-from cacd_node.trust.identity import SEED_BYTES
-from cacd_node.trust.tls import coordinator_context
 from cacd_node.wire.names import Address
 
 log = logging.getLogger(__name__)
@@ -46,58 +46,49 @@ async def serve(settings: CoordinatorSettings, stop: asyncio.Event) -> None:
         planner = _planner(settings)
         control = stack.enter_context(listen_on(settings.listen))
         http = stack.enter_context(listen_on(settings.http, "--http"))
-        store = stack.enter_context(closing(SqliteStore(folder.path / DATABASE_FILE)))
-        policy = Policy(
-            open_to_all=settings.open,
-            routing=settings.routing,
-            basis=planner.basis,
-            profile=settings.profile,
-            max_degree=settings.max_degree,
-            replan_interval=settings.replan_interval,
-        )
-        core = _restore(store, policy)
-        server = Server(core, store, planner)
         office = Office()
         await stack.enter_async_context(serving(site(office, settings, _admin_token(folder)), http))
         await stack.enter_async_context(reporting_to_systemd(lambda: _condition(office)))
         stack.callback(folder.remove, ENDPOINTS_FILE)
-
-        async def announce_and_wait() -> None:
-            await server.committed()
-            office.server = server
-            log.info("the fingerprint of this overlay is %s", shown(core.authority.fingerprint))
-            _announce(settings, folder, bound_address(control), bound_address(http))
-            await stop.wait()
-            core.matrix.save()
-            await server.committed()
-
-        # Peers pin the authority, not this key, so it need not outlive the process.
-        identity = core.authority.identity(
-            COORDINATOR_NAME, secrets.token_bytes(SEED_BYTES), wall_clock()
-        )
-        await _until_first_ends(
-            asyncio.create_task(server.run(control, coordinator_context(identity))),
-            asyncio.create_task(announce_and_wait()),
-        )
+        addresses = bound_address(control), bound_address(http)
+        announce_once = cache(lambda: _announce(settings, folder, *addresses))
+        post = Post(office, _policy(settings, planner), planner, control, announce_once, stop)
+        database = folder.path / DATABASE_FILE
+        if settings.store is None:
+            await lead(post, stack.enter_context(closing(SqliteStore(database))))
+        else:
+            _refuse_to_ignore(database, settings.store)
+            gateway = stack.enter_context(closing(Gateway(settings.store)))
+            name = f"{socket.gethostname()}, with its admin API at http://{bound_address(http)}"
+            await Standby(post, gateway, name).run()
 
 
 def _condition(office: Office) -> tuple[bool, str]:
     if office.server is None:
-        return False, f"waiting for {office.excuse}"
+        return office.standing_by, f"waiting for {office.excuse}"
     overlay = office.server.core.overlay
     return True, f"epoch {overlay.head.epoch}, {len(overlay.places)} peers"
 
 
-async def _until_first_ends(*tasks: asyncio.Task[None]) -> None:
-    try:
-        await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-    finally:
-        for task in tasks:
-            task.cancel()
-        await asyncio.wait(tasks)
-    for task in tasks:
-        with suppress(asyncio.CancelledError):
-            task.result()
+def _refuse_to_ignore(database: Path, store: EtcdUrl) -> None:
+    """With the file left there, adding or forgetting --store would silently change the overlay."""
+    if database.exists():
+        raise StateError(
+            f"{database} holds an overlay, and --store names {store}; "
+            "move it there with cacd store copy, then remove the file"
+        )
+
+
+def _policy(settings: CoordinatorSettings, planner: Planner) -> Policy:
+    return Policy(
+        open_to_all=settings.open,
+        routing=settings.routing,
+        basis=planner.basis,
+        profile=settings.profile,
+        max_degree=settings.max_degree,
+        replan_interval=settings.replan_interval,
+        return_sweeps=limits.TAKEOVER_SWEEPS if settings.store else limits.RETURN_SWEEPS,
+    )
 
 
 def _planner(settings: CoordinatorSettings) -> Planner:
@@ -110,14 +101,6 @@ def _planner(settings: CoordinatorSettings) -> Planner:
     for note in file.notes:
         log.info("%s: %s", settings.demand, note)
     return Planner(file.demand, options)
-
-
-def _restore(store: Store, policy: Policy) -> Coordinator:
-    stored = store.load()
-    try:
-        return Coordinator(stored, policy, SystemRandom(), monotonic(), wall_clock())
-    except StateError as error:
-        raise StateError(f"{store} is damaged ({error}); restore it from a backup") from None
 
 
 def _admin_token(folder: StateFolder) -> str:

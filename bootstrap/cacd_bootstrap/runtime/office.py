@@ -12,6 +12,7 @@ class Office:
     def __init__(self) -> None:
         self.server: Server | None = None  # while it leads
         self.excuse = "its state to be loaded"  # what it waits for otherwise
+        self.standing_by = False  # another leads, and this one could take over
 
     def waiting_for(self) -> str | None:
         return None if self.server else self.excuse

@@ -16,7 +16,7 @@ from cacd_bootstrap.core.effects import Action, Close, Log, Send, StartReview
 from cacd_bootstrap.planning.review import Decision, Review
 from cacd_bootstrap.runtime.history import History
 from cacd_bootstrap.runtime.planner import PlanFailed, Planner
-from cacd_bootstrap.store.protocol import Store
+from cacd_bootstrap.store.protocol import Store, Unavailable
 from cacd_node.limits import MAX_FRAME_TO_COORDINATOR, MAX_JOIN_FRAME
 from cacd_node.process.acceptor import accept_forever
 from cacd_node.wire.control import Welcome
@@ -39,7 +39,9 @@ class Server:
         self._streams: dict[int, FrameStream] = {}
         self._closing: dict[int, FrameStream] = {}  # oldest first
         self._stirred = asyncio.Event()
-        self._awaiting_commit: list[asyncio.Event] = []
+        self._awaiting_commit: list[asyncio.Future[bool]] = []  # False: the term ended first
+        self._committing: asyncio.Task[None] | None = None
+        self._ended = False
         self._tasks = asyncio.TaskGroup()
 
     async def run(self, listener: socket.socket, context: ssl.SSLContext) -> None:
@@ -60,11 +62,21 @@ class Server:
         except ExceptionGroup as errors:
             raise errors.exceptions[0] from None
         finally:
-            for stream in list(self._streams.values()):
-                stream.abort()
+            self._end()
+            if self._committing:  # a thread cannot be cancelled, nor the store closed under it
+                await asyncio.gather(self._committing, return_exceptions=True)
+
+    def _end(self) -> None:
+        self._ended = True
+        for stream in list(self._streams.values()):
+            stream.abort()
+        self._wake(len(self._awaiting_commit), durable=False)
 
     async def committed(self) -> None:
-        """Returns once everything that the core has done so far is durable."""
+        """Returns once everything that the core has done so far is durable.
+
+        Like `replan`, it raises Unavailable if the term ends first.
+        """
         self._stirred.set()
         await self._next_commit()
 
@@ -79,9 +91,17 @@ class Server:
         return outcome
 
     async def _next_commit(self) -> None:
-        done = asyncio.Event()
-        self._awaiting_commit.append(done)
-        await done.wait()
+        if not self._ended:
+            self._awaiting_commit.append(done := asyncio.get_running_loop().create_future())
+            if await done:
+                return
+        raise Unavailable("it stopped leading during this call, which may have taken effect")
+
+    def _wake(self, how_many: int, *, durable: bool) -> None:
+        for done in self._awaiting_commit[:how_many]:
+            if not done.cancelled():
+                done.set_result(durable)
+        del self._awaiting_commit[:how_many]
 
     async def _pump(self) -> NoReturn:
         """Whatever arrives during one commit shares the next, so a burst costs few disk syncs."""
@@ -89,22 +109,19 @@ class Server:
             self._stirred.clear()
             self.core.tick(monotonic())
             effects = self.core.take_effects()
-            waiting, self._awaiting_commit = self._awaiting_commit, []
+            waiting = len(self._awaiting_commit)
             if effects.changes:
                 await self._commit(effects.changes)
+            self._store.confirm()  # after a pause, even what needs no write may be out of date
             self._perform(effects.actions)
-            for done in waiting:
-                done.set()
+            self._wake(waiting, durable=True)
             with suppress(TimeoutError):
                 async with asyncio.timeout(self.core.wake_at - monotonic()):
                     await self._stirred.wait()
 
     async def _commit(self, changes: dict[str, bytes | None]) -> None:
-        commit = asyncio.create_task(asyncio.to_thread(self._store.commit, changes))
-        try:
-            await asyncio.shield(commit)
-        finally:
-            await commit  # a thread cannot be cancelled, and the store must not close under it
+        self._committing = asyncio.create_task(asyncio.to_thread(self._store.commit, changes))
+        await asyncio.shield(self._committing)
 
     def _perform(self, actions: list[Action]) -> None:
         written = set()

@@ -8,6 +8,7 @@ from cacd_bootstrap import limits
 from cacd_bootstrap.core.saved import Routing
 from cacd_bootstrap.planning.adaptive import ALWAYS_FEASIBLE_CAP
 from cacd_bootstrap.planning.options import DEFAULT_MAX_DEGREE, Profile
+from cacd_bootstrap.store.etcd.url import EtcdUrl
 from cacd_node.process.folder import default_state_dir
 from cacd_node.process.settings import Settings, UserPath
 from cacd_node.wire.control import DEFAULT_PORT
@@ -22,6 +23,10 @@ def _control_address(value: object) -> Address:
 
 def _http_address(value: object) -> Address:
     return Address.parse(str(value), _HTTP.port).or_loopback()
+
+
+def _store_url(value: object) -> EtcdUrl:
+    return EtcdUrl.parse(str(value))
 
 
 class CoordinatorSettings(Settings):
@@ -45,6 +50,12 @@ class CoordinatorSettings(Settings):
         default_factory=lambda: default_state_dir("bootstrap"),
         title="DIR",
         description="holds the authority's key (default: ~/.local/state/cacd/bootstrap)",
+    )
+    store: Annotated[EtcdUrl | None, PlainValidator(_store_url)] = Field(
+        None,
+        title="URL",
+        description="share the state with standby coordinators, in "
+        "etcd://HOST:PORT[,HOST:PORT...]/PREFIX (default: SQLite, in the state folder)",
     )
     open: bool = Field(False, description="admit any peer, without a token")
     demand: UserPath | None = Field(

@@ -2,11 +2,11 @@
 
 from contextlib import suppress
 from math import inf
-from time import monotonic
 
 from cacd_bootstrap import limits
 from cacd_bootstrap.store.etcd.gateway import Gateway, changed_at, get, leased_by, put
 from cacd_bootstrap.store.protocol import Unavailable
+from cacd_node.clock import uptime
 from cacd_node.wire.names import printable
 
 
@@ -25,7 +25,7 @@ class Lease:
         self._key = key = gateway.url.key_of("leader")
         if leader := gateway.read(get(key)).found.get(key):  # a read costs etcd no disk sync
             raise Occupied(leader.value)
-        asked = monotonic()
+        asked = uptime()
         self._id = int(gateway.call("lease/grant", {"TTL": limits.LEASE})["ID"])
         self.ends_at = asked + limits.LEASE - limits.LEASE_MARGIN
         self._trouble = "it was not renewed in time"
@@ -37,13 +37,13 @@ class Lease:
             raise Occupied(leader.value)
 
     def confirm(self) -> None:
-        if monotonic() >= self.ends_at:
+        if uptime() >= self.ends_at:
             raise Unavailable(f"the lease has ended: {self._trouble}")
 
     def renew(self) -> None:
         """Raises only once the term is over. One that has ended never resumes."""
         self.confirm()
-        asked, timeout = monotonic(), limits.ETCD_RENEWAL_TIMEOUT
+        asked, timeout = uptime(), limits.ETCD_RENEWAL_TIMEOUT
         try:
             answer = self._gateway.call("lease/keepalive", {"ID": str(self._id)}, timeout)
             # The key can be deleted while the lease lives, and only a quorum knows for sure.

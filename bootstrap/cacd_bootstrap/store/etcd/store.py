@@ -52,6 +52,11 @@ class EtcdStore:
     def __str__(self) -> str:
         return str(self._url)
 
+    @property
+    def log_end(self) -> int:
+        """It rises with every commit, from term to term too."""
+        return self._head.end
+
     def load(self) -> dict[str, bytes]:
         self._entries = read_entries(self._gateway, read_tip(self._gateway))
         return dict(self._entries)

@@ -1,0 +1,124 @@
+"""A coordinator on etcd: it stands by, leads when it gets the lease, and stands by again."""
+
+import asyncio
+import logging
+from contextlib import suppress
+from typing import NoReturn
+
+from cacd_bootstrap import limits
+from cacd_bootstrap.runtime.term import Post, lead, until_first_ends
+from cacd_bootstrap.store.etcd.gateway import Gateway
+from cacd_bootstrap.store.etcd.lease import Lease, Occupied
+from cacd_bootstrap.store.etcd.log import read_tip
+from cacd_bootstrap.store.etcd.store import EtcdStore
+from cacd_bootstrap.store.protocol import Unavailable
+from cacd_node.clock import uptime
+from cacd_node.limits import ACCEPT_RETRY
+
+log = logging.getLogger(__name__)
+
+
+class Standby:
+    def __init__(self, post: Post, gateway: Gateway, name: str) -> None:
+        """`name` is how the others refer to this process while it leads."""
+        self._post = post
+        self._gateway = gateway
+        self._name = name
+        self._lease: Lease | None = None
+        self._furthest = 0  # the end of the log, as far as this process has seen it
+
+    async def run(self) -> None:
+        try:
+            while not self._post.stop.is_set():
+                await until_first_ends(self._campaign(), self._turn_peers_away())
+                if self._lease and not self._post.stop.is_set():
+                    await self._serve_term(self._lease)
+        finally:
+            await self._resign()
+
+    async def _campaign(self) -> None:
+        if self._lease:
+            await self._resign()
+            await self._pause()  # another may be better placed than the one that has just failed
+        while not self._post.stop.is_set():
+            try:
+                self._lease = await asyncio.to_thread(self._bid)
+                return
+            except Occupied as leader:
+                self._wait_for(f"its turn: {leader}", healthy=True)
+            except Unavailable as error:
+                self._wait_for(f"its store: {error}", healthy=False)
+            await self._pause()
+
+    def _bid(self) -> Lease:
+        """A standby that could not read the state finds that out now, and not in a failover."""
+        head = read_tip(self._gateway).head
+        if head and head.end < self._furthest:  # leading would use epochs again, or a new key
+            raise Unavailable(
+                f"{self._gateway.url} has lost state that it held; "
+                "run cacd store restore, and restart the coordinators"
+            )
+        self._furthest = head.end if head else self._furthest
+        return Lease(self._gateway, self._name)
+
+    async def _serve_term(self, lease: Lease) -> None:
+        log.info("taking the lead of %s", self._gateway.url)
+        self._post.office.excuse = "its state to be loaded"
+        try:
+            await until_first_ends(self._renew(lease), _expiry(lease), self._lead(lease))
+        except Unavailable as error:
+            log.warning("no longer the leader: %s", error)
+            self._wait_for(f"its store: {error}", healthy=False)
+
+    async def _lead(self, lease: Lease) -> None:
+        store = await asyncio.to_thread(EtcdStore, self._gateway, lease)
+        try:
+            await lead(self._post, store)
+        finally:
+            self._post.office.excuse = "the end of its term"
+            self._furthest = max(self._furthest, store.log_end)
+
+    async def _renew(self, lease: Lease) -> NoReturn:
+        """Driven by the event loop, so that a process whose loop is stuck loses the lead."""
+        while True:
+            await asyncio.sleep(limits.LEASE_RENEWAL)
+            await asyncio.to_thread(lease.renew)
+
+    async def _resign(self) -> None:
+        lease, self._lease = self._lease, None
+        if lease:
+            await asyncio.to_thread(lease.release)
+
+    async def _turn_peers_away(self) -> NoReturn:
+        """The port stays bound, so that it is still ours when we lead."""
+        loop, listener = asyncio.get_running_loop(), self._post.listener
+        listener.setblocking(False)
+        while True:
+            try:
+                accepted, _ = await loop.sock_accept(listener)
+            except ConnectionAbortedError:
+                continue
+            except OSError:
+                await asyncio.sleep(ACCEPT_RETRY)
+            else:
+                accepted.close()
+                await asyncio.sleep(0)
+
+    def _wait_for(self, excuse: str, *, healthy: bool) -> None:
+        office = self._post.office
+        if excuse != office.excuse:
+            log.log(logging.INFO if healthy else logging.WARNING, "waiting for %s", excuse)
+        office.excuse, office.standing_by = excuse, healthy
+        self._post.announce()
+
+    async def _pause(self) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(limits.CAMPAIGN_INTERVAL):
+                await self._post.stop.wait()
+
+
+async def _expiry(lease: Lease) -> NoReturn:
+    """Raises on time, while a renewal may still be waiting for etcd."""
+    while True:
+        lease.confirm()
+        await asyncio.sleep(lease.ends_at - uptime())

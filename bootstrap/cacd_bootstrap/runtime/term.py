@@ -1,0 +1,81 @@
+"""One term of office: from loading the state until the process stops or is deposed."""
+
+import asyncio
+import logging
+import secrets
+import socket
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from dataclasses import dataclass
+from random import SystemRandom
+from time import monotonic
+from typing import Any
+
+from cacd_bootstrap.core.coordinator import Coordinator, Policy
+from cacd_bootstrap.runtime.office import Office
+from cacd_bootstrap.runtime.planner import Planner
+from cacd_bootstrap.runtime.server import Server, wall_clock
+from cacd_bootstrap.store.protocol import Damaged, Store
+from cacd_node.errors import StateError
+from cacd_node.trust.certificates import COORDINATOR_NAME, shown
+from cacd_node.trust.identity import SEED_BYTES
+from cacd_node.trust.tls import coordinator_context
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Post:
+    """What outlasts a term."""
+
+    office: Office
+    policy: Policy
+    planner: Planner
+    listener: socket.socket
+    announce: Callable[[], object]  # tells the operator that the process is up
+    stop: asyncio.Event
+
+
+async def lead(post: Post, store: Store) -> None:
+    core = await asyncio.to_thread(_resume, store, post.policy)  # a lease is renewed meanwhile
+    server = Server(core, store, post.planner)
+
+    async def preside() -> None:
+        await server.committed()
+        post.office.server = server
+        log.info("the fingerprint of this overlay is %s", shown(core.authority.fingerprint))
+        try:
+            post.announce()
+            await post.stop.wait()
+            core.matrix.save()
+            await server.committed()
+        finally:
+            post.office.server = None
+
+    # Peers pin the authority, not this key, so it need not outlive the term.
+    identity = core.authority.identity(
+        COORDINATOR_NAME, secrets.token_bytes(SEED_BYTES), wall_clock()
+    )
+    await until_first_ends(server.run(post.listener, coordinator_context(identity)), preside())
+
+
+async def until_first_ends(*jobs: Coroutine[Any, Any, None]) -> None:
+    """If several fail, the error is that of the one listed first."""
+    tasks = [asyncio.create_task(job) for job in jobs]
+    try:
+        await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+    for task in tasks:
+        with suppress(asyncio.CancelledError):
+            task.result()
+
+
+def _resume(store: Store, policy: Policy) -> Coordinator:
+    stored = store.load()
+    try:
+        return Coordinator(stored, policy, SystemRandom(), monotonic(), wall_clock())
+    except StateError as error:
+        raise Damaged(f"{store} is damaged ({error}); restore it from a backup") from None
