@@ -1,15 +1,20 @@
 PYTHON ?= python3
 FUZZ_SECONDS ?= 12
+REPLICAS ?= 50
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo test simulation fuzz lint format install lock
+.PHONY: demo test containers simulation fuzz lint format install lock
 
 demo: $(INSTALLED)
 	$(BIN)/cacd testbed --nodes 24 --zipf 1.5 --duration 45 --shift-at 15 --replan-interval 2
 
 test: $(INSTALLED)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# The scenario that `make test` runs with a few replicas, at full size and with its figures.
+containers: $(INSTALLED)
+	REPLICAS=$(REPLICAS) REQUIRE_FOR_TESTS=docker $(BIN)/pytest --quiet --capture=no tests/containers/test_compose.py
 
 simulation: $(INSTALLED)
 	$(BIN)/python -m tests.simulation
