@@ -55,3 +55,7 @@ class DaemonUnavailable(CacdError):
 
 class ProtocolError(CacdError):
     """The other side's mistake: it sent something that the protocol does not allow."""
+
+
+class VersionMismatch(ProtocolError):
+    """The other side speaks another version of the wire protocol."""

@@ -45,6 +45,7 @@ class _Link:
         self.contact: Contact | None = None  # None: a guest
         self.dialling: _Connection | None = None
         self.trouble = "not dialled yet"
+        self.warned_of_version = False
         self.backoff = Backoff(context)
         self.alarm = Alarm(context, on_alarm)  # dial a neighbour, or dismiss a guest
 
@@ -176,6 +177,16 @@ class Links:
                     self._on_message(connection.name, news)
                 case other:
                     raise ProtocolError(f"a {other.type} out of turn")
+
+    def incompatible(self, connection_id: int, reason: str) -> None:
+        """Whichever end dialled, since no redial will mend this."""
+        connection = self._connections.get(connection_id)
+        link = self._links.get(connection.name) if connection else None
+        if connection and link:
+            link.trouble = reason
+            if not link.warned_of_version:
+                link.warned_of_version = True
+                log.warning("the link to %s cannot come up: %s", connection.name, reason)
 
     def closed(self, connection_id: int, reason: str) -> None:
         connection = self._connections.pop(connection_id, None)

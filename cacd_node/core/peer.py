@@ -9,7 +9,7 @@ from cacd_node import limits
 from cacd_node.core.chunks import Outgoing
 from cacd_node.core.context import Alarm, Context, log
 from cacd_node.core.directory import Directory
-from cacd_node.core.effects import Close, Effect, Ready, Stopped
+from cacd_node.core.effects import Close, Effect, Ready, Stopped, Write
 from cacd_node.core.forwarding import Forwarder
 from cacd_node.core.inbox import Inbox
 from cacd_node.core.links import Links
@@ -22,10 +22,11 @@ from cacd_node.core.revoked import Revoked
 from cacd_node.core.sending import Sender
 from cacd_node.core.sessions import Sessions
 from cacd_node.core.views import Views
-from cacd_node.errors import JoinRefused, ProtocolError
+from cacd_node.errors import JoinRefused, ProtocolError, VersionMismatch
 from cacd_node.overlay.topology import kind_names
 from cacd_node.wire import packet as wire
 from cacd_node.wire.control import REVOKED, DialBack, DialledBack, LinkNews, PassOn, Revoke
+from cacd_node.wire.model import own_version
 from cacd_node.wire.packet import Bounce, Lookup, Reply
 
 
@@ -111,7 +112,10 @@ class Peer:
             work()
         except ProtocolError as error:
             self.counters["protocol_errors"] += 1
-            self._context.effects.append(Close(connection, False))
+            if mismatch := isinstance(error, VersionMismatch):
+                self._context.effects.append(Write(connection, own_version()))
+                self._links.incompatible(connection, str(error))
+            self._context.effects.append(Close(connection, mismatch))
             self.closed(connection, str(error), self._context.now)
 
     # --- The application. Its calls take effect at the next `poll`.

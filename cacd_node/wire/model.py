@@ -4,7 +4,7 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
-from cacd_node.errors import ProtocolError
+from cacd_node.errors import ProtocolError, VersionMismatch
 from cacd_node.wire.framing import pack, unpack_message
 from cacd_node.wire.names import NAME_PATTERN, is_host, printable, quoted
 
@@ -37,6 +37,11 @@ class WireModel(BaseModel):
         return pack(self.model_dump())
 
 
+def own_version() -> bytes:
+    """The answer to another version. Every version reads this much, and can tell its operator."""
+    return pack({"version": PROTOCOL_VERSION})
+
+
 def decode(expected: TypeAdapter[_Message], frame: bytes) -> _Message:
     return validate(expected, unpack_message(frame))
 
@@ -44,7 +49,7 @@ def decode(expected: TypeAdapter[_Message], frame: bytes) -> _Message:
 def validate(expected: TypeAdapter[_Message], fields: Any) -> _Message:
     # Checked first, because nothing else in another version's message need make sense.
     if isinstance(fields, dict) and fields.get("version", PROTOCOL_VERSION) != PROTOCOL_VERSION:
-        raise ProtocolError(
+        raise VersionMismatch(
             f"one side speaks protocol version {quoted(fields['version'])} and the other "
             f"{PROTOCOL_VERSION}; run the same release on both"
         )
