@@ -90,15 +90,21 @@ async def serving(app: web.Application, listener: socket.socket) -> AsyncIterato
     runner = web.AppRunner(app, logger=log, access_log=None, shutdown_timeout=limits.HTTP_SHUTDOWN)
     await runner.setup()
 
-    def admit() -> asyncio.Protocol:
+    loop, handlers = asyncio.get_running_loop(), runner.server
+    assert handlers
+
+    def close_the_oldest() -> None:
         """aiohttp sets no limit, and idle connections must not use up the links' descriptors."""
-        assert runner.server
-        for oldest in runner.server.connections[: 1 - limits.MAX_HTTP_CONNECTIONS]:
+        for oldest in handlers.connections[: -limits.MAX_HTTP_CONNECTIONS]:
             oldest.force_close()
-        return runner.server()
+
+    def admit() -> asyncio.Protocol:
+        # aiohttp lists a connection only in the next turn, and a burst arrives within one.
+        loop.call_soon(loop.call_soon, close_the_oldest)
+        return handlers()
 
     try:
-        server = await asyncio.get_running_loop().create_server(admit, sock=listener)
+        server = await loop.create_server(admit, sock=listener, backlog=limits.LISTEN_BACKLOG)
         try:
             yield
         finally:

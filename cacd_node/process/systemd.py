@@ -13,6 +13,8 @@ from cacd_node.wire.stream import describe
 
 log = logging.getLogger("cacd.node")
 
+_LONGEST_STATUS = 1000  # characters; systemd drops a notice of over 4 KiB, its WATCHDOG=1 included
+
 
 @asynccontextmanager
 async def reporting_to_systemd(condition: Callable[[], tuple[bool, str]]) -> AsyncIterator[None]:
@@ -48,5 +50,6 @@ async def _report(condition: Callable[[], tuple[bool, str]], notify: Callable[..
     while True:
         ready, status = condition()
         started = started or ready
-        notify(f"STATUS={printable(status)}", "WATCHDOG=1", *["READY=1"] * started)
+        shown = printable(status)[:_LONGEST_STATUS]
+        notify(f"STATUS={shown}", "WATCHDOG=1", *["READY=1"] * started)
         await asyncio.sleep(limits.NOTIFY_INTERVAL if started else limits.NOTIFY_STARTING_INTERVAL)

@@ -55,7 +55,7 @@ def _of_the_traffic(history: History) -> Iterator[Metric]:
     for name, meaning, value in (
         ("measured_hops", "Mean hops of the latest messages.", latest.measured_hops),
         ("predicted_hops", "The same by the model, with every link up.", latest.predicted_hops),
-        ("demand_entropy_bits", "H of the measured demand.", latest.entropy),
+        ("demand_entropy", "H of the measured demand, in bits.", latest.entropy),
     ):
         if value is not None:
             yield GaugeMetricFamily(_PREFIX + name, meaning, value)

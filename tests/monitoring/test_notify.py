@@ -1,0 +1,80 @@
+"""What the daemons tell systemd, read from a real datagram socket."""
+
+import asyncio
+import secrets
+import socket
+import sys
+import tempfile
+
+import pytest
+
+from cacd_bootstrap.files import ENDPOINTS_FILE
+from tests.coordinator.process import PATIENCE
+from tests.needs import lacking
+
+
+class Manager:
+    def __init__(self, listener, address):
+        self.address = address
+        self.notices = []
+        self._listener = listener
+
+    async def hears(self, key, text=""):
+        async with asyncio.timeout(PATIENCE):
+            while True:
+                datagram = await asyncio.get_running_loop().sock_recv(self._listener, 4096)
+                notice = dict(line.split("=", 1) for line in datagram.decode().split("\n"))
+                self.notices.append(notice)
+                if key in notice and text in notice[key]:
+                    return notice
+
+
+@pytest.fixture(params=["path", "abstract"])
+def manager(request):
+    """Not in tmp_path, which may be too long for a socket."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as listener,
+    ):
+        address = f"{folder}/notify" if request.param == "path" else f"@{secrets.token_hex()}"
+        if request.param == "abstract" and sys.platform != "linux":
+            lacking("linux", "Linux, for abstract sockets")
+        listener.bind(address if request.param == "path" else f"\0{address[1:]}")
+        listener.setblocking(False)
+        yield Manager(listener, address)
+
+
+async def test_a_peer_has_started_once_it_can_send(cluster, manager):
+    cluster.kill_coordinator()
+    peer = cluster.process("alice", prefix=("env", f"NOTIFY_SOCKET={manager.address}"))
+    await manager.hears("STATUS", f"the coordinator at {cluster.bootstrap}: connection refused")
+    assert not any("READY" in notice for notice in manager.notices)
+
+    cluster.restart_coordinator("--open")
+    started = {"STATUS": "alice is ready", "WATCHDOG": "1", "READY": "1"}
+    assert await manager.hears("READY") == started
+    assert (await peer.status())["ready"]
+    assert await manager.hears("WATCHDOG") == started
+    peer.process.terminate()
+    await manager.hears("STOPPING", "1")
+    assert await peer.exit_code() == 0
+
+
+async def test_a_coordinator_has_started_once_it_serves(bare_cluster, manager, monkeypatch):
+    monkeypatch.setenv("NOTIFY_SOCKET", manager.address)
+    starting = asyncio.create_task(asyncio.to_thread(bare_cluster.start_coordinator, "--open"))
+    await manager.hears("READY", "1")
+    assert (bare_cluster.folder / "coordinator" / ENDPOINTS_FILE).exists()
+    coordinator = await starting
+    await bare_cluster.node("alice")
+    assert (await manager.hears("STATUS", "1 peers"))["WATCHDOG"] == "1"
+    coordinator.process.terminate()
+    await manager.hears("STOPPING", "1")
+
+
+async def test_a_manager_that_is_gone_does_no_harm(cluster):
+    gone = ("env", f"NOTIFY_SOCKET={cluster.folder}/gone")
+    peer = await cluster.process("alice", prefix=gone).ready()
+    peer.process.terminate()
+    assert await peer.exit_code() == 0
+    assert "Traceback" not in peer.log
