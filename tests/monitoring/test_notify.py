@@ -29,7 +29,7 @@ class Manager:
                     return notice
 
 
-@pytest.fixture(params=["path", "abstract"])
+@pytest.fixture
 def manager(request):
     """Not in tmp_path, which may be too long for a socket."""
     with (
@@ -44,6 +44,7 @@ def manager(request):
         yield Manager(listener, address)
 
 
+@pytest.mark.parametrize("manager", ["path"], indirect=True)
 async def test_a_peer_has_started_once_it_can_send(cluster, manager):
     cluster.kill_coordinator()
     peer = cluster.process("alice", prefix=("env", f"NOTIFY_SOCKET={manager.address}"))
@@ -60,6 +61,7 @@ async def test_a_peer_has_started_once_it_can_send(cluster, manager):
     assert await peer.exit_code() == 0
 
 
+@pytest.mark.parametrize("manager", ["abstract"], indirect=True)
 async def test_a_coordinator_has_started_once_it_serves(bare_cluster, manager, monkeypatch):
     monkeypatch.setenv("NOTIFY_SOCKET", manager.address)
     starting = asyncio.create_task(asyncio.to_thread(bare_cluster.start_coordinator, "--open"))

@@ -42,9 +42,6 @@ class History:
     async def _sample(self, span: float) -> None:
         traffic, overlay = self._core.take_traffic(), self._core.overlay
         head, rows = overlay.head, self._core.matrix.rows()
-        self.delivered += traffic.delivered
-        self.hops += traffic.hops
-        self.relay_load = {name: count / span for name, count in traffic.relayed.items()}
         # In a thread, so that the event loop gets its turns. What it reads is never changed.
         sample = await asyncio.to_thread(
             lambda: Sample(
@@ -60,4 +57,8 @@ class History:
                 entropy=entropy_of(rows),
             )
         )
+        # Together, so that a reader never gets the totals of one sample and the means of another.
         self.samples.append(sample)
+        self.delivered += traffic.delivered
+        self.hops += traffic.hops
+        self.relay_load = {name: count / span for name, count in traffic.relayed.items()}
