@@ -1,0 +1,103 @@
+"""The units, by systemd's own tools and against what the daemons really ask of the kernel."""
+
+import re
+import subprocess
+import sys
+from contextlib import ExitStack
+from functools import cache
+
+import pytest
+
+from tests.coordinator.process import wait_for
+from tests.deploy.machines import CHECKOUT, Machine, need_machines
+from tests.deploy.page import blocks_by_heading
+from tests.deploy.units import service_settings
+from tests.needs import need_program
+
+UNITS = sorted((CHECKOUT / "deploy" / "systemd").glob("*.service"))
+WORST_EXPOSURE = 16  # of 100
+WORK = """
+cacd send hub hello --state-dir /var/lib/cacd-node
+cacd replan --state-dir /var/lib/cacd-bootstrap
+python3 -S -c 'import urllib.request as r
+for port in 7480, 7481:
+    assert b"process_open_fds" in r.urlopen(f"http://127.0.0.1:{port}/metrics").read()'
+systemctl stop cacd-node
+systemctl stop cacd-bootstrap
+"""
+
+
+def analyze(*arguments):
+    words = [need_program("systemd-analyze", "systemd"), *arguments]
+    result = subprocess.run(words, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result
+
+
+@cache
+def calls_in(group):
+    if not group.startswith("@"):
+        return {group}
+    members = re.findall(r"^ +([@\w-]+)$", analyze("syscall-filter", group).stdout, re.MULTILINE)
+    return set().union(*map(calls_in, members))
+
+
+def allowed_calls(settings):
+    allowed = set()
+    for line in settings["SystemCallFilter"]:
+        named = set().union(*map(calls_in, line.removeprefix("~").split()))
+        allowed = allowed - named if line.startswith("~") else allowed | named
+    return allowed
+
+
+@pytest.fixture
+def hub(tmp_path):
+    """Set up by the page, with the tests' own environment as the release."""
+    need_machines()
+    need_program("systemd-analyze", "systemd")
+    releases = tmp_path / "releases"
+    releases.mkdir()
+    (releases / "0.1.0").symlink_to(sys.prefix)
+    with ExitStack() as stack:
+        machine = Machine(stack, "hub", releases, [])
+        machine.run("ip address add 192.0.2.1/32 dev lo")
+        machine.run(blocks_by_heading()["Install"][1].script, cwd=CHECKOUT)
+        yield machine
+
+
+def test_systemd_finds_nothing_to_say_about_the_installed_units(hub):
+    units = " ".join(f"/etc/systemd/system/{unit.name}" for unit in UNITS)
+    result = hub.attempt(f"systemd-analyze verify {units}")
+    assert result.returncode == 0, result.stderr
+    assert "cacd" not in result.stdout + result.stderr  # an unknown key is only a warning
+
+
+@pytest.mark.parametrize("unit", UNITS, ids=lambda unit: unit.stem)
+def test_systemd_rates_the_unit_as_well_confined(unit):
+    analyze("security", "--offline=true", f"--threshold={WORST_EXPOSURE}", unit)
+
+
+def test_the_daemons_and_the_planner_stay_within_their_units_filters(hub):
+    need_program("strace", "systemd")
+    page = blocks_by_heading()
+    hub.variables["TRACE_TO"] = "/var/lib/traces"
+    hub.run("mkdir -m 777 $TRACE_TO; mount --bind $TRACE_TO $TRACE_TO")
+    token = hub.run(page["Start the coordinator"][0].script, cwd=CHECKOUT)
+    for block in page["Start the peers"][:2]:
+        hub.run(block.script, cwd=CHECKOUT, stdin=token)
+    hub.run(WORK)
+
+    for unit in UNITS:
+        settings, file = service_settings(unit), f"$TRACE_TO/{unit.stem}"
+        wait_for(lambda file=file: "exit_group(0)" in hub.run(f"tail {file}"))
+        trace = hub.run(f"cat {file}")
+        assert ("plan_worker" in trace) == (unit.stem == "cacd-bootstrap")
+        calls = set(re.findall(r"^\d+ +(\w+)\(", trace, re.MULTILINE))
+        assert "listen" in calls
+        assert calls - allowed_calls(settings) == set()
+        families = set(re.findall(r" socket\((AF_\w+)", trace))
+        assert families <= set(settings["RestrictAddressFamilies"][0].split())
+        # MemoryDenyWriteExecute, RestrictNamespaces and ProtectSystem
+        assert not re.findall(r".*(?:PROT_WRITE\|PROT_EXEC|mprotect\(.*PROT_EXEC).*", trace)
+        assert "CLONE_NEW" not in trace
+        assert not re.findall(r"^(?!.*__pycache__).*EROFS.*", trace, re.MULTILINE)
