@@ -6,6 +6,12 @@ const PATIENCE_SECONDS = 5;
 
 /** Never throws. `status` is "live", with `data`; or else says why not, with `cause`. */
 export async function ask(path) {
+  const answer = await askOnce(path);
+  // A browser drops its requests when any network interface changes, as when a container starts.
+  return answer.status === "gone" ? askOnce(path) : answer;
+}
+
+async function askOnce(path) {
   const signal = AbortSignal.timeout(PATIENCE_SECONDS * 1000);
   const headers = token() ? { Authorization: `Bearer ${token()}` } : {};
   try {

@@ -22,6 +22,13 @@ export function setText(element, text) {
   if (element.textContent !== text) element.textContent = text;
 }
 
+/** Writing the same value again would still make the browser work out the styles. */
+export function setAttributes(element, attributes) {
+  for (const [name, value] of Object.entries(attributes)) {
+    if (element.getAttribute(name) !== String(value)) element.setAttribute(name, value);
+  }
+}
+
 /** A function that tells whether its arguments differ from those of the call before. */
 export function changeDetector() {
   let before;

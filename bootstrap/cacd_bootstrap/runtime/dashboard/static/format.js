@@ -2,7 +2,9 @@
 
 export const NONE = "–";
 
-export const count = (value) => (value == null ? NONE : Math.round(value).toLocaleString("en"));
+const WHOLE = new Intl.NumberFormat("en", { maximumFractionDigits: 0 });
+
+export const count = (value) => (value == null ? NONE : WHOLE.format(value));
 
 export const decimal = (value) => (value == null ? NONE : value.toFixed(2));
 
@@ -23,11 +25,22 @@ export function duration(seconds) {
   return seconds < 7200 ? `${Math.floor(seconds / 60)} min` : `${Math.floor(seconds / 3600)} h`;
 }
 
-/** Cut in the middle: the names of replicas differ at the end. */
-export function shortened(name, most) {
-  if (name.length <= most) return name;
-  const tail = Math.floor(most / 2);
-  return `${name.slice(0, most - tail - 1)}…${name.slice(-tail)}`;
+/** A function that cuts any of `names` to `most` letters, and keeps what tells them apart. */
+export function abbreviator(names, most) {
+  const shared = names.some((name) => name.length > most) ? sharedStem(names) : "";
+  return (whole) => {
+    const name = shared.length > 2 ? `…${whole.slice(shared.length)}` : whole;
+    if (name.length <= most) return name;
+    const tail = Math.floor(most / 2); // the names of replicas differ at the end
+    return `${name.slice(0, most - tail - 1)}…${name.slice(-tail)}`;
+  };
+}
+
+/** Without its last word, so that "worker-eu-west-7" is left as "west-7" and not as "7". */
+function sharedStem(names) {
+  let stem = names[0];
+  for (const name of names) while (!name.startsWith(stem)) stem = stem.slice(0, -1);
+  return stem.replace(/[^._-]*[._-]?[^._-]*$/, "");
 }
 
 export const byName = new Intl.Collator("en", { numeric: true }).compare;

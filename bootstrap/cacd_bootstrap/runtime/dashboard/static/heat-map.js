@@ -2,17 +2,17 @@
 
 import { $, setText, svg } from "./dom.js";
 import { clamp, figure } from "./figure.js";
-import { byName, percent, shortened } from "./format.js";
+import { abbreviator, byName, percent } from "./format.js";
 import { choose, state } from "./state.js";
 
 const LETTERS = 13;
 const LETTER = 6; // pixels, on average
-const LINE = 10;
+const LINE = 9.5;
 const TOTALS = 26; // the length of the longest bar
 const LARGEST_CELL = 64;
 const COLOUR_RANGE = 1000; // from the heaviest pair down to the faintest colour
 
-let rows, columns, grid;
+let rows, columns, short, grid;
 
 export function setUpHeatMap() {
   const activate = ({ src, dst }) => choose(src, dst);
@@ -34,6 +34,7 @@ function draw(width, height) {
   $("#heat-scale").hidden = !shares.length;
   if (!shares.length) return false;
   [rows, columns] = [ordered(senders), ordered(receivers)];
+  short = abbreviator([...rows, ...columns].map((peer) => peer.name), LETTERS);
   grid = fit(width, height);
 
   const most = Math.max(...shares);
@@ -56,7 +57,7 @@ function draw(width, height) {
 }
 
 function fit(width, height) {
-  const room = (peers) => LETTER * Math.min(LETTERS, Math.max(...peers.map((p) => p.name.length)));
+  const room = (peers) => LETTER * Math.max(...peers.map((peer) => short(peer.name).length));
   const [left, top] = [room(rows) + 10, room(columns) * 0.87 + 12];
   const across = Math.min(LARGEST_CELL, (width - left - TOTALS - 6) / columns.length);
   const down = Math.min(LARGEST_CELL, (height - top - TOTALS / 2 - 4) / rows.length);
@@ -86,7 +87,7 @@ function drawSender({ name, share }, r) {
   const bar = svg("rect", { class: "total", x: x + 4, y: y + 1, width, height: Math.max(1, height - 2) });
   if (!hasLabel(r, height)) return bar;
   const place = { x: grid.left - 6, y: y + height / 2, "text-anchor": "end" };
-  return [bar, svg("text", { class: "sender", ...place }, shortened(name, LETTERS))];
+  return [bar, svg("text", { class: "sender", ...place }, short(name))];
 }
 
 function drawReceiver({ name, share }, c) {
@@ -95,7 +96,7 @@ function drawReceiver({ name, share }, c) {
   const bar = svg("rect", { class: "total", x: x + 1, y: y + 4, width: Math.max(1, width - 2), height });
   if (!hasLabel(c, width * 0.8)) return bar;
   const transform = `translate(${x + width / 2} ${grid.top - 6}) rotate(-60)`;
-  return [bar, svg("text", { class: "receiver", transform }, shortened(name, LETTERS))];
+  return [bar, svg("text", { class: "receiver", transform }, short(name))];
 }
 
 const find = (pair) => [

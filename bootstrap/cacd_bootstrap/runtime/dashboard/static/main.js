@@ -33,10 +33,10 @@ async function poll() {
 
 function followAddress() {
   const fragment = new URLSearchParams(location.hash.slice(1));
-  offerToken(fragment.get("token") ?? "");
+  const newToken = offerToken(fragment.get("token") ?? "");
   choose(...["from", "to"].map((end) => (fragment.get(end) ?? "").toLowerCase()));
   showChoiceInAddress();
-  poll();
+  if (newToken || !polls) poll();
 }
 
 setUpStatus(poll);

@@ -1,22 +1,24 @@
 // Names around the ring: as many as fit, the most wanted first.
 
 import { svg } from "./dom.js";
-import { shortened } from "./format.js";
+import { abbreviator } from "./format.js";
 import { apart, middle } from "./ring-geometry.js";
 
 const LETTER = 6.6; // pixels, on average
 const LINE = 12;
 const OFFSET = 9;
 const UPRIGHT_GAP = 0.055; // of the ring: names this far apart need not be turned
+const CROWD = 100; // with more peers, a full circle of names would be noise
 
 export class Labels {
   constructor(ring, width) {
-    const longest = Math.max(0, ...ring.map((peer) => peer.name.length));
-    this.letters = Math.min(longest, width < 480 ? 8 : 13);
-    this.margin = this.letters * LETTER + OFFSET + 6;
-    this.upright = ring.every(
-      (peer, index) => ring.length < 2 || apart(middle(peer), middle(ring.at(index - 1))) > UPRIGHT_GAP,
-    );
+    const names = ring.map((peer) => peer.name);
+    this.short = abbreviator(names, width < 480 ? 9 : 13);
+    const letters = Math.max(0, ...names.map((name) => this.short(name).length));
+    this.margin = letters * LETTER + OFFSET + 6;
+    this.crowded = ring.length > CROWD;
+    const gaps = ring.map((peer, index) => apart(middle(peer), middle(ring.at(index - 1))));
+    this.upright = ring.length < 2 || Math.min(...gaps) > UPRIGHT_GAP;
   }
 
   /** `wanted` holds [peer, class] in order of priority. */
@@ -25,10 +27,11 @@ export class Labels {
     const labels = [];
     for (const [peer, style] of wanted) {
       const position = middle(peer);
-      if (taken.some((other) => apart(position, other) < LINE * geometry.pixel)) continue;
+      const room = (this.crowded && !style ? 4 : 1) * LINE * geometry.pixel;
+      if (taken.some((other) => apart(position, other) < room)) continue;
       taken.push(position);
       const place = this.#place(position, geometry);
-      labels.push(svg("text", { class: style, ...place }, shortened(peer.name, this.letters)));
+      labels.push(svg("text", { class: style, ...place }, this.short(peer.name)));
     }
     return labels;
   }

@@ -39,7 +39,7 @@ export function drawLinks({ links, epoch, fingerprint }, geometry) {
   pen.scale(devicePixelRatio, devicePixelRatio);
   // The more links, the fainter each, so that a crowd shows its pattern and not a blot.
   const drawn = links.filter(kindOf);
-  const strength = Math.min(0.85, geometry.inner / 32 / Math.sqrt(drawn.length));
+  const strength = Math.min(0.85, Math.max(5, geometry.inner / 32) / Math.sqrt(drawn.length));
   pen.lineWidth = drawn.length < 60 ? 1.6 : drawn.length < 1000 ? 1 : 0.7;
   pen.globalAlpha = Math.max(0.05, strength);
   for (const kind of KINDS) {

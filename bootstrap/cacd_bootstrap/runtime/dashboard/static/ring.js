@@ -21,7 +21,7 @@ function draw(width, height) {
   const { ring, mostRelayed } = state.overlay;
   labels = new Labels(ring, width);
   geometry = new Geometry(width, height, labels.margin);
-  byImportance = [...ring].sort((a, b) => isUp(a) - isUp(b) || b.length - a.length);
+  byImportance = [...ring].sort((a, b) => b.length - a.length || b.degree - a.degree);
   drawLinks(state.overlay, geometry);
   const segments = ring.map((peer) =>
     svg("path", {
@@ -70,6 +70,7 @@ function drawCursor(name) {
   const wanted = [
     ...(pointed ? [[pointed, chosenNames().has(name) ? "chosen" : "strong"]] : []),
     ...chosen.map((peer) => [peer, "chosen"]),
+    ...byImportance.filter((peer) => !isUp(peer)).map((peer) => [peer, "troubled"]),
     ...links.map(({ a, b }) => [a === centre ? b : a, "strong"]),
     ...byImportance.map((peer) => [peer, ""]),
   ];

@@ -33,6 +33,7 @@ export function showStatus({ status, cause = "" }) {
   const [label, title] = WORDS[status];
   const newlyLocked = status === "locked" && $("#unlock").hidden;
   if (status === "live") lastLive = Date.now() / 1000;
+  $("#loading").hidden = true;
   document.body.dataset.status = status;
   document.title = status === "live" ? `cacd · ${location.host}` : `${label} · cacd`;
   setText($("#status"), label);
@@ -58,6 +59,6 @@ function showAge() {
   if ($("#banner").hidden) return;
   const age = duration(Date.now() / 1000 - lastLive);
   const old = lastLive ? `What you see is old: from ${clock(lastLive)}, ${age} ago. ` : "";
-  const calm = "Peers keep routing meanwhile, and this page keeps trying.";
+  const calm = "This page keeps trying. Traffic between peers needs no coordinator.";
   setText($("#banner-age"), old + calm);
 }

@@ -1,6 +1,6 @@
 // The table of peers. Rows are changed in place, so a poll spares focus, selection and scroll.
 
-import { $, html, setText } from "./dom.js";
+import { $, html, setAttributes, setText } from "./dom.js";
 import { count } from "./format.js";
 import { chosenNames, onChange, pick, state } from "./state.js";
 import { COLUMNS, comparing, matching } from "./table-columns.js";
@@ -79,14 +79,15 @@ function newRow() {
 
 function fill(row, peer, chosen) {
   const button = row.querySelector("button");
-  COLUMNS.forEach(({ key, show }, index) => setText(index ? row.cells[index] : button, show(peer[key])));
+  COLUMNS.forEach(({ key, show }, index) => {
+    setText(index ? row.cells[index] : button, show(peer[key]));
+  });
   const isChosen = Boolean(peer.codeword) && chosen.has(peer.name);
-  button.title = peer.name;
-  button.ariaPressed = isChosen;
+  setAttributes(button, { title: peer.name, "aria-pressed": isChosen });
+  setAttributes(row, { "data-state": peer.state, "data-member": peer.codeword ? peer.name : "" });
   row.classList.toggle("chosen", isChosen);
-  row.dataset.state = peer.state;
-  row.dataset.member = peer.codeword ? peer.name : "";
-  row.style.setProperty("--load", (peer.relay ?? 0) / state.overlay.mostRelayed);
+  const load = (peer.relay ?? 0) / state.overlay.mostRelayed;
+  row.querySelector(".relay").style.setProperty("--load", load.toFixed(2));
   return row;
 }
 
