@@ -69,13 +69,15 @@ def picture(moment: Moment) -> _Json:
 
 def route(overlay: Overlay, src: str, dst: str) -> _Json:
     """`path` is null if the packet would be lost. Each step has the link that it came by."""
-    graph, head = overlay.topology, overlay.head
+    graph = overlay.topology
     segments = graph.layout.segments
     for name in (src, dst):
         if name not in segments:
             raise UnknownPeer(f"no peer named {name} is on the ring")
-    names = Model(graph, head.routing).route(src, dst)
-    path = names and [
+    names = Model(graph, overlay.head.routing).route(src, dst)
+    if names is None:
+        return {"path": None}
+    path = [
         {
             "name": name,
             "via": kind_names(graph.adjacent[before].get(name, 0)),
@@ -83,7 +85,7 @@ def route(overlay: Overlay, src: str, dst: str) -> _Json:
         }
         for before, name in zip([src, *names], names, strict=False)
     ]
-    return {"epoch": head.epoch, "path": path}
+    return {"path": path}
 
 
 def _segment_of(peer: PeerStatus, graph: Topology) -> Segment | None:

@@ -32,7 +32,9 @@ export function figure(id, { draw, drawCursor, at, moved, activate }) {
     if (!state.overlay || !box.clientWidth) return;
     drawn = draw(box.clientWidth, box.clientHeight);
     box.querySelector(".empty").hidden = drawn;
-    for (const layer of box.querySelectorAll("svg, canvas")) layer.toggleAttribute("hidden", !drawn);
+    for (const layer of box.querySelectorAll("svg, canvas")) {
+      layer.toggleAttribute("hidden", !drawn);
+    }
     point(cursor);
   }
 

@@ -81,10 +81,12 @@ function drawCell(r, c, warmth) {
 /** Where the cells are smaller than a line of text, only every second or third has a label. */
 const hasLabel = (index, size) => index % Math.ceil(LINE / size) === 0;
 
+const drawTotal = (place) => svg("rect", { class: "total", ...place });
+
 function drawSender({ name, share }, r) {
   const { x, y, height } = box(r, columns.length);
   const width = (TOTALS * share) / state.overlay.demand.senders[0].share;
-  const bar = svg("rect", { class: "total", x: x + 4, y: y + 1, width, height: Math.max(1, height - 2) });
+  const bar = drawTotal({ x: x + 4, y: y + 1, width, height: Math.max(1, height - 2) });
   if (!hasLabel(r, height)) return bar;
   const place = { x: grid.left - 6, y: y + height / 2, "text-anchor": "end" };
   return [bar, svg("text", { class: "sender", ...place }, short(name))];
@@ -93,7 +95,7 @@ function drawSender({ name, share }, r) {
 function drawReceiver({ name, share }, c) {
   const { x, y, width } = box(rows.length, c);
   const height = ((TOTALS / 2) * share) / state.overlay.demand.receivers[0].share;
-  const bar = svg("rect", { class: "total", x: x + 1, y: y + 4, width: Math.max(1, width - 2), height });
+  const bar = drawTotal({ x: x + 1, y: y + 4, width: Math.max(1, width - 2), height });
   if (!hasLabel(c, width * 0.8)) return bar;
   const transform = `translate(${x + width / 2} ${grid.top - 6}) rotate(-60)`;
   return [bar, svg("text", { class: "receiver", transform }, short(name))];
@@ -108,7 +110,9 @@ function drawCursor(pair) {
   const layer = $("#heat-cursor");
   layer.replaceChildren();
   const chosen = find({ src: state.from, dst: state.to });
-  if (!chosen.includes(-1)) layer.append(svg("rect", { class: "outline chosen", ...box(...chosen) }));
+  if (!chosen.includes(-1)) {
+    layer.append(svg("rect", { class: "outline chosen", ...box(...chosen) }));
+  }
   const [r, c] = find(pair);
   if (r < 0 || c < 0) return caption();
   layer.append(
@@ -127,7 +131,8 @@ function caption() {
   const { cells, complete } = state.overlay.demand;
   if (complete) return "Shares of recent messages, on a log scale. The bars are each peer's total.";
   const shown = percent(cells.flat().reduce((sum, share) => sum + share));
-  return `The busiest ${rows.length} × ${columns.length} peers: ${shown} of recent messages, on a log scale.`;
+  const size = `${rows.length} × ${columns.length}`;
+  return `The busiest ${size} peers: ${shown} of recent messages, on a log scale.`;
 }
 
 function at(x, y) {

@@ -88,7 +88,8 @@ const drawLatest = (sample) =>
     .filter((name) => sample[name] !== null)
     .map((name) => {
       const place = { x: plot.right + 6, y: y(sample[name]) };
-      return svg("text", { class: name === "measured" ? "strong" : "", ...place }, decimal(sample[name]));
+      const style = name === "measured" ? "strong" : "";
+      return svg("text", { class: style, ...place }, decimal(sample[name]));
     });
 
 function drawCursor(time) {

@@ -33,7 +33,8 @@ export class Geometry {
     const gap = Math.min(0.75 * this.pixel, length / 8);
     const [first, half, last] = [start + gap, start + length / 2, start + length - gap];
     // In two halves, because one arc cannot be a whole circle.
-    const arc = (to, radius, sweep) => `A${radius},${radius} 0 0 ${sweep} ${this.point(to, radius)}`;
+    const arc = (to, radius, sweep) =>
+      `A${radius},${radius} 0 0 ${sweep} ${this.point(to, radius)}`;
     const { outer, inner } = this;
     return (
       `M${this.point(first, outer)}${arc(half, outer, 1)}${arc(last, outer, 1)}` +

@@ -18,7 +18,8 @@ export function setUpKinds(redraw) {
     kind.box = html("input", { type: "checkbox", checked: "", name: kind.name });
     kind.count = html("span", { class: "muted" });
     const key = html("i", { class: "key", "--ink": `var(--${kind.name})` });
-    $("#kinds").append(html("label", { title: kind.meaning }, kind.box, key, kind.name, kind.count));
+    const label = html("label", { title: kind.meaning }, kind.box, key, kind.name, kind.count);
+    $("#kinds").append(label);
   }
   $("#kinds").addEventListener("change", redraw);
   darkScheme.addEventListener("change", redraw);

@@ -9,6 +9,7 @@ import { drawLinks, kindOf, setUpKinds } from "./ring-links.js";
 import { chosenNames, pick, state } from "./state.js";
 
 const REACH = 24; // pixels inside the band from which the pointer still takes a peer
+const ARROWHEAD = "M9,0L-6,7L-3,0L-6,-7Z";
 const CAPTION = "Segments to scale, clockwise from 0 at the top. A stronger shade relays more.";
 
 let geometry, labels, byImportance;
@@ -84,7 +85,7 @@ function drawRoute(path) {
     ...hops.map((hop) => svg("path", { class: "halo", d: geometry.chord(...hop) })),
     ...hops.map((hop) => svg("path", { class: "hop", d: geometry.chord(...hop) })),
     ...hops.map((hop) =>
-      svg("path", { class: "arrow", d: "M9,0L-6,7L-3,0L-6,-7Z", transform: geometry.halfway(...hop) }),
+      svg("path", { class: "arrow", d: ARROWHEAD, transform: geometry.halfway(...hop) }),
     ),
     ...path.map((step) => dot(step, geometry.inner - 2, { r: 4 })),
   ];

@@ -9,7 +9,7 @@ const WORDS = {
   locked: ["Token needed"],
   gone: ["Coordinator gone", "The coordinator is gone."],
   frozen: ["No answer", "The coordinator does not answer: it is frozen, or cut off from here."],
-  standby: ["Standby", "This coordinator is not the leader, whose dashboard has the live figures."],
+  standby: ["Standby", "This is not the leader. Only a leader's dashboard has live figures."],
   broken: ["Error", "The dashboard cannot show the coordinator's answer."],
 };
 const NOT_A_TOKEN =

@@ -4,7 +4,12 @@ import { NONE, byName, count, percent, rate } from "./format.js";
 
 const STATES = ["down", "cut off", "pending", "joining", "up"]; // trouble first
 
-const text = (key, title, compare = byName) => ({ key, title, compare, show: (value) => value ?? NONE });
+const text = (key, title, compare = byName) => ({
+  key,
+  title,
+  compare,
+  show: (value) => value ?? NONE,
+});
 const number = (key, title, show, meaning) => ({
   key,
   title,
