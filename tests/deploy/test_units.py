@@ -8,6 +8,8 @@ from functools import cache
 
 import pytest
 
+from cacd_bootstrap.runtime.settings import CoordinatorSettings
+from cacd_node.runtime.settings import NodeSettings
 from tests.coordinator.process import wait_for
 from tests.deploy.machines import CHECKOUT, Machine, need_machines
 from tests.deploy.page import blocks_by_heading
@@ -101,3 +103,12 @@ def test_the_daemons_and_the_planner_stay_within_their_units_filters(hub):
         assert not re.findall(r".*(?:PROT_WRITE\|PROT_EXEC|mprotect\(.*PROT_EXEC).*", trace)
         assert "CLONE_NEW" not in trace
         assert not re.findall(r"^(?!.*__pycache__).*EROFS.*", trace, re.MULTILINE)
+
+
+@pytest.mark.parametrize(
+    ("file", "model"), [("bootstrap.toml", CoordinatorSettings), ("node.toml", NodeSettings)]
+)
+def test_the_examples_settings_are_valid_when_uncommented(file, model, tmp_path):
+    example = (CHECKOUT / "deploy" / "config" / file).read_text()
+    (tmp_path / file).write_text(re.sub(r"(?m)^# (\w+ = )", r"\1", example))
+    assert model.load("daemon", ["--config", str(tmp_path / file)], {}).log_format == "json"
