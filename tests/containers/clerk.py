@@ -38,6 +38,7 @@ async def send(node, names, told_to_stop):
             receipt = await node.send(dst, number, topic=TOPIC)
         except DeliveryError as error:
             record("failed", src=node.id, dst=dst, error=repr(error))
+            favourite = random.choice(others) if dst == favourite else favourite
         else:
             fields = {"hops": receipt.hops, "favourite": dst == favourite}
             record("acknowledged", src=node.id, dst=dst, number=number, **fields)

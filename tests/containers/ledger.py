@@ -32,6 +32,7 @@ class Ledger(ExitStack):
         self._folder = folder
         self._clerks = []
         self._at_work = {}
+        self._gone_unread = set()
 
     def employ(self, replicas, destinations):
         for name, replica in replicas.items():
@@ -41,9 +42,13 @@ class Ledger(ExitStack):
         until(lambda: len(self.entries("began")) == len(self._clerks), "the clerks to begin")
 
     def dismiss(self, names):
-        """Their containers have gone. What they wrote still counts."""
+        """Their containers have gone, each with whatever came after its clerk's last read."""
         for name in names:
             self._at_work.pop(name).process.wait(PATIENCE)
+        last_read = {(e["src"], e["dst"]): e["number"] for e in self.entries("received")}
+        for src, dst, number in map(_key, self.entries("acknowledged")):
+            if dst in names and number > last_read.get((src, dst), 0):
+                self._gone_unread.add((src, dst, number))
 
     def await_traffic(self, messages=4):
         """Every replica has more messages acknowledged, from now on."""
@@ -81,7 +86,8 @@ class Ledger(ExitStack):
             channels[src, dst].append(number)
         return {
             "acknowledged": len(acknowledged),
-            "lost": len(acknowledged - received.keys()),
+            "unread in a removed replica": len(self._gone_unread),
+            "lost": len(acknowledged - received.keys() - self._gone_unread),
             "duplicated": received.total() - len(received),
             "reordered": sum(numbers != sorted(numbers) for numbers in channels.values()),
         }

@@ -18,15 +18,15 @@ pytestmark = pytest.mark.timeout(900)
 
 
 @pytest.fixture
-def names():
+def size():
     text = os.environ.get("REPLICAS", str(FEWEST_REPLICAS))
     if not text.isdecimal() or int(text) < FEWEST_REPLICAS:
         pytest.fail(f"REPLICAS is {text!r}; give a number from {FEWEST_REPLICAS} up", pytrace=False)
-    return [f"node-{number}" for number in range(1, int(text) + 1)]
+    return int(text)
 
 
 @pytest.fixture
-def project(names):
+def project(size):
     project = Project()
     try:
         with timed("build"):
@@ -45,61 +45,67 @@ def timed(what):
     print(f"{what}: {time.monotonic() - began:.1f} s", flush=True)
 
 
-def test_an_overlay_starts_learns_scales_restarts_and_ends(project, names, tmp_path):
-    stayers, leavers = names[: len(names) * 3 // 5], names[len(names) * 3 // 5 :]
-    start(project, names)
+def test_an_overlay_starts_learns_scales_restarts_and_ends(project, size, tmp_path):
+    start_time = start(project, size)
     first = project.replicas()
-    check_commands(project, first[names[-1]].container, names[-1])
+    check_commands(project, first["node-2"].container, "node-2")
     check_confinement(first["node-1"].container)
 
     with Ledger(tmp_path) as ledger:
-        # An inbox goes with its container, so all replicas send, but only to those that stay.
-        ledger.employ(first, stayers)
+        ledger.employ(first, first)
         learn(ledger)
 
-        with timed(f"scale to {len(stayers)}"):
-            project.scale(len(stayers))
-            await_members(project, stayers)
-        ledger.dismiss(leavers)
+        # Which replicas go, and which numbers the new ones get, differs between Compose releases.
+        stayers = rescale(project, size * 3 // 5)
+        ledger.dismiss(first.keys() - stayers)
         ledger.await_traffic()
 
-        with timed(f"scale to {len(names)}"):
-            project.scale(len(names))
-            members = await_members(project, names)
+        members = rescale(project, size)
+        assert stayers.items() < members.items()
         replicas = project.replicas()
-        ledger.employ({name: replicas[name] for name in leavers}, names)
+        ledger.employ({name: replicas[name] for name in members.keys() - stayers}, members)
 
         with timed("restart the coordinator"):
             project.compose("restart", "bootstrap")
-            assert await_members(project, names) == members
+            assert await_members(project) == members
         ledger.await_traffic()
         ledger.close_books()
         audit(ledger, stayers)
 
-    until(lambda: project.healthy() == set(names), "the new replicas to turn healthy")
-    check_return(project, names, members)
+    until(lambda: project.healthy() == members.keys(), "the new replicas to turn healthy")
+    check_return(project, members)
     tokens = project.compose("exec", "-T", "bootstrap", "cacd", "token", "list", "--json")
     assert [token["ephemeral"] for token in json.loads(tokens)["tokens"]] == [True]
     end(project)
+    assert start_time < HEALTHY_WITHIN  # last, so that a slow machine still gives every figure
 
 
-def start(project, names):
+def start(project, size):
     began = time.monotonic()
-    with timed(f"{len(names)} replicas healthy"):
-        project.scale(len(names))
-        until(lambda: project.healthy() == set(names), "every replica to turn healthy")
-    assert time.monotonic() - began < HEALTHY_WITHIN
-    assert len(set(await_members(project, names).values())) == len(names)
+    with timed(f"{size} replicas healthy"):
+        project.scale(size)
+        until(lambda: len(project.healthy()) == size, "every replica to turn healthy")
+    elapsed = time.monotonic() - began
+    assert len(set(await_members(project).values())) == size
 
     address = project.http_address()
     assert address.startswith("127.0.0.1:")
     assert "<html" in page(address, "/")
     until(lambda: metric(address, "messages_total"), "the generator's traffic")
+    return elapsed
 
 
-def await_members(project, names):
-    """Until the coordinator lists these and no ghost. Returns their keys' fingerprints."""
-    address = project.http_address()
+def rescale(project, size):
+    with timed(f"scale to {size}"):
+        project.scale(size)
+        members = await_members(project)
+    assert len(members) == size
+    return members
+
+
+def await_members(project):
+    """Until the coordinator lists every replica and no ghost. Returns their keys' fingerprints."""
+    names, address = project.replicas(), project.http_address()
     until(lambda: metric(address, 'peers{state="up"}') == len(names), f"{len(names)} peers up")
 
     def exactly_these():
@@ -140,18 +146,18 @@ def learn(ledger):
 
 def audit(ledger, stayers):
     balance, failed = ledger.balance(), ledger.entries("failed")
-    print("messages:", *(f"{count} {what}," for what, count in balance.items()), end=" ")
-    print(len(failed), "failed")
-    assert balance.pop("acknowledged") > 0
-    assert balance == {"lost": 0, "duplicated": 0, "reordered": 0}
-    assert [entry for entry in failed if entry["src"] in stayers] == []
+    print("messages:", ", ".join(f"{count} {what}" for what, count in balance.items()))
+    print(f"sends that raised: {len(failed)}")
+    assert (balance["lost"], balance["duplicated"], balance["reordered"]) == (0, 0, 0)
+    assert [entry for entry in failed if {entry["src"], entry["dst"]} <= stayers.keys()] == []
 
 
-def check_return(project, names, members):
+def check_return(project, members):
     """A restarted replica has lost its key, but gets its name back."""
-    output_of("docker", "restart", project.replicas()["node-1"].container)
-    returned = await_members(project, names)
-    assert [name for name in names if returned[name] != members[name]] == ["node-1"]
+    name, replica = project.replicas().popitem()
+    output_of("docker", "restart", replica.container)
+    returned = await_members(project)
+    assert [each for each in members if returned[each] != members[each]] == [name]
 
 
 def end(project):
