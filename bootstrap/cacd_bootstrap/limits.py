@@ -35,6 +35,7 @@ SILENT_SWEEPS = 10  # five pulses missed
 EVICTION_SWEEPS = 20  # a restart or a reboot of a container moves nobody
 EPHEMERAL_EVICTION_SWEEPS = 10  # a peer with no saved key never returns from a crash
 RETURN_SWEEPS = 5  # added after our own restart: a peer's longest wait between redials
+RESTORE_SWEEPS = 10  # for peers that a backup lacks to return; within any peer's grace
 
 # --- Epochs
 

@@ -21,7 +21,7 @@ from cacd_bootstrap.core.effects import Effects, Outbox, StartReview
 from cacd_bootstrap.core.epochs import Epochs
 from cacd_bootstrap.core.lookups import Lookups
 from cacd_bootstrap.core.matrix import Matrix
-from cacd_bootstrap.core.membership import Member, Membership, State
+from cacd_bootstrap.core.membership import Member, Membership, Session, State
 from cacd_bootstrap.core.overlay import Overlay
 from cacd_bootstrap.core.refusals import Refused
 from cacd_bootstrap.core.replanning import Basis, Replanning
@@ -81,6 +81,7 @@ class Coordinator:
             member.leaving = saved.bindings[name].key in admission.revoked
         self._epochs = epochs = Epochs(overlay, members, admission, outbox, rng)
         self._lookups = Lookups(members, epochs, outbox)
+        self._lookups.unsure_sweeps = limits.RESTORE_SWEEPS if saved.head.restored else 0
         self._sessions = Sessions(self.authority, admission, members, epochs, outbox)
         self.counters = self._sessions.counters
         self.reviews: Counter[str] = Counter()  # by outcome
@@ -160,9 +161,7 @@ class Coordinator:
         match message:
             case control.Pulse(linked=linked):
                 self._sessions.renew(member.name, member.session, wall)
-                neighbours = self.overlay.topology.adjacent.get(member.name, {})
-                for cut_off in self._members.vouch(member.session, neighbours.keys() & linked):
-                    self._epochs.bring_up_to_date(cut_off, now)
+                self._carry_the_cut_off(member.name, member.session, linked, now)
                 beat = control.Beat(epoch=self.overlay.head.epoch)
                 self._outbox.send(member.session.connection, beat)
             case control.Present(number=number):
@@ -183,6 +182,13 @@ class Coordinator:
                 self._epochs.batch.add(member.name, now, urgent=True)
             case control.Join():
                 raise ProtocolError("it joined twice on one connection")
+
+    def _carry_the_cut_off(self, name: str, via: Session, linked: list[str], now: float) -> None:
+        """Not just after a restore: they could not ask us, and would believe its directory."""
+        if not self._lookups.unsure_sweeps:
+            neighbours = self.overlay.topology.adjacent.get(name, {})
+            for cut_off in self._members.vouch(via, neighbours.keys() & linked):
+                self._epochs.bring_up_to_date(cut_off, now)
 
     # --- Time
 
@@ -212,6 +218,7 @@ class Coordinator:
             self._unheard.clear()
         self._sessions.sweep(now)
         self._admission.sweep(now)
+        self._lookups.sweep()
         for member in self._members.sweep():
             self._epochs.batch.add(member.name, now, urgent=False)
         self.matrix.fade(limits.SWEEP_INTERVAL, len(self._members))

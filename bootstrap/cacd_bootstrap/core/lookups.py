@@ -8,9 +8,13 @@ from cacd_node.wire.control import Found
 
 
 class Lookups:
-    """A question about a peer that is about to be placed is answered once it is."""
+    """A question about a peer that is about to be placed is answered once it is.
+
+    After a restore that may be any name, until the peers that the backup lacks have redialled.
+    """
 
     def __init__(self, members: Membership, epochs: Epochs, outbox: Outbox) -> None:
+        self.unsure_sweeps = 0  # for which an unknown name may still be a running peer's
         self._members = members
         self._epochs = epochs
         self._outbox = outbox
@@ -24,6 +28,9 @@ class Lookups:
             awaited.add(name)
             self._waiting.setdefault(name, []).append(asker)
 
+    def sweep(self) -> None:
+        self.unsure_sweeps = max(0, self.unsure_sweeps - 1)
+
     def answer_waiting(self) -> None:
         """For the peers that have been placed since, or have gone away."""
         for name in [name for name in self._waiting if not self._is_joining(name)]:
@@ -33,7 +40,8 @@ class Lookups:
 
     def _is_joining(self, name: str) -> bool:
         member = self._members.get(name)
-        return bool(member and member.session) and name not in self._epochs.overlay.places
+        expected = self.unsure_sweeps or (member and member.session)
+        return bool(expected) and name not in self._epochs.overlay.places
 
     def _send(self, asker: Session, name: str) -> None:
         overlay = self._epochs.overlay

@@ -18,7 +18,8 @@ def restored(backup: Mapping[str, bytes], replaced: Saved, wall: datetime) -> di
     used = max(max(head.epoch, head.staged) for head in (saved.head, replaced.head))
     epoch = max(used + 1, int(wall.timestamp() * 1000))
     # A new layout too: the segments that peers have cached may have moved since the backup.
-    entries["head"] = Head(epoch=epoch, layout=epoch, routing=saved.head.routing).encode()
+    head = Head(epoch=epoch, layout=epoch, routing=saved.head.routing, restored=True)
+    entries["head"] = head.encode()
     for name, place in saved.places.items():
         entries[f"place/{name}"] = place.model_copy(update={"epoch": epoch}).encode()
     # Otherwise the serial stays, so that peers keep their later list rather than take this one.

@@ -47,6 +47,7 @@ class Head(WireModel):
     layout: _Epoch = 0
     routing: Routing = "greedy"
     staged: _Epoch = 0  # the number of a plan that peers may hold, but that is not in force
+    restored: bool = False  # from a backup, and no coordinator has started on it yet
 
 
 class SavedToken(WireModel):

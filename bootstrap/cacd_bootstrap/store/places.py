@@ -2,20 +2,18 @@
 
 import socket
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from threading import Event, Thread
 from typing import NamedTuple
 
-from cacd_bootstrap import limits
 from cacd_bootstrap.files import DATABASE_FILE, sync_folder
 from cacd_bootstrap.store.etcd.gateway import Gateway
-from cacd_bootstrap.store.etcd.lease import Lease, Occupied
+from cacd_bootstrap.store.etcd.lease import Lease, Occupied, renewed
 from cacd_bootstrap.store.etcd.log import read_entries, read_tip
 from cacd_bootstrap.store.etcd.store import EtcdStore
 from cacd_bootstrap.store.etcd.url import EtcdUrl
-from cacd_bootstrap.store.protocol import Damaged, Unavailable
+from cacd_bootstrap.store.protocol import Damaged
 from cacd_bootstrap.store.sqlite import SqliteStore
 from cacd_node.errors import StateError
 from cacd_node.process.folder import StateFolder, is_abandoned, user_path
@@ -113,7 +111,7 @@ class InEtcd:
                 raise StateError(
                     f"{self} has a leader, {leader.holder}; stop all its coordinators first"
                 ) from None
-            with _renewed(lease):
+            with renewed(lease):
                 yield Held(self.read, lambda entries: EtcdStore(gateway, lease).replace(entries))
 
 
@@ -132,22 +130,3 @@ def parse_place(text: str) -> Place:
 def _commit(path: Path, changes: dict[str, bytes | None]) -> None:
     with closing(SqliteStore(path)) as store:
         store.commit(changes)
-
-
-@contextmanager
-def _renewed(lease: Lease) -> Iterator[None]:
-    done = Event()
-
-    def renew() -> None:
-        with suppress(Unavailable):  # the next write says so
-            while not done.wait(limits.LEASE_RENEWAL):
-                lease.renew()
-
-    renewer = Thread(target=renew)
-    renewer.start()
-    try:
-        yield
-    finally:
-        done.set()
-        renewer.join()
-        lease.release()

@@ -1,7 +1,9 @@
 """Leadership: the key `leader`, which etcd deletes when its holder's lease runs out."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from math import inf
+from threading import Event, Thread
 
 from cacd_bootstrap import limits
 from cacd_bootstrap.store.etcd.gateway import Gateway, changed_at, get, leased_by, put
@@ -67,3 +69,23 @@ class Lease:
         self.end("it was given up")
         with suppress(Unavailable):
             self._gateway.call("lease/revoke", {"ID": str(self._id)}, limits.ETCD_RENEWAL_TIMEOUT)
+
+
+@contextmanager
+def renewed(lease: Lease) -> Iterator[None]:
+    """For a program with no event loop. The lease is released at the end."""
+    done = Event()
+
+    def renew() -> None:
+        with suppress(Unavailable):  # the next write says so
+            while not done.wait(limits.LEASE_RENEWAL):
+                lease.renew()
+
+    renewer = Thread(target=renew)
+    renewer.start()
+    try:
+        yield
+    finally:
+        done.set()
+        renewer.join()
+        lease.release()
