@@ -87,7 +87,12 @@ class Project:
         self.compose("up", "--detach", "--scale", f"node={count}")
 
     def remove(self):
-        self.compose("down", "--volumes", "--rmi", "local", "--timeout", "1")
+        try:
+            self.compose("down", "--volumes", "--rmi", "local", "--timeout", "1")
+        finally:  # Compose gives up at the first thing that the engine refuses to remove
+            for kind in ("network", "volume"):
+                for name in self.listed(kind, "ls"):
+                    attempt("docker", kind, "rm", name)
 
     def replicas(self):
         """By the peer's name, lowest number first."""
