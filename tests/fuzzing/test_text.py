@@ -4,7 +4,7 @@ import logging
 
 import pytest
 
-from cacd_node.process.running import _OneLine
+from cacd_node.process.logs import _Text
 from cacd_node.wire import packet as wire
 from cacd_node.wire.control import Refusal
 from tests.fuzzing import coordinator_core, peer_core
@@ -33,4 +33,4 @@ def test_a_neighbours_reason_is_escaped_even_in_a_programs_own_log(caplog):
 
 def test_a_daemons_log_record_is_one_line():
     record = logging.makeLogRecord({"msg": "from %s", "args": ("a\nERROR \x1b[2J",)})
-    assert _OneLine().format(record) == r"from a\nERROR \x1b[2J"
+    assert _Text().format(record) == r"from a\nERROR \x1b[2J"
