@@ -2,7 +2,6 @@
 
 import asyncio
 import shutil
-from pathlib import Path
 
 from cacd_bootstrap import limits
 from cacd_bootstrap.core.restoring import restored
@@ -11,41 +10,29 @@ from cacd_node.wire import control
 from tests.coordinator.harness import World
 from tests.peer.chatter import chatter
 from tests.peer.cluster import names, until
-from tests.store.test_transfer import flags
 from tests.tools.running import output_of
 
 
-async def test_running_peers_follow_one_backup_that_is_restored_twice(
-    bare_cluster, location, request
-):
+async def test_running_peers_follow_one_backup_that_is_restored_twice(bare_cluster, etcd):
+    """First to SQLite and then to etcd. Both are empty, so only the clock says how far to jump."""
     cluster, backup = bare_cluster, bare_cluster.folder / "backup"
-
-    def settings():
-        return "--open", "--replan-interval", "inf", *flags(location)
-
-    async def store(verb):
-        await asyncio.to_thread(output_of, "store", verb, backup, *flags(location))
-
-    cluster.start_coordinator(*settings())
+    settings = "--open", "--replan-interval", "inf"
+    folder = cluster.start_coordinator(*settings).folder
     nodes = await cluster.nodes(*names(5))
-    await store("backup")
+    await asyncio.to_thread(output_of, "store", "backup", backup, "--state-dir", folder)
     nodes.append(await cluster.node("later"))
+
+    async def all_placed():
+        return len((await cluster.admin("topology"))["peers"]) == len(nodes)
+
     async with chatter(nodes) as traffic:
-        for _ in range(2):
-            await cluster.admin("replan", "POST")
+        for where in (("--state-dir", folder), ("--store", etcd.url())):
+            lost_epoch = (await cluster.admin("replan", "POST"))["epoch"]
             await cluster.settled(*nodes)
-            lost_epoch = (await cluster.admin("topology"))["epoch"]
-            assert await asyncio.to_thread(cluster.coordinator.stop) == 0
-            if location.startswith("etcd://"):  # so that only the clock can say how far to jump
-                location = request.getfixturevalue("etcd").url()
-            else:
-                shutil.rmtree(Path(location))
-            await store("restore")
-            await asyncio.to_thread(cluster.restart_coordinator, *settings())
-
-            async def all_placed():
-                return len((await cluster.admin("topology"))["peers"]) == len(nodes)
-
+            cluster.kill_coordinator()
+            shutil.rmtree(folder)
+            await asyncio.to_thread(output_of, "store", "restore", backup, *where)
+            await asyncio.to_thread(cluster.restart_coordinator, *settings, *where)
             await until(all_placed)
             await cluster.settled(*nodes)
             assert min([(await node.status())["layout"] for node in nodes]) > lost_epoch
