@@ -15,7 +15,7 @@ from itertools import count
 from cacd_node import DaemonUnavailable, DeliveryError, NodeClosed, connect
 
 TOPIC = "ledger"
-PAUSE = 0.25
+TOTAL_RATE = 50  # messages a second from all clerks, so that many replicas fit on two cores
 TO_FAVOURITE = 0.75
 SCALED_AWAY = (DaemonUnavailable, NodeClosed)
 
@@ -42,7 +42,7 @@ async def send(node, names, told_to_stop):
         else:
             fields = {"hops": receipt.hops, "favourite": dst == favourite}
             record("acknowledged", src=node.id, dst=dst, number=number, **fields)
-        await asyncio.wait([told_to_stop], timeout=PAUSE)
+        await asyncio.wait([told_to_stop], timeout=len(names) / TOTAL_RATE)
     record("stopped")
 
 

@@ -14,16 +14,21 @@ CLERK = Path(__file__).with_name("clerk.py").read_text()
 
 class Clerk:
     def __init__(self, stack, book, container, destinations):
-        self._book = book
         command = ["docker", "exec", "-i", container, "python", "-c", CLERK, *destinations]
         with book.open("w") as output:
             process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=output, bufsize=0)
         self.process = stack.enter_context(process)
         stack.callback(process.kill)
+        self._book = stack.enter_context(book.open())
+        self._unfinished_line = ""
+        self._entries = defaultdict(list)
 
     def entries(self, event):
-        *whole_lines, _ = self._book.read_text().split("\n")
-        return [json.loads(line) for line in whole_lines if f'"event": "{event}"' in line]
+        """Reads only what is new: polling must not take the processor from the replicas."""
+        *lines, self._unfinished_line = (self._unfinished_line + self._book.read()).split("\n")
+        for entry in map(json.loads, lines):
+            self._entries[entry["event"]].append(entry)
+        return self._entries[event]
 
 
 class Ledger(ExitStack):
