@@ -23,7 +23,7 @@ class Overlay:
         # Unlike the topology, this keeps a pair that happens to be linked anyway for now.
         self.direct = {(a, b) for a, b in direct if a in places and b in places}
         layout = Layout({name: place.segment for name, place in places.items()})
-        self.topology = Topology(layout, self.direct)
+        self.topology = Topology(layout, sorted(self.direct))
         self._authority = authority
         self._records: dict[str, bytes] = {}
         self._assignments: dict[str, bytes] = {}
