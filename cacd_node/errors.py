@@ -86,6 +86,10 @@ class ProtocolError(CacdError):
     """The other side's mistake: it sent something that the protocol does not allow."""
 
 
+class VersionMismatch(ProtocolError):
+    """The other side speaks another version of the wire protocol."""
+
+
 def copy_of(error: CacdError) -> CacdError:
     """Many calls can end in one error, and each raise would add to its traceback."""
     return type(error)(*error.args)
