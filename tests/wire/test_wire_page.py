@@ -1,0 +1,89 @@
+"""docs/wire.md has a row for all that the source can put on the wire, with every field."""
+
+import re
+from pathlib import Path
+from typing import get_args, get_origin, get_type_hints
+
+import pytest
+
+from cacd_node.overlay.paper import Walk
+from cacd_node.trust import noise
+from cacd_node.wire import control, documents, envelopes, packet
+from cacd_node.wire.model import PROTOCOL_VERSION
+
+PAGE = (Path(__file__).parents[2] / "docs" / "wire.md").read_text()
+TYPE_NAMES = {
+    int: "",
+    str: " string",
+    bytes: " binary",
+    list: " array",
+    bool: " boolean",
+    float: " float",
+}
+
+
+def table(heading):
+    """The rows under that first heading, by their first cell."""
+    (text,) = re.findall(rf"^\| {heading} \|.*\n\|[-|]+\n((?:\|.*\n)+)", PAGE, re.M)
+    rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in text.splitlines())
+    return {first.strip("`"): rest for first, *rest in rows}
+
+
+def listed(fields):
+    return ", ".join(f"`{field}`" for field in fields if field != "type")
+
+
+def constants(module, kind):
+    return {name: it for name, it in vars(module).items() if name.isupper() and type(it) is kind}
+
+
+@pytest.mark.parametrize(
+    ("heading", "messages"),
+    [
+        ("from the coordinator", control.FromCoordinator),
+        ("to the coordinator", control.ToCoordinator),
+        ("on a link", control.OnLink),
+    ],
+)
+def test_control_messages(heading, messages):
+    fields = [message.model_fields for message in get_args(messages)]
+    in_source = {each["type"].default: listed(each) for each in fields}
+    assert {name: row[0] for name, row in table(heading).items()} == in_source
+
+
+def test_signed_documents():
+    rows = table("document")
+    for document in (*documents.Document.__subclasses__(), documents.Contact):
+        purpose, fields = rows.pop(document.__name__.lower())
+        assert set(fields.split(", ")) == set(listed(document.model_fields).split(", "))
+        if issubclass(document, documents.Document):
+            assert purpose == f"`{document.PURPOSE.decode()}`"
+    assert not rows
+
+
+def test_headers():
+    headers = {"packet": packet.Packet, "reply": packet.Reply}
+    assert table("array") == {name: [listed(shape._fields)] for name, shape in headers.items()}
+    assert listed(Walk._fields) in table("item")["walk"][0]
+
+
+def test_kinds_of_packet_and_their_bodies():
+    in_source = {}
+    for name, kind in constants(packet, int).items():
+        if name not in ("BITS", "RING", "FIRST_REPLY_KIND", "SESSION_NUMBER_BYTES"):
+            body = get_type_hints(getattr(packet, name.title(), packet.Handshake))
+            items = (f"`{item}`{TYPE_NAMES[get_origin(it) or it]}" for item, it in body.items())
+            in_source[str(kind)] = (f"`{name.title()}`", ", ".join(items))
+    assert {kind: (name, items) for kind, (name, _, items) in table("kind").items()} == in_source
+
+
+def test_the_words_of_streams():
+    words = set(constants(envelopes, str).values()) - envelopes.INTERNAL_TOPICS
+    assert table("word").keys() == words
+
+
+def test_fixed_texts():
+    topics = [topic.replace("\0", r"\0") for topic in envelopes.INTERNAL_TOPICS]
+    texts = [*packet.BOUNCE_REASONS, *topics, envelopes.REQUEST_MARK.hex(), noise.PROTOCOL.decode()]
+    assert [text for text in texts if f"`{text}`" not in PAGE] == []
+    assert f"This is version {PROTOCOL_VERSION}:" in PAGE
