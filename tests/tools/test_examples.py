@@ -1,0 +1,156 @@
+"""The programs in examples/, and the snippets of the README and docs/api.md, as written."""
+
+import ast
+import asyncio
+import os
+import random
+import re
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from subprocess import PIPE
+
+from cacd_node import connect, connect_blocking
+from tests.applications.helpers import running
+from tests.needs import need_namespaces
+from tests.tools.running import PATIENCE, SCRIPTS, environment, output_of, started, wait_for
+
+ROOT = Path(__file__).parents[2]
+
+
+def start(example, *arguments, at, **options):
+    program, env = ROOT / "examples" / example, environment(CACD_STATE_DIR=at)
+    return started(sys.executable, program, *arguments, env=env, **options)
+
+
+def run(example, *arguments, at="", **variables):
+    """Its exit code, its output and its errors."""
+    result = subprocess.run(
+        [sys.executable, "-W", "error", ROOT / "examples" / example, *arguments],
+        env=environment(CACD_STATE_DIR=at, **variables),
+        capture_output=True,
+        timeout=PATIENCE,
+    )
+    return result.returncode, result.stdout, result.stderr.decode()
+
+
+def snippets(text, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", text, re.M | re.S)
+
+
+def test_hello(overlay):
+    token = output_of("token", "create", "--state-dir", overlay.coordinator).decode().strip()
+    assert run("hello.py", overlay.listen, CACD_TOKEN=token) == (0, b"romeo says hello\n", "")
+
+
+def test_calculator(overlay):
+    with start("calculator.py", "serve", at=overlay.bob):
+        code, _, errors = run("calculator.py", "ask", "bob", "1", "0", at=overlay.alice)
+        assert (code, errors.split(":")[0]) == (1, "bob raised ZeroDivisionError")
+        assert run("calculator.py", "ask", "bob", "84", "2", at=overlay.alice) == (0, b"42.0\n", "")
+
+
+def test_work_queue(overlay, tmp_path):
+    logs, jobs = [tmp_path / "first", tmp_path / "second"], []
+
+    def done():
+        return [line for log in logs for line in log.read_text().splitlines()]
+
+    def both_have_worked():
+        batch = [f"job {len(jobs) + index}" for index in range(50)]
+        jobs.extend(batch)
+        result = run("work_queue.py", "submit", "bob", *batch, at=overlay.alice)
+        assert result == (0, b"bob has 50 jobs\n", "")
+        return all(log.read_text() for log in logs)
+
+    with (
+        logs[0].open("w") as first,
+        logs[1].open("w") as second,
+        start("work_queue.py", "work", at=overlay.bob, stdout=first),
+        start("work_queue.py", "work", at=overlay.bob, stdout=second),
+    ):
+        wait_for(both_have_worked)
+        wait_for(lambda: len(done()) >= len(jobs))
+    assert sorted(done()) == sorted(f"{job}, for alice" for job in jobs)
+
+
+def test_file_transfer(overlay, tmp_path):
+    file, content = tmp_path / "photo", random.Random(0).randbytes(5_000_000)
+    file.write_bytes(content)
+    with start("file_transfer.py", "offer", file, "alice", at=overlay.bob, stdout=PIPE) as owner:
+        assert owner.stdout.readline() == b"offering photo\n"
+        assert run("file_transfer.py", "fetch", "bob", at=overlay.alice) == (0, content, "")
+        code, copy, errors = run("file_transfer.py", "fetch", "bob", at=overlay.bob)
+    assert (code, copy) == (1, b"")
+    assert "is not open to bob" in errors
+
+
+def test_disk_report(overlay):
+    result = run("disk_report.py", "bob", at=overlay.alice)
+    assert result == (0, b"bob has the report of alice\n", "")
+    with connect_blocking(overlay.bob) as bob:
+        assert bob.recv(topic="disks", timeout=PATIENCE).payload.keys() == {"free", "total"}
+    assert run("disk_report.py", "eve", at=overlay.alice) == (1, b"", "no peer is named eve\n")
+
+
+async def test_the_snippets_of_the_api_page(overlay, capsys):
+    async def execute(snippet):
+        await eval(compile(snippet, "api.md", "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT), names)
+
+    page = (ROOT / "docs" / "api.md").read_text()
+    serve, request, listen, open_stream = snippets(page, "python")
+    async with connect(overlay.alice) as alice, connect(overlay.bob) as bob:
+        names = {"alice": alice, "bob": bob}
+        async with running(execute(serve)):
+            await execute(request)
+        assert names["reply"].payload == 42
+        async with running(execute(listen)), asyncio.timeout(PATIENCE):
+            while "listener" not in names:
+                await bob.status()
+            await execute(open_stream)
+    assert capsys.readouterr().out == "b'HELLO'\n"
+
+
+@contextmanager
+def shell_with_a_network_of_its_own(script, home, output):
+    """So that the default ports are free, and the default state folders new."""
+    need_namespaces("net", "ip", "bash")
+    path = os.pathsep.join([str(SCRIPTS), os.environ["PATH"]])
+    with subprocess.Popen(
+        ["unshare", "--net", "bash", "-ec", f"ip link set lo up\n{script}"],
+        cwd=home,
+        env=environment(HOME=home, XDG_STATE_HOME="", PATH=path),
+        stdin=PIPE,
+        stdout=output,
+        start_new_session=True,
+    ) as shell:
+        try:
+            yield shell
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(shell.pid, signal.SIGKILL)
+
+
+def test_the_readme_runs_an_overlay(tmp_path):
+    section = (ROOT / "README.md").read_text().split("## Run an overlay\n")[1].split("\n## ")[0]
+    (commands,), (program,) = snippets(section, "sh"), snippets(section, "python")
+    file, greet, end = re.findall(r"`([^`\n]+)`", section)[:3]
+    (tmp_path / file).write_text(program)
+    lines = [line for line in commands.splitlines() if not line.startswith("make ")]
+    # A person takes a while to save the file; the test says when that while is over.
+    script = "\n".join([*lines, "read", greet, "read", end, "wait"])
+    log, bob = tmp_path / "output", tmp_path / ".local/state/cacd/node"
+
+    def carry_on_when(condition):
+        wait_for(lambda: condition() or shell.poll() is not None)
+        assert shell.poll() is None, log.read_text()
+        shell.stdin.write(b"\n")
+        shell.stdin.flush()
+
+    with log.open("w") as out, shell_with_a_network_of_its_own(script, tmp_path, out) as shell:
+        carry_on_when((bob / "assignment.json").exists)
+        carry_on_when(lambda: "hello" in log.read_text() and "bob has it" in log.read_text())
+        assert shell.wait(PATIENCE) == 0
+    assert "bob has it, after 1 hop\n" in log.read_text()
