@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import NoReturn
 
 import click
+from click.shell_completion import CompletionItem, shell_complete
 
 from cacd_node.errors import CacdError, InvalidArgument
 from cacd_tools.output import note
@@ -30,7 +31,9 @@ COMMANDS = (
     "simulate",
     "experiments",
     "testbed",
+    "completion",
 )
+COMPLETION_VARIABLE = "_CACD_COMPLETE"
 
 
 class _LazyGroup(click.Group):
@@ -46,6 +49,11 @@ class _LazyGroup(click.Group):
         command.short_help = command.get_short_help_str(sys.maxsize)  # wrapped in --help, not cut
         return command
 
+    def shell_complete(self, ctx: click.Context, incomplete: str) -> list[CompletionItem]:
+        """Names without their help, which would import every command."""
+        names = [CompletionItem(name) for name in COMMANDS if name.startswith(incomplete)]
+        return names + click.Command.shell_complete(self, ctx, incomplete)
+
 
 @click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="cacd", message="cacd %(version)s")
@@ -55,6 +63,9 @@ def cacd() -> None:
 
 def main() -> NoReturn:
     """Bad input exits 2 and any other failure 1, each after one line on standard error."""
+    if sys.stdout is None:
+        note("cacd: standard output is closed; send it to /dev/null instead")
+        sys.exit(2)
     try:
         try:
             sys.exit(_run(sys.argv[1:]))
@@ -72,6 +83,8 @@ def main() -> NoReturn:
 
 
 def _run(arguments: list[str]) -> int:
+    if instruction := os.environ.get(COMPLETION_VARIABLE):
+        return shell_complete(cacd, {}, "cacd", COMPLETION_VARIABLE, instruction)
     try:
         with cacd.make_context("cacd", arguments) as context:
             cacd.invoke(context)

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import click
 
-from cacd_node import connect
+from cacd_node import CacdError, connect
 from cacd_node.local.client import Client
 from cacd_tools.commands.option_types import DESTINATION, POSITIVE_NUMBER, TOPIC, USER_PATH
 from cacd_tools.patience import once_started
@@ -15,7 +15,29 @@ from cacd_tools.patience import once_started
 _Result = TypeVar("_Result")
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
-destination_argument = click.argument("dst", type=DESTINATION)
+COMPLETION_PATIENCE = 0.5  # somebody has pressed Tab, and waits
+
+
+def complete_peer(
+    context: click.Context, _: click.Parameter, begun: str, suffix: str = ""
+) -> list[str]:
+    """The daemon's neighbours: no peer knows every member."""
+
+    async def neighbours() -> list[str]:
+        async with (
+            asyncio.timeout(COMPLETION_PATIENCE),
+            connect(context.params.get("state_dir")) as node,
+        ):
+            return [link["peer"] for link in (await node.status())["links"]]
+
+    try:
+        names = asyncio.run(neighbours())
+    except (CacdError, OSError):
+        return []
+    return sorted(name + suffix for name in names if name.startswith(begun.lower()))
+
+
+destination_argument = click.argument("dst", type=DESTINATION, shell_complete=complete_peer)
 state_dir_option = click.option(
     "--state-dir",
     type=USER_PATH,

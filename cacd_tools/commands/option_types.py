@@ -1,9 +1,12 @@
 """Kinds of value that several commands take."""
 
 import math
+import os
 from collections.abc import Callable
+from pathlib import Path
 
 import click
+from click.shell_completion import CompletionItem
 from click.types import FuncParamType
 
 from cacd_node.errors import InvalidArgument
@@ -34,8 +37,26 @@ def _positive_number(text: str) -> float:
     return number
 
 
+class _UserPath(click.Path):
+    def convert(
+        self,
+        value: str | os.PathLike[str],
+        param: click.Parameter | None,
+        ctx: click.Context | None,
+    ) -> Path:
+        try:
+            return user_path(value)
+        except InvalidArgument as error:
+            self.fail(str(error), param, ctx)
+
+    def shell_complete(
+        self, ctx: click.Context, param: click.Parameter, incomplete: str
+    ) -> list[CompletionItem]:
+        return [CompletionItem(incomplete, type="dir" if param.metavar == "DIR" else "file")]
+
+
 DESTINATION = FuncParamType(_parsed_by(parse_destination))
 NAMES = FuncParamType(_parsed_by(lambda text: [parse_name(it.strip()) for it in text.split(",")]))
 TOPIC = FuncParamType(_parsed_by(parse_topic))
 POSITIVE_NUMBER = FuncParamType(_positive_number)
-USER_PATH = FuncParamType(user_path)
+USER_PATH = _UserPath()
