@@ -2,13 +2,16 @@
 
 The forwarding half sends one byte before the other connects to its port. So a stream that ends
 without it asks only whether the port is exposed, and the server there sees nothing.
+
+The sockets are bare. An event loop's transport would hold bytes that an exit loses, and libuv's
+can report a reset as an end of file.
 """
 
 import asyncio
 import socket
 import struct
 from contextlib import suppress
-from typing import cast
+from typing import NoReturn, cast
 
 from cacd_node import CacdError, StreamRefused, limits
 from cacd_node.api.streams import Stream, StreamTransport
@@ -30,20 +33,19 @@ async def check_exposed(node: Client, dst: str, port: int) -> None:
     await writer.wait_closed()
 
 
-async def to_peer(
-    node: Client, dst: str, port: int, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
-) -> None:
-    """Take a local TCP connection to `port` at `dst`."""
-    try:
-        stream = await _open(node, dst, port)
-    except BaseException as error:
-        _reset(writer)
-        if not isinstance(error, CacdError):
-            raise
-        note(f"cacd: {error}")
-    else:
-        stream[1].write(_CONNECT)
-        await _splice((reader, writer), stream)
+async def forward_all(node: Client, dst: str, port: int, listener: socket.socket) -> NoReturn:
+    """Take each connection to `listener` to `port` at `dst`."""
+    listener.setblocking(False)
+    async with asyncio.TaskGroup() as connections:
+        while True:
+            try:
+                tcp, _ = await asyncio.get_running_loop().sock_accept(listener)
+            except OSError as error:
+                note(f"cacd: cannot accept a connection: {describe(error)}")
+                await asyncio.sleep(limits.ACCEPT_RETRY)
+            else:
+                _reset_on_close(tcp, True)
+                connections.create_task(_to_peer(node, dst, port, tcp))
 
 
 async def to_port(port: int, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
@@ -51,69 +53,103 @@ async def to_port(port: int, reader: asyncio.StreamReader, writer: asyncio.Strea
     if await reader.read(1) != _CONNECT:
         return
     try:
-        try:
-            tcp = await asyncio.open_connection("127.0.0.1", port, limit=_READ)
-        except ConnectionRefusedError as refusal:
-            try:
-                tcp = await asyncio.open_connection("::1", port, limit=_READ)
-            except OSError:
-                raise refusal from None
+        tcp = await _connect_to_loopback(port)
     except OSError as error:
         cause = f"cannot connect to port {port}: {describe(error)}"
         note(f"cacd: {cause}, for {writer.get_extra_info('peername')}")
-        cast(StreamTransport, writer.transport).abort(cause)
+        _abort(writer, cause)
     else:
-        await _splice(tcp, (reader, writer))
+        with tcp:
+            await _splice(tcp, reader, writer)
+
+
+async def _to_peer(node: Client, dst: str, port: int, tcp: socket.socket) -> None:
+    with tcp:
+        try:
+            reader, writer = await _open(node, dst, port)
+        except CacdError as error:
+            note(f"cacd: {error}")
+        else:
+            writer.write(_CONNECT)
+            await _splice(tcp, reader, writer)
 
 
 async def _open(node: Client, dst: str, port: int) -> Stream:
     try:
         return await node.open_stream(dst, topic=topic_of(port))
     except StreamRefused as error:
-        raise StreamRefused(f"port {port} of {dst} is not exposed to this peer ({error})") from None
+        # The peer speaks of topics, and its "nothing listens" would blame the server.
+        if "nothing listens" in str(error):
+            raise StreamRefused(f"{dst} does not expose port {port}") from None
+        if "is not open to" in str(error):
+            raise StreamRefused(f"{dst} exposes port {port}, but not to {node.id}") from None
+        raise
 
 
-async def _splice(tcp: Stream, stream: Stream) -> None:
-    """A failure on either side resets the other, so that no cut transfer passes for a whole one."""
-    end = cast(StreamTransport, stream[1].transport)
-    inbound = asyncio.create_task(_copy(stream[0], tcp[1]))
-    outbound = asyncio.create_task(_copy(tcp[0], stream[1]))
-    over = asyncio.create_task(end.over.wait())
-    tasks = [inbound, outbound, over]
+async def _connect_to_loopback(port: int) -> socket.socket:
     try:
-        # The other end's last bytes are still delivered after it has stopped reading ours.
-        await asyncio.wait([inbound, outbound], return_when=asyncio.FIRST_COMPLETED)
-        if outbound.done() and not end.over.is_set():
-            outbound.result()
-        await inbound
-        await asyncio.wait([outbound, over], return_when=asyncio.FIRST_COMPLETED)
-        if not end.over.is_set():
-            outbound.result()
-    except BaseException as error:
-        _reset(tcp[1])
-        end.abort(f"its TCP connection ended: {describe(error)}")
-        if isinstance(error, CacdError):
-            note(f"cacd: {error}")
-        elif not isinstance(error, OSError):
-            raise
+        return await _connect(socket.AF_INET, "127.0.0.1", port)
+    except ConnectionRefusedError:
+        with suppress(OSError):
+            return await _connect(socket.AF_INET6, "::1", port)
+        raise
+
+
+async def _connect(family: socket.AddressFamily, host: str, port: int) -> socket.socket:
+    tcp = socket.socket(family)
+    try:
+        tcp.setblocking(False)
+        tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        _reset_on_close(tcp, True)
+        await asyncio.get_running_loop().sock_connect(tcp, (host, port))
+    except BaseException:
+        tcp.close()
+        raise
+    return tcp
+
+
+async def _splice(
+    tcp: socket.socket, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+) -> None:
+    """Unless both directions end cleanly, both sides are reset: no cut passes for an end."""
+    loop = asyncio.get_running_loop()
+    is_sending = True
+
+    async def inward() -> None:
+        nonlocal is_sending
+        while data := await reader.read(_READ):
+            await loop.sock_sendall(tcp, data)
+        tcp.shutdown(socket.SHUT_WR)
+        is_sending = False
+
+    async def outward() -> None:
+        while data := await loop.sock_recv(tcp, _READ):
+            writer.write(data)
+            await writer.drain()
+        if is_sending:
+            tcp.send(b"")  # raises after a reset, which looks like an end once a send has seen it
+        writer.write_eof()
+
+    try:
+        async with asyncio.TaskGroup() as tasks:
+            failure = tasks.create_task(writer.wait_closed())  # both copies may be waiting on TCP
+            await asyncio.wait([tasks.create_task(inward()), tasks.create_task(outward())])
+            failure.cancel()
+    except* CacdError as errors:
+        note(f"cacd: {errors.exceptions[0]}")
+        _abort(writer, "its connection was cut")
+    except* OSError as errors:
+        _abort(writer, f"its TCP connection ended: {describe(errors.exceptions[0])}")
     else:
-        tcp[1].close()
-        stream[1].close()
-    finally:
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
+        _reset_on_close(tcp, False)
+        writer.close()
 
 
-async def _copy(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-    while data := await reader.read(_READ):
-        writer.write(data)
-        await writer.drain()
-    writer.write_eof()
+def _abort(writer: asyncio.StreamWriter, reason: str) -> None:
+    cast(StreamTransport, writer.transport).abort(reason)
 
 
-def _reset(tcp: asyncio.StreamWriter) -> None:
-    with suppress(OSError):
-        linger_not = struct.pack("ii", 1, 0)
-        tcp.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger_not)
-    tcp.transport.abort()
+def _reset_on_close(tcp: socket.socket, resets: bool) -> None:
+    """Set from the start, so that it holds even if this process is killed."""
+    with suppress(OSError):  # some systems refuse options once the other end has gone
+        tcp.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", resets, 0))

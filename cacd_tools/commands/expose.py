@@ -8,7 +8,7 @@ import click
 from cacd_node.errors import ListenError
 from cacd_node.local.client import Client
 from cacd_tools import tunnel
-from cacd_tools.commands.node_options import state_dir_option
+from cacd_tools.commands.node_options import complete_peer, state_dir_option
 from cacd_tools.commands.option_types import NAMES
 from cacd_tools.commands.until_stopped import until_stopped
 from cacd_tools.output import print_line
@@ -21,6 +21,7 @@ from cacd_tools.output import print_line
     type=NAMES,
     multiple=True,
     metavar="NAME[,...]",
+    shell_complete=complete_peer,
     help="Only these peers may connect.  [default: every member]",
 )
 @state_dir_option

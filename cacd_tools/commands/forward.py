@@ -1,25 +1,24 @@
 """cacd forward"""
 
-import asyncio
 import re
+from functools import partial
 from pathlib import Path
 
 import click
 
-from cacd_node import limits
 from cacd_node.errors import InvalidArgument
 from cacd_node.local.client import Client
 from cacd_node.process.listening import bound_address, listen_on
 from cacd_node.wire.names import Address, parse_destination, quoted
 from cacd_tools import tunnel
-from cacd_tools.commands.node_options import state_dir_option
+from cacd_tools.commands.node_options import complete_peer, state_dir_option
 from cacd_tools.commands.until_stopped import until_stopped
 from cacd_tools.output import print_line
 
 
 @click.command()
 @click.argument("local_port", type=click.IntRange(0, 65535))
-@click.argument("target", metavar="DST:PORT")
+@click.argument("target", metavar="DST:PORT", shell_complete=partial(complete_peer, suffix=":"))
 @state_dir_option
 def forward(local_port: int, target: str, state_dir: Path | None) -> None:
     """Reach a port that DST exposes, through LOCAL_PORT on loopback.
@@ -30,19 +29,8 @@ def forward(local_port: int, target: str, state_dir: Path | None) -> None:
 
     async def relay(node: Client) -> None:
         await tunnel.check_exposed(node, dst, port)
-        async with asyncio.TaskGroup() as connections:
-
-            def accepted(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-                connections.create_task(tunnel.to_peer(node, dst, port, reader, writer))
-
-            server = await asyncio.start_server(
-                accepted, sock=listener, backlog=limits.LISTEN_BACKLOG
-            )
-            try:
-                print_line(f"forwarding {bound_address(listener)} to {dst}:{port}")
-                await asyncio.Future()
-            finally:
-                server.close()
+        print_line(f"forwarding {bound_address(listener)} to {dst}:{port}")
+        await tunnel.forward_all(node, dst, port, listener)
 
     with listen_on(Address("127.0.0.1", local_port), "LOCAL_PORT") as listener:
         until_stopped(state_dir, relay)
