@@ -1,10 +1,8 @@
 """cacd recv"""
 
 import asyncio
-import base64
 import fcntl
 import itertools
-import json
 import os
 import stat
 import sys
@@ -15,10 +13,13 @@ from typing import Any
 
 import click
 
+from cacd_node import CacdError, Message
 from cacd_node.local.client import Client
-from cacd_node.wire.framing import pack
 from cacd_tools.commands.node_options import await_node, state_dir_option, topic_option, with_node
-from cacd_tools.output import json_option, print_json, print_line
+from cacd_tools.output import json_option, note, print_json, print_line
+from cacd_tools.records import exact_json, record_of
+
+_DECLINE_TIMEOUT = 2.0  # the asking peer may have gone, and must not hold up the exit
 
 
 @click.command()
@@ -30,21 +31,25 @@ def recv(count: int | None, topic: str, state_dir: Path | None, as_json: bool) -
     """Print the messages sent to this peer.
 
     A terminal shows the sender and the escaped text. A pipe or file gets each payload as it was
-    sent, ended by a newline; with -n 1 nothing is added, so a file arrives intact.
+    sent, ended by a newline; with -n 1 nothing is added, so a file arrives intact. A request is
+    printed too, and its sender is told that no reply will come.
     """
 
     async def receive(node: Client) -> None:
+        # In the background, so that a restart of the daemon always finds `recv` waiting.
+        declining: set[asyncio.Task[None]] = set()
         with _until_output_closes():
             for _ in range(count) if count else itertools.count():
-                # No reading ahead: whatever is not printed stays in the daemon's inbox.
+                # Whatever is not printed stays in the daemon's inbox.
                 message = await node.recv(topic=topic)
                 if as_json:
-                    print_json({"src": message.src, "topic": topic, **_as_json(message.payload)})
-                elif sys.stdout.isatty():
-                    text = _as_bytes(message.payload).decode(errors="backslashreplace")
-                    print_line(f"{message.src}: " + text.removesuffix("\n"))
+                    print_json(record_of(message))
                 else:
-                    _write(_as_bytes(message.payload), end_line=count != 1)
+                    _show(message, end_line=count != 1)
+                if message.expects_reply:
+                    declining.add(task := asyncio.create_task(_decline(message)))
+                    task.add_done_callback(declining.discard)
+        await asyncio.gather(*declining)
 
     await_node(state_dir)
     with_node(state_dir, receive)
@@ -76,9 +81,23 @@ def _until_output_closes() -> Iterator[None]:
         loop.remove_reader(output)
 
 
-def _write(data: bytes, end_line: bool) -> None:
+def _show(message: Message, end_line: bool) -> None:
+    data = _as_bytes(message.payload)
+    if sys.stdout.isatty():
+        sender = f"{message.src} (request)" if message.expects_reply else message.src
+        print_line(f"{sender}: " + data.decode(errors="backslashreplace").removesuffix("\n"))
+        return
     sys.stdout.buffer.write(data + b"\n" if end_line and not data.endswith(b"\n") else data)
     sys.stdout.buffer.flush()
+    if message.expects_reply:
+        note(f"cacd: that was a request from {message.src}, which gets no reply")
+
+
+async def _decline(request: Message) -> None:
+    """Nobody else can answer it now, so its caller need not wait for its timeout."""
+    with suppress(CacdError):
+        refusal = NotImplementedError("`cacd recv` printed the request, and does not reply")
+        await request.fail(refusal, timeout=_DECLINE_TIMEOUT)
 
 
 def _as_bytes(payload: Any) -> bytes:
@@ -87,26 +106,6 @@ def _as_bytes(payload: Any) -> bytes:
     if isinstance(payload, str):
         return payload.encode()
     try:
-        return (_exact_json(payload) or repr(payload)).encode()
+        return (exact_json(payload) or repr(payload)).encode()
     except RecursionError:
         return b"(a value nested too deeply to show; use --json)"
-
-
-def _as_json(payload: Any) -> dict[str, Any]:
-    """Lossless: `encoding` says how to get the payload back."""
-    if isinstance(payload, bytes):
-        with suppress(UnicodeDecodeError):
-            return {"encoding": "utf-8", "payload": payload.decode()}
-        return {"encoding": "base64", "payload": base64.b64encode(payload).decode()}
-    if _exact_json(payload):
-        return {"encoding": "json", "payload": payload}
-    return {"encoding": "msgpack", "payload": base64.b64encode(pack(payload)).decode()}
-
-
-def _exact_json(payload: Any) -> str | None:
-    """None where JSON would lose something, such as bytes, NaN or a number used as a key."""
-    with suppress(TypeError, ValueError, RecursionError):
-        text = json.dumps(payload, allow_nan=False, ensure_ascii=False)
-        if json.loads(text) == payload:
-            return text
-    return None

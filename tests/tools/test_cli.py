@@ -7,11 +7,13 @@ import pytest
 
 from cacd_tools.cli import COMMANDS
 from cacd_tools.output import print_table
-from tests.tools.running import assert_one_line, cacd, output_of, started
+from tests.tools.running import SCRIPTS, assert_one_line, cacd, output_of, started
 
 
-def test_the_version_is_the_distributions():
-    assert output_of("--version").decode() == f"cacd {version('cacd')}\n"
+@pytest.mark.parametrize("program", ["cacd", "cacd-node", "cacd-bootstrap"])
+def test_the_version_is_the_distributions(program):
+    printed = subprocess.check_output([SCRIPTS / program, "--version"], text=True)
+    assert printed == f"{program} {version('cacd')}\n"
 
 
 def test_help_describes_every_command():
@@ -37,6 +39,13 @@ def test_status_loads_no_heavy_library(tmp_path):
         ("send b@d hi", "'b@d' is not a peer name"),
         ("send bob hi --timeout nan", "'nan' is not a number above zero"),
         ("send bob hi --topic \x07", "is not a topic"),
+        ("send bob hi --file notes", "give TEXT or --file, not both"),
+        ("send bob --lines --json-lines", "not both"),
+        ("send bob --file absent", "cannot read absent: no such file"),
+        ("send bob --lines --file .", "is a directory"),
+        ("send bob --file /dev/zero", "/dev/zero is over the payload limit"),
+        ("forward 0 bob", "write it like bob:8080"),
+        ("expose 80 --allow b@d", "'b@d' is not a peer name"),
         ("recv -n 0", "'-n'"),
         ("ping bob -c many", "'-c'"),
         ("trace cw:2", "is not a codeword"),
@@ -73,6 +82,11 @@ def test_a_closed_pipe_is_no_error_to_report():
     with started("cacd", "--version", stdout=writer, stderr=subprocess.PIPE) as process:
         os.close(writer)
         assert (process.stderr.read(), process.wait()) == (b"", 141)
+
+
+def test_a_closed_output_is_named():
+    command = ["sh", "-c", '"$0" --version >&-', SCRIPTS / "cacd"]
+    assert_one_line(subprocess.run(command, capture_output=True), 2, "standard output is closed")
 
 
 def test_a_table_keeps_long_and_hostile_cells_whole_and_on_one_line(capsys):

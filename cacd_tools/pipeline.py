@@ -1,0 +1,66 @@
+"""Sends lines without waiting for each, and knows what became of every one."""
+
+import asyncio
+from collections.abc import AsyncIterator
+
+from cacd_node import CacdError, InvalidArgument, limits
+from cacd_node.local.client import Client
+from cacd_tools.input_lines import Line
+
+# These bound the memory, and how many lines a failure leaves in doubt.
+MOST_LINES = 1024
+_MOST_BYTES = limits.MAX_WINDOW
+
+
+class Pipeline:
+    """It uses `send`, because `flush` would not say which posts have failed."""
+
+    def __init__(self, dst: str, topic: str, timeout: float) -> None:
+        self.delivered = 0
+        self.last_line = 0  # nothing after it was sent
+        self._dst, self._topic, self._timeout = dst, topic, timeout
+        self._unconfirmed: set[int] = set()
+        self._bytes = 0
+        self._progress = asyncio.Event()
+
+    @property
+    def unconfirmed(self) -> list[int]:
+        return sorted(self._unconfirmed)
+
+    async def run(self, node: Client, lines: AsyncIterator[Line]) -> None:
+        """A failed delivery stops it at once. After bad input, earlier lines are still awaited."""
+        # Once, since a probe for each line could change their order, or their destination.
+        dst = (await node.trace(self._dst, timeout=self._timeout)).path[-1]
+        bad_input = None
+        try:
+            async with asyncio.TaskGroup() as sends:
+                try:
+                    async for line in lines:
+                        await self._room()
+                        self.last_line = line.number
+                        self._unconfirmed.add(line.number)
+                        self._bytes += line.size
+                        sends.create_task(self._send(node, dst, line))
+                except (InvalidArgument, OSError) as error:
+                    bad_input = error
+        except ExceptionGroup as errors:
+            raise errors.exceptions[0] from None
+        if isinstance(bad_input, OSError):
+            raise CacdError(f"cannot read the input: {bad_input.strerror}")
+        if bad_input:
+            raise bad_input
+
+    async def _room(self) -> None:
+        while len(self._unconfirmed) >= MOST_LINES or self._bytes >= _MOST_BYTES:
+            self._progress.clear()
+            await self._progress.wait()
+
+    async def _send(self, node: Client, dst: str, line: Line) -> None:
+        try:
+            await node.send(dst, line.payload, topic=self._topic, timeout=self._timeout)
+        except CacdError as error:
+            raise type(error)(f"line {line.number}: {error}") from None
+        self.delivered += 1
+        self._unconfirmed.remove(line.number)
+        self._bytes -= line.size
+        self._progress.set()
