@@ -11,6 +11,7 @@ MAX_PAYLOAD = 16 * MIB  # a message is held whole in memory at both ends
 MAX_PACKED_PAYLOAD = MAX_PAYLOAD + 5  # with msgpack's header for bytes
 MAX_MESSAGE = MAX_PACKED_PAYLOAD + 128  # with the envelope of a request or a reply
 MAX_REASON = 1000  # characters of an exception's text that another peer is told
+MAX_PACKED_REASON = 64 * KIB
 SEND_TIMEOUT = 30.0
 MAX_SETTINGS_FILE = 1 * MIB
 
@@ -154,6 +155,7 @@ MAX_LOAN_MESSAGES = 1024  # that one call borrows
 MAX_LOAN_BYTES = 1 * MIB
 LOAN_SPAN = 0.005  # a reader borrows what it reads in this time, so others get their share
 LONGEST_LOAN = 0.05  # then what is unread goes back
+CONFIRM_RETRY = 0.001  # while the socket is too full to say that a message is taken
 RESTART_PATIENCE = 10.0  # a call waits this long for a daemon that has gone
 LOCAL_REDIAL = 0.1
 LOCAL_TICK = 1.0

@@ -41,10 +41,11 @@ class Listener:
         self._is_over = True
         self._registration.cancel()
         tasks = [self._keeper, *self._handlers]
-        for transport in self._handlers.values():
-            transport.abort("its program has stopped listening")
-        for task in tasks:
-            task.cancel()
+        for task, transport in self._handlers.items():
+            if not task.done():
+                transport.abort("its program has stopped listening")
+        for each in tasks:
+            each.cancel()
         await asyncio.wait(tasks)
 
     async def serve_forever(self) -> NoReturn:

@@ -23,7 +23,7 @@ from cacd_node.limits import (
     OUTBOX_TOTAL_BYTES,
 )
 from cacd_node.results import Receipt
-from cacd_node.wire.envelopes import Answer
+from cacd_node.wire.envelopes import STREAMS, Answer
 
 # Bytes are the reply to a request. None: its caller has withdrawn it, or been told otherwise.
 Outcome = Receipt | bytes | CacdError | None
@@ -64,6 +64,7 @@ class Outbox:
         self, transmit: Callable[[Iterable[Parcel]], None], withdraw: Callable[[Parcel], None]
     ) -> None:
         self.size = 0
+        self.bundles = True  # whether the carrier takes several messages in a parcel
         self._transmit = transmit
         self._withdraw = withdraw
         self._loop = asyncio.get_running_loop()
@@ -155,12 +156,15 @@ class Outbox:
             return False
         if lane.messages >= OUTBOX_MESSAGES or lane.size >= OUTBOX_BYTES:
             return False
-        return self.size < OUTBOX_TOTAL_BYTES or lane.size + parcel.size <= OUTBOX_RESERVE
+        if self.size < OUTBOX_TOTAL_BYTES or lane.size + parcel.size <= OUTBOX_RESERVE:
+            return True
+        return parcel.topic == STREAMS  # their windows bound them, and a wait looks like silence
 
     def _admit(self, lane: _Lane, parcel: Parcel) -> None:
         self._active_lanes += not lane.active
         lane.active[parcel] = None
-        lane.tail = None if lane.waiting else parcel
+        # One that has waited can still be cancelled, and would take others with it.
+        lane.tail = parcel if self.bundles and not (lane.waiting or parcel.admission) else None
         lane.messages += len(parcel.payloads)
         lane.size += parcel.size
         self.size += parcel.size

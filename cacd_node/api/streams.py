@@ -7,6 +7,7 @@ program reads, so a slow reader stops its own stream and nothing else.
 import asyncio
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from cacd_node import limits
@@ -152,6 +153,10 @@ class StreamTransport(asyncio.Transport):
             self.say(RESET, reason[: limits.MAX_REASON])
 
     @property
+    def has_last_word(self) -> bool:
+        return self._last_word is not None or self.over.is_set()
+
+    @property
     def _is_mute(self) -> bool:
         return self._said == CLOSE or self.over.is_set()
 
@@ -171,7 +176,13 @@ class _Writer(asyncio.StreamWriter):
     def __init__(self, transport: StreamTransport) -> None:
         loop = asyncio.get_running_loop()
         super().__init__(transport, asyncio.Protocol(), transport.reader, loop)
-        self._end = transport
+        self._end, self._home = transport, loop
+
+    def __del__(self) -> None:
+        """asyncio's would close the stream, and a cut transfer would look whole."""
+        if not self._end.has_last_word:
+            with suppress(RuntimeError):  # the loop has closed
+                self._home.call_soon_threadsafe(self._end.abort)
 
     async def drain(self) -> None:
         await self._end.drain()

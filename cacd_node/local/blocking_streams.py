@@ -47,8 +47,19 @@ class BlockingStream(io.BufferedIOBase):
 
     def readline(self, size: int | None = -1, /) -> bytes:
         if size is None or size < 0:
-            return self._run(self._reader.readline())
+            return self._run(self._line())
         return super().readline(size)
+
+    async def _line(self) -> bytes:
+        """Of any length, as from a file."""
+        parts: list[bytes] = []
+        while True:
+            try:
+                return b"".join([*parts, await self._reader.readuntil()])
+            except asyncio.IncompleteReadError as end:
+                return b"".join([*parts, end.partial])
+            except asyncio.LimitOverrunError as overrun:
+                parts.append(await self._reader.readexactly(overrun.consumed))
 
     def write(self, data: Any, /) -> int:
         async def write() -> None:
@@ -94,17 +105,18 @@ def in_a_thread(thread: LoopThread, handler: BlockingStreamHandler) -> StreamHan
     """Not in a pool: a stream can last for ever, and would keep the next one waiting."""
 
     async def handle(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        done: Future[None] = Future()
+        done: Future[BaseException | None] = Future()
         done.set_running_or_notify_cancel()
 
         def work() -> None:
             try:
                 handler(BlockingStream(thread, reader, writer))
                 done.set_result(None)
-            except Exception as error:
-                done.set_exception(error)
+            except BaseException as error:
+                done.set_result(error)
 
         threading.Thread(target=work, daemon=True).start()
-        await asyncio.wrap_future(done)
+        if error := await asyncio.wrap_future(done):
+            raise error if isinstance(error, Exception) else RuntimeError(repr(error))
 
     return handle

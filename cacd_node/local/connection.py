@@ -3,7 +3,7 @@
 import asyncio
 import socket
 from collections.abc import Iterable
-from functools import partial
+from functools import lru_cache, partial
 from itertools import count
 from math import inf
 from pathlib import Path
@@ -18,7 +18,7 @@ from cacd_node.local import protocol
 from cacd_node.local.loans import Loans
 from cacd_node.results import Receipt, Trace
 from cacd_node.wire.envelopes import CLOSE, RESET, is_stream_word
-from cacd_node.wire.framing import HEARTBEAT, pack, unpack
+from cacd_node.wire.framing import HEARTBEAT, LENGTH, pack, unpack
 from cacd_node.wire.names import is_name
 from cacd_node.wire.stream import FrameStream, describe
 
@@ -27,13 +27,14 @@ _OTHER_VERSION = "it speaks another version of the local protocol"
 
 
 class Connection:
-    def __init__(self, state_dir: Path) -> None:
+    def __init__(self, state_dir: Path, link: socket.socket) -> None:
         self.name = ""
         self.outbox = Outbox(self._transmit, self._withdraw)
         self._loans = Loans(self._borrow, self._confirm, self._cancel)
         self.take_now, self.take = self._loans.take_now, self._loans.take
         self._loop = asyncio.get_running_loop()
         self._state_dir = state_dir
+        self._link = link
         self._stream: FrameStream | None = None
         self._why_closed: CacdError = NodeClosed("not connected yet")
         self._numbers = count(_GREETING + 1)
@@ -47,7 +48,8 @@ class Connection:
 
     @classmethod
     async def open(cls, state_dir: Path) -> Self:
-        self, link = cls(state_dir), socket.socket(socket.AF_UNIX)
+        link = socket.socket(socket.AF_UNIX)
+        self = cls(state_dir, link)
         link.setblocking(False)
         try:
             with protocol.socket_path(state_dir) as path:
@@ -64,12 +66,21 @@ class Connection:
                 sock=link,
             )
             await _result_of(greeting)
+            self.outbox.bundles = await self._takes_many()
         except BaseException:
             await self.close()
             raise
         finally:
             del self._answers[_GREETING]
         return self
+
+    async def _takes_many(self) -> bool:
+        """After an upgrade, the daemon may still run the release that had only single messages."""
+        try:
+            await self._call(next(self._numbers), protocol.OPERATIONS)
+        except ProtocolError:
+            return False
+        return True
 
     async def close(self) -> None:
         if stream := self._stream:
@@ -105,7 +116,10 @@ class Connection:
         call = next(self._numbers)
         self._patient_calls += 1
         try:
-            answer = await self._call(call, protocol.RECV_MANY, topic, most)
+            if self.outbox.bundles:
+                answer = await self._call(call, protocol.RECV_MANY, topic, most)
+            else:
+                answer = [[each] for each in await self._call(call, protocol.RECV, topic)]
         finally:
             self._patient_calls -= 1
         self.check_open()  # or the daemon has taken them back
@@ -115,11 +129,15 @@ class Connection:
                     return call, list(zip(sources, messages, strict=True))
         raise self._misunderstood()
 
-    def _confirm(self, call: int) -> None:
-        """At once: if the program now exits, the message must not be handed out again."""
+    def _confirm(self, call: int) -> bool:
+        """Straight to the kernel: if the program now exits, nobody may get the message again."""
         assert self._stream, "loans end with the connection"
-        self._stream.write(pack((protocol.TAKEN, call)))
-        self._stream.flush()
+        if self._stream.is_paused:
+            return False
+        try:
+            return bool(self._link.send(_taken(call)))  # so few bytes go whole or not at all
+        except OSError:
+            return False
 
     async def _call(self, call: int, operation: str, *arguments: Any) -> Any:
         self.check_open()
@@ -191,7 +209,7 @@ class Connection:
         self._silent_ticks = 0
         for frame in filter(None, frames):
             match unpack(frame, limits.MAX_CONTROL_ITEMS):
-                case [protocol.OK, int(call), answer]:
+                case [protocol.OK, int(call), answer, *_]:
                     self._succeeded(call, answer)
                 case [protocol.STREAM, int(number), kind, value] if is_stream_word(kind, value):
                     if end := (self._ends.pop if kind == CLOSE else self._ends.get)(number, None):
@@ -274,6 +292,12 @@ class Connection:
         for _, ended in self._listeners.values():
             if not ended.done():
                 ended.set_result(error)
+
+
+@lru_cache(16)
+def _taken(call: int) -> bytes:
+    frame = pack((protocol.TAKEN, call))
+    return LENGTH.pack(len(frame)) + frame
 
 
 def _as_call(call: int, parcel: Parcel) -> tuple[Any, ...]:

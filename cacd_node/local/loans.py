@@ -34,7 +34,7 @@ class Loans:
     def __init__(
         self,
         borrow: Callable[[str, int], Awaitable[tuple[int, list[Arrival]]]],
-        confirm: Callable[[int], None],
+        confirm: Callable[[int], bool],
         give_back: Callable[[int], None],
     ) -> None:
         self._borrow = borrow
@@ -44,10 +44,9 @@ class Loans:
 
     def take_now(self, topic: str) -> Arrival | None:
         state = self._topics.get(topic)
-        if state is None or not state.unread:
-            return None
-        self._confirm(state.call)
-        return state.unread.popleft()
+        if state and state.unread and self._confirm(state.call):
+            return state.unread.popleft()
+        return None
 
     async def take(self, topic: str) -> Arrival:
         state = self._topics.get(topic) or self._add(topic)
@@ -55,10 +54,16 @@ class Loans:
         try:
             async with state.turn:
                 while not (arrival := self.take_now(topic)):
-                    self._lent(state, *await self._borrow(topic, state.appetite()))
+                    if state.unread:
+                        await asyncio.sleep(limits.CONFIRM_RETRY)
+                    else:
+                        self._lent(state, *await self._borrow(topic, state.appetite()))
                 return arrival
         finally:
             state.readers -= 1
+            if state.unread and not state.recall:
+                loop = asyncio.get_running_loop()
+                state.recall = loop.call_later(limits.LONGEST_LOAN, self._recall, state)
 
     def give_all_back(self) -> None:
         for state in self._topics.values():
@@ -73,9 +78,6 @@ class Loans:
         self._recall(state)
         state.call, state.unread = call, deque(arrivals)
         state.borrowed, state.borrowed_at = len(arrivals), uptime()
-        if len(arrivals) > 1:
-            loop = asyncio.get_running_loop()
-            state.recall = loop.call_later(limits.LONGEST_LOAN, self._recall, state)
 
     def _recall(self, state: _Topic) -> None:
         if state.recall:

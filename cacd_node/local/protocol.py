@@ -17,7 +17,8 @@ SEND, SEND_MANY, REQUEST, REPLY = "send", "send_many", "request", "reply"
 SENDING = frozenset({SEND, SEND_MANY, REQUEST, REPLY})
 RECV, RECV_MANY, TAKEN = "recv", "recv_many", "taken"
 OPEN, LISTEN = "open", "listen"
-TRACE, STATUS, CANCEL = "trace", "status", "cancel"
+TRACE, STATUS, CANCEL, OPERATIONS = "trace", "status", "cancel", "operations"
+CALLS = sorted({*SENDING, RECV, RECV_MANY, OPEN, LISTEN, TRACE, STATUS, OPERATIONS})
 # From the daemon
 HELLO, OK, ERROR, INCOMING = "hello", "ok", "error", "incoming"
 # From either

@@ -47,12 +47,17 @@ class Session:
         self._write((protocol.HELLO, protocol.VERSION, self._peer.name))
 
     def received(self, frames: list[bytes]) -> None:
+        taken, taken_from = None, 0  # a quick reader repeats one frame, which is decoded once
         for frame in frames:
+            if frame == taken:
+                self._lending.taken(taken_from)
+                continue
             if frame == HEARTBEAT:
                 self._stream.write_soon(HEARTBEAT)
                 continue
             match unpack(frame, limits.MAX_PACKET_ITEMS):
                 case [protocol.TAKEN, int(call)]:
+                    taken, taken_from = frame, call
                     self._lending.taken(call)
                 case [protocol.STREAM, int(number), kind, value] if is_stream_word(kind, value):
                     self._streams.say(number, kind, value)
@@ -94,6 +99,8 @@ class Session:
                 self._spawn(call, self._trace(call, dst, deadline))
             case protocol.STATUS, []:
                 self._write((protocol.OK, call, self._peer.status()))
+            case protocol.OPERATIONS, []:
+                self._write((protocol.OK, call, protocol.CALLS))
             case protocol.OPEN, [dst, topic]:
                 self._peer.check_open()
                 self._streams.open(call, parse_name(dst), parse_topic(topic))

@@ -3,6 +3,7 @@
 import asyncio
 import secrets
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
 from math import inf
@@ -81,8 +82,11 @@ class Requests:
 
 
 def _remote_error(src: str, failure: str, payload: bytes) -> RemoteError:
-    text = decode_payload(payload)
+    text = None
+    if len(payload) <= limits.MAX_PACKED_REASON:  # decoding can make it 70 times as large
+        with suppress(ProtocolError):
+            text = decode_payload(payload)
     if not isinstance(text, str):
-        raise ProtocolError("a failure without a text")
+        text = "(its text cannot be read)"
     kind = printable(failure[: limits.MAX_NAME])
     return RemoteError(f"{src} raised {kind}: {printable(text[: limits.MAX_REASON])}", kind)

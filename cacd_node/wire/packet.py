@@ -151,7 +151,6 @@ class Bounce(NamedTuple):
     about: bytes  # the body of a lookup, or the number of a session that is forgotten
 
 
-_REPLY_HEADER = 0x90 + len(Reply._fields)  # msgpack's, for an array of that length
 _Fields = TypeVar("_Fields", bound=tuple[Any, ...])
 
 
@@ -179,7 +178,7 @@ def decode(frame: bytes) -> Packet | Reply:
     if len(frame) > limits.MAX_PACKET:
         raise ProtocolError(f"a packet of {len(frame)} bytes is over the limit")
     fields = unpack(frame, limits.MAX_PACKET_ITEMS)
-    if frame[0] == _REPLY_HEADER:
+    if type(fields) is list and len(fields) == len(Reply._fields):
         reply = _shaped(Reply, fields)
         _check_names(reply.route)
         return reply

@@ -44,7 +44,7 @@ class FrameStream(asyncio.BufferedProtocol):
         self._queue: list[bytes] = []
         self._queued_bytes = 0
         self._queue_limit = queue_bytes
-        self._paused = False
+        self.is_paused = False
         self._closing = False
         self._reason: str | None = None
         self._cut: asyncio.TimerHandle | None = None
@@ -65,7 +65,7 @@ class FrameStream(asyncio.BufferedProtocol):
         return self._queued_bytes
 
     def write_through(self) -> None:
-        """Otherwise uvloop keeps small writes back until the turn of the loop ends."""
+        """From now on, unless `is_paused`, the transport holds nothing back from the kernel."""
         self._transport.set_write_buffer_limits(0)
 
     def allow_frames(self, max_frame: int) -> None:
@@ -89,7 +89,7 @@ class FrameStream(asyncio.BufferedProtocol):
 
     def flush(self) -> None:
         """One write for everything queued: a TLS record and a system call cost more than a copy."""
-        if self._queue and not self._paused:
+        if self._queue and not self.is_paused:
             data = b"".join(self._queue)
             self._queue.clear()
             self._queued_bytes = 0
@@ -99,7 +99,7 @@ class FrameStream(asyncio.BufferedProtocol):
     def close(self) -> None:
         """Send what is queued, but do not wait long for a side that has stopped reading."""
         if not self._closing:
-            self._paused = False
+            self.is_paused = False
             self.flush()
             self._closing = True
             self._transport.close()
@@ -142,10 +142,10 @@ class FrameStream(asyncio.BufferedProtocol):
         on_close(self._reason or (describe(exc) if exc else "closed by the other side"))
 
     def pause_writing(self) -> None:
-        self._paused = True
+        self.is_paused = True
 
     def resume_writing(self) -> None:
-        self._paused = False
+        self.is_paused = False
         self.flush()
 
 

@@ -40,7 +40,11 @@ async def test_bytes_cross_whole_in_both_directions_at_once(pair):
     async with bob.listen(echo, topic="echo"):
         await asyncio.gather(exchange(bob, 9), *(exchange(alice, seed) for seed in range(6)))
     await none_left(alice, bob)
-    assert (await alice.status())["queues"]["outbox"] == 0
+
+    async def outbox_is_empty():
+        return not (await alice.status())["queues"]["outbox"]
+
+    await until(outbox_is_empty)
 
 
 async def test_after_a_half_close_the_other_direction_goes_on(pair):
@@ -72,8 +76,8 @@ async def test_a_reader_that_stalls_stops_its_own_stream_alone(pair):
     async def flood(writer):
         nonlocal written
         while written < total:
-            writer.write(bytes(limits.CHUNK_BYTES))
-            written += limits.CHUNK_BYTES
+            writer.write(bytes(limits.STREAM_PIECE))
+            written += limits.STREAM_PIECE
             await writer.drain()
         writer.write_eof()
 

@@ -2,6 +2,7 @@
 
 import asyncio
 from pathlib import Path
+from types import SimpleNamespace
 
 from cacd_node import limits
 from cacd_node.api.outbox import Outbox
@@ -108,7 +109,7 @@ def to_daemon(data):
 def to_client(data):
     async def call():
         client = Client(Path())
-        client._carrier, client._is_entered = Connection(Path()), True
+        client._carrier, client._is_entered = Connection(Path(), SimpleNamespace(send=len)), True
         transport = Transport(client._carrier._opened)
 
         async def read_a_stream():
