@@ -30,12 +30,14 @@ from cacd_tools.pipeline import Pipeline
 @click.command()
 @destination_argument
 @click.argument("text", required=False)
-@click.option("--file", type=USER_PATH, metavar="PATH", help="Read this, not standard input.")
-@click.option("--lines", is_flag=True, help="Send each line as a message, as soon as it is read.")
+@click.option(
+    "--file", type=USER_PATH, metavar="PATH", help="Read this in place of standard input."
+)
+@click.option("--lines", is_flag=True, help="Send each line as a message as soon as it is read.")
 @click.option(
     "--json-lines",
     is_flag=True,
-    help="Likewise, but each line is a JSON value, or a message from `cacd recv --json`.",
+    help="Send each line as a JSON value. It also reads what `cacd recv --json` prints.",
 )
 @topic_option
 @timeout_option(limits.SEND_TIMEOUT)
@@ -100,13 +102,16 @@ def _opened(file: Path | None, prompt: str) -> Iterator[BinaryIO]:
 
 
 def _read_whole(file: Path | None) -> bytes:
+    payload = bytearray()
     with _opened(file, "Type the message, then press Ctrl-D.") as source:
-        payload = source.read(limits.MAX_PAYLOAD + 1)
+        # One large read would miss a Ctrl-C that comes together with some input.
+        while len(payload) <= limits.MAX_PAYLOAD and (part := os.read(source.fileno(), limits.MIB)):
+            payload += part
     if len(payload) > limits.MAX_PAYLOAD:
         limit = limits.MAX_PAYLOAD // limits.MIB
         name = file if file and str(file) != "-" else "standard input"
         raise PayloadTooLarge(f"{name} is over the payload limit of {limit} MiB")
-    return payload
+    return bytes(payload)
 
 
 def _print_account(dst: str, pipeline: Pipeline, as_json: bool) -> None:
