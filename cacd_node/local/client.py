@@ -53,9 +53,10 @@ class Client(Messenger):
 
     async def _connected(self, deadline: float) -> Connection:
         """Callers that wait are woken in their order, so their messages keep theirs."""
-        if self._is_entered and self._carrier and not self._carrier.is_open:
-            if self._redialling is None or self._redialling.done():
-                self._redialling = asyncio.create_task(self._redial())
+        is_lost = self._is_entered and self._carrier and not self._carrier.is_open
+        if is_lost and (self._redialling is None or self._redialling.done()):
+            self._redialling = asyncio.create_task(self._redial())
+        if self._redialling and (is_lost or self._waiting):
             patience = min(deadline - uptime(), limits.RESTART_PATIENCE)
             self._waiting += 1
             try:

@@ -5,7 +5,7 @@ from base64 import b64encode
 from contextlib import suppress
 from pathlib import Path
 
-from cacd_node import limits
+from cacd_node import Message, limits
 from cacd_node.errors import InvalidArgument, ProtocolError, StateError
 from cacd_node.runtime import storage
 from cacd_node.trust.certificates import TrustAnchor, expiry_of, holder_of
@@ -14,6 +14,7 @@ from cacd_node.wire.documents import Assignment, Record
 from cacd_node.wire.framing import LENGTH, FrameReader, pack
 from cacd_node.wire.names import Address, parse_destination, parse_topic
 from cacd_node.wire.payload import decode_payload
+from cacd_tools import records
 from cacd_tools.commands import recv
 from tests.fuzzing.cast import cast
 from tests.fuzzing.peer_core import DOCUMENTS, sign
@@ -43,7 +44,7 @@ def payload(data):
     with suppress(ProtocolError):
         value = decode_payload(data)
         recv._as_bytes(value)
-        json.dumps(recv._as_json(value), allow_nan=False)
+        json.dumps(records.record_of(Message("alice", value, "")), allow_nan=False)
 
 
 def payload_seeds():

@@ -194,6 +194,11 @@ def test_the_last_sequence_number_is_refused():
     world, (alice, bob) = overlay(2)
     time_to_deliver(world, alice, bob)
     (channel,), last = alice.core._sender, 2**64 - 1
-    alice.do(channel._send, channel._reach(), wire.DATA, wire.Data(channel._number, "", last, last, 0, 0, 0, [b""]))
+    alice.do(
+        channel._send,
+        channel._reach(),
+        wire.DATA,
+        wire.Data(channel._number, "", last, last, 0, 0, 0, [b""]),
+    )
     world.clock.run(1)
     assert bob.core.counters["dropped_malformed"] == 1
