@@ -1,5 +1,6 @@
 from fractions import Fraction
 from itertools import pairwise, product
+from functools import cache
 from random import Random
 from typing import get_args
 
@@ -140,14 +141,15 @@ def test_the_compass_ranks_as_measuring_every_segment_would(weights, shift):
     layout, rng = build(weights, shift).layout, Random(shift)
     topology = Topology(layout, [rng.choices(layout.names, k=2) for _ in layout.names])
     stale = [Segment(rng.randrange(RING), rng.choice([1, RING // 7, RING])) for _ in range(4)]
+    measured = cache(distance)
     for name in layout.names[:6]:
         view = topology.view(name)
         compass = Compass(view)
         for target in [*layout.segments.values(), *stale]:
 
             def score(neighbour, target=target):
-                through = 1 + min(distance(segment, target) for segment in neighbour.beyond)
-                nearness = min(distance(neighbour.segment, target), through)
+                through = 1 + min(measured(segment, target) for segment in neighbour.beyond)
+                nearness = min(measured(neighbour.segment, target), through)
                 return nearness, -neighbour.segment.length, neighbour.name
 
             expected = [each.name for each in sorted(view.neighbours.values(), key=score)]
