@@ -27,6 +27,7 @@ MAX_MESSAGE_ITEMS = 2048  # in a control message; the above is for what is signe
 MAX_MESSAGE_CONTAINERS = 16  # its arrays and maps in all, so its depth too; two are in use
 MAX_PACKET_ITEMS = 1024  # likewise; also the most messages that share a packet
 WRITE_QUEUE_BYTES = 8 * MIB  # per connection: four channels' full windows
+WRITE_BURST = 192 * KIB  # more goes out at once, while it is still in the processor's cache
 READ_BUFFER = 256 * KIB  # one for each thread
 FRAME_OVERHEAD = 100  # charged per queued frame, so that the byte limit bounds their number too
 

@@ -46,7 +46,7 @@ class Runner:
             RATE: small / flooded,
             TRIP: 1e3 * trip,
             THROUGHPUT: large * BULK / poured / 1e6,
-            LONE: 1e6 * for_trips / asked / chain.packets_a_round_trip,
+            LONE: 1e6 * for_trips / asked / 2,  # acknowledgements are charged to the messages
             BULK_COST: 1e6 * for_bulk / large,
         }
 

@@ -56,7 +56,7 @@ def cacd(stack: ExitStack, folder: Path, *, daemons: bool) -> Chain:
             peer(name, "--advertise", nowhere)
         where = [folder / name] if daemons else [endpoints["listen"], token, nowhere]
         ends.append(_ready(Worker.end(stack, "with_cacd", name, *where)))
-    return Chain(ends[1], relay, ends[0], packets_a_round_trip=4)  # each has its acknowledgement
+    return Chain(ends[1], relay, ends[0])
 
 
 def nats(stack: ExitStack, folder: Path) -> Chain:

@@ -56,7 +56,6 @@ class Chain:
     sender: Worker
     relay: Worker
     receiver: Worker
-    packets_a_round_trip: int = 2  # that the relay passes on
 
     def flood(self, count: int, size: int) -> tuple[float, float]:
         """Seconds until the receiver has the last message, and the relay's processor time."""

@@ -38,6 +38,7 @@ class Forwarder:
         self._context = context
         self._views = views
         self._links = links
+        links.on_packet = self.received
 
     def handle(self, kind: int, body: type, handler: Callable[[Any, Any], None]) -> None:
         self.handle_raw(kind, lambda packet: handler(packet, wire.decode_body(body, packet.body)))

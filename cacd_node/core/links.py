@@ -55,17 +55,16 @@ class Links:
         self,
         context: Context,
         revoked: Revoked,
-        on_packet: Callable[[str, bytes], None],
         on_message: Callable[[str, LinkNews], None],
         on_change: Callable[[], None],
     ) -> None:
         self.live: dict[str, _Connection] = {}  # not suspect
         self.dialable: bool | None = None  # whether others can dial this peer
+        self.on_packet: Callable[[str, bytes], None] = lambda neighbour, frame: None
         self._linked: dict[str, _Connection] = {}
         self._lag = 0.0  # how late our own timers have been lately
         self._context = context
         self._revoked = revoked
-        self._on_packet = on_packet
         self._on_message = on_message
         self._on_change = on_change
         self._links: dict[str, _Link] = {}
@@ -164,7 +163,7 @@ class Links:
             if frame == HEARTBEAT:
                 continue
             if connection.serial and is_packet(frame):
-                self._on_packet(connection.name, frame)
+                self.on_packet(connection.name, frame)
                 continue
             match decode(ON_LINK, frame):
                 case Hello() as hello if not connection.serial:

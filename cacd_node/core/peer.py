@@ -38,7 +38,7 @@ class Peer:
         self._views = views = Views(context, self._view_changed)
         self._key = application.identity.public_key
         self._revoked = revoked = Revoked(context, self._revocations_changed)
-        self._links = links = Links(context, revoked, self._packet, self._message, self._review)
+        self._links = links = Links(context, revoked, self._message, self._review)
         self._reachability = Reachability(context, views, links)
         self._forwarder = forwarder = Forwarder(context, views, links)
         self._meter = meter = Meter(context)
@@ -196,9 +196,6 @@ class Peer:
         }
 
     # --- News from one part for the others
-
-    def _packet(self, neighbour: str, frame: bytes) -> None:
-        self._forwarder.received(neighbour, frame)
 
     def _message(self, neighbour: str, message: LinkNews) -> None:
         match message:

@@ -43,7 +43,8 @@ class Segment(NamedTuple):
         return (point - self.start) & MASK < self.length
 
     def meets(self, other: "Segment") -> bool:
-        return self.covers(other.start) or other.covers(self.start)
+        gap = other.start - self.start
+        return gap & MASK < self.length or -gap & MASK < other.length
 
     @property
     def codeword(self) -> Codeword:

@@ -1,5 +1,6 @@
 """Starts a daemon, and imports nothing heavy until its signals have handlers."""
 
+import gc
 import os
 import signal
 from importlib import import_module
@@ -9,4 +10,9 @@ def launch(module: str) -> None:
     """Process 1 of a container would not even be sent a signal that it has no handler for."""
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: os._exit(0))  # nothing has been begun yet
-    import_module(module).main()
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # numpy's would only spin as they start
+    gc.disable()  # what is imported stays, so no collection need ever look at it
+    daemon = import_module(module)
+    gc.freeze()
+    gc.enable()
+    daemon.main()

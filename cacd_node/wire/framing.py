@@ -102,32 +102,35 @@ class FrameReader:
 
     def __init__(self, max_frame: int) -> None:
         self.max_frame = max_frame
-        self._parts: list[bytes] = []
-        self._missing = 0  # bytes to wait for before looking at the parts again
+        self._head = b""  # a length that has come only in part
+        self._parts: list[bytes] = []  # of a frame that has
+        self._missing = 0
 
-    def feed(self, data: bytes) -> list[bytes]:
-        if self._parts:
-            self._parts.append(data)
-            self._missing -= len(data)
-            if self._missing > 0:
+    def feed(self, data: bytes | memoryview) -> list[bytes]:
+        """Each byte is copied once, or twice if its frame spans two reads."""
+        if self._head:
+            data, self._head = self._head + data, b""
+        frames, start, size = [], 0, len(data)
+        if self._missing:
+            start = min(self._missing, size)
+            self._parts.append(bytes(data[:start]))
+            self._missing -= start
+            if self._missing:
                 return []
-            data = b"".join(self._parts)
+            frames.append(b"".join(self._parts))
             self._parts.clear()
-        frames = []
-        start, size = 0, len(data)
-        while start < size:
-            end = start + LENGTH.size
-            if end <= size:
-                (length,) = LENGTH.unpack_from(data, start)
-                if length > self.max_frame:
-                    raise ProtocolError(
-                        f"a frame of {length} bytes is over the limit of {self.max_frame}"
-                    )
-                end += length
-            if end > size:
-                self._parts.append(data[start:])
-                self._missing = end - size
-                break
-            frames.append(data[start + LENGTH.size : end])
-            start = end
+        while (body := start + LENGTH.size) <= size:
+            (length,) = LENGTH.unpack_from(data, start)
+            if length > self.max_frame:
+                raise ProtocolError(
+                    f"a frame of {length} bytes is over the limit of {self.max_frame}"
+                )
+            start = body + length
+            if start > size:
+                self._parts.append(bytes(data[body:]))
+                self._missing = start - size
+                return frames
+            frames.append(bytes(data[body:start]))
+        if start < size:
+            self._head = bytes(data[start:])
         return frames

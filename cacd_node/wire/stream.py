@@ -44,6 +44,7 @@ class FrameStream(asyncio.BufferedProtocol):
         self._queue: list[bytes] = []
         self._queued_bytes = 0
         self._queue_limit = queue_bytes
+        self._burst = min(queue_bytes, limits.WRITE_BURST)
         self.is_paused = False
         self._closing = False
         self._reason: str | None = None
@@ -73,9 +74,9 @@ class FrameStream(asyncio.BufferedProtocol):
 
     def write(self, frame: bytes) -> bool:
         """Queue a frame until `flush`. False means that the queue is full and it was dropped."""
-        if self._queued_bytes >= self._queue_limit:
+        if self._queued_bytes >= self._burst:
             self.flush()
-            if self._queued_bytes:
+            if self._queued_bytes >= self._queue_limit:
                 return False
         self._queue += (LENGTH.pack(len(frame)), frame)
         self._queued_bytes += len(frame) + limits.FRAME_OVERHEAD
@@ -119,9 +120,9 @@ class FrameStream(asyncio.BufferedProtocol):
         return self._buffer
 
     def buffer_updated(self, nbytes: int) -> None:
-        self.data_received(bytes(self._buffer[:nbytes]))
+        self.data_received(self._buffer[:nbytes])
 
-    def data_received(self, data: bytes) -> None:
+    def data_received(self, data: bytes | memoryview) -> None:
         if self._closing:
             return
         try:

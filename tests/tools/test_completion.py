@@ -74,7 +74,12 @@ def test_other_shells_get_their_own_script(shell):
 
 def test_completing_a_command_imports_none():
     result = asked_for("s", PYTHONPROFILEIMPORTTIME=1)
-    assert result.stdout.split() == [b"plain,send", b"plain,status", b"plain,store", b"plain,simulate"]
+    assert result.stdout.split() == [
+        b"plain,send",
+        b"plain,status",
+        b"plain,store",
+        b"plain,simulate",
+    ]
     assert b"click" in result.stderr
     assert b"cacd_tools.commands" not in result.stderr
 
