@@ -102,6 +102,7 @@ MESSAGE_OVERHEAD = 200  # charged per queued message, so that byte limits count 
 BUNDLE_BYTES = 64 * KIB  # of posts that share a parcel, which always fits one chunk
 FIRST_WINDOW = 4 * CHUNK_BYTES
 MAX_WINDOW = 2 * MIB  # 40 MB/s at a round trip of 50 ms
+QUEUEING_DELAY = 0.01  # that a bulk flow may add to a route, or else half of its round trip
 MAX_WINDOW_CHUNKS = 256
 MIN_RETRANSMIT = 0.2  # links are TCP: loss is rare, and scheduling delay is not
 ACK_DELAY = 0.005  # where nobody waits for it; below MIN_REORDERING, so that it looks like no loss

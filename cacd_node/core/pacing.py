@@ -1,4 +1,10 @@
-"""How fast a channel sends and how long it waits, after TCP (RFC 5681 and RFC 6298)."""
+"""How fast a channel sends and how long it waits, after TCP (RFC 5681 and RFC 6298).
+
+Links are TCP, so a window that is too large loses nothing: it fills queues, and every other flow
+waits in them. So the window also shrinks when the round trip grows, as in LEDBAT (RFC 6817).
+"""
+
+from math import inf
 
 from cacd_node import limits
 from cacd_node.core.context import Context
@@ -11,6 +17,8 @@ class Pacing:
         self.rtt = 0.0  # smoothed; zero until measured
         self.timeouts = 0  # in a row
         self._variation = 0.0
+        self._unloaded = inf  # the round trip with empty queues
+        self._is_queueing = False
         self._slow_start_end = limits.MAX_WINDOW
 
     @property
@@ -30,14 +38,24 @@ class Pacing:
     def measured(self, rtt: float) -> None:
         rtt = min(rtt, limits.LONGEST_BACKOFF)  # more is a stall, and says nothing of the route
         self._context.round_trip += (rtt - self._context.round_trip) / 4
+        self._watch_queues(rtt)
         if self.rtt:
             self._variation += (abs(rtt - self.rtt) - self._variation) / 4
             self.rtt += (rtt - self.rtt) / 8
         else:
             self.rtt, self._variation = rtt, rtt / 2
 
+    def _watch_queues(self, rtt: float) -> None:
+        self._unloaded = min(self._unloaded, rtt)
+        self._is_queueing = rtt > self._unloaded + max(limits.QUEUEING_DELAY, self._unloaded / 2)
+        if self._is_queueing and self.window <= limits.FIRST_WINDOW:
+            self._unloaded, self._is_queueing = rtt, False  # not our doing: the route is slower
+
     def acknowledged(self, size: int) -> None:
         self.timeouts = 0
+        if self._is_queueing:
+            self.window = self._slow_start_end = max(limits.FIRST_WINDOW, self.window - size // 4)
+            return
         slow_start = self.window < self._slow_start_end
         growth = size if slow_start else size * limits.CHUNK_BYTES // self.window
         self.window = min(limits.MAX_WINDOW, self.window + growth)

@@ -73,14 +73,14 @@ class Cluster:
         self.token_file.write_text(await asyncio.to_thread(self._admin.create_token))
 
     async def start_peers(self, names: list[str]) -> None:
-        waiting = iter(names)
+        waiting, total = iter(names), len(self.nodes) + len(names)
 
         async def start_one_by_one() -> None:
             for name in waiting:
                 self.nodes[name] = await self._start_peer(name)
-                update(len(self.nodes), f"{len(self.nodes)} of {len(names)} peers")
+                update(len(self.nodes), f"{len(self.nodes)} of {total} peers")
 
-        with stage("starting", len(names)) as update:
+        with stage("starting", total) as update:
             await all_of(*(start_one_by_one() for _ in range(min(MAX_STARTING, _cores()))))
 
     async def plan(self) -> dict[str, Any]:

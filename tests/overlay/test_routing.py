@@ -1,6 +1,6 @@
 from fractions import Fraction
-from itertools import pairwise, product
 from functools import cache
+from itertools import pairwise, product
 from random import Random
 from typing import get_args
 
