@@ -1,20 +1,26 @@
 PYTHON ?= python3
 FUZZ_SECONDS ?= 12
 REPLICAS ?= 50
+COMPOSE_TEST := tests/containers/test_compose.py
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo test containers simulation fuzz lint format install lock
+.PHONY: demo test containers benchmark simulation fuzz lint format install lock
 
 demo: $(INSTALLED)
 	$(BIN)/cacd testbed --nodes 24 --zipf 1.5 --duration 45 --shift-at 15 --replan-interval 2
 
+# Many tests wait, so there are more workers than cores. The containers need the cores alone.
 test: $(INSTALLED)
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 4 --dist loadfile --ignore $(COMPOSE_TEST)
+	$(BIN)/pytest $(COMPOSE_TEST)
 
 # The scenario that `make test` runs with a few replicas, at full size and with its figures.
 containers: $(INSTALLED)
-	REPLICAS=$(REPLICAS) REQUIRE_FOR_TESTS=docker $(BIN)/pytest --quiet --capture=no tests/containers/test_compose.py
+	REPLICAS=$(REPLICAS) REQUIRE_FOR_TESTS=docker $(BIN)/pytest --quiet --capture=no $(COMPOSE_TEST)
+
+benchmark: $(INSTALLED)
+	$(BIN)/python -m benchmarks.rivals
 
 simulation: $(INSTALLED)
 	$(BIN)/python -m tests.simulation
