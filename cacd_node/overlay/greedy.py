@@ -1,12 +1,13 @@
 """Greedy routing: go to the neighbour that is the fewest doublings from the destination."""
 
 from bisect import bisect_left, bisect_right
-from collections import defaultdict
 from collections.abc import Container, Iterable, Iterator, Sequence
 from itertools import count
 
-from cacd_node.overlay.ring import MASK, RING, Segment, distance
+from cacd_node.overlay.ring import MASK, RING, Segment
 from cacd_node.overlay.topology import View
+
+_SEGMENTS_PER_SEARCH = 6  # that can be tested in the time of one binary search
 
 
 class Compass:
@@ -44,16 +45,21 @@ class Compass:
     def _by_distance(self, target: Segment) -> Iterator[set[Segment]]:
         """The segments at distance 0, 1, 2 and so on. Nearer ones may come again."""
         start, length = target
-        halvings = len(self._segments).bit_length()  # beyond it, there are more arcs than segments
-        for k in range(halvings):
+        for k in count():
             reached = set(self._meeting(start << k, ((start + length) << k) - 1))
-            for first in range(start, RING << k, RING):
-                reached.update(self._meeting(first >> k, (first + length - 1) >> k))
+            if _SEGMENTS_PER_SEARCH << k < len(self._segments):
+                for first in range(start, RING << k, RING):
+                    reached.update(self._meeting(first >> k, (first + length - 1) >> k))
+            else:  # the target has too many halves by now, so double each segment instead
+                last = start + length - 1
+                reached.update(
+                    [
+                        segment
+                        for segment in self._segments
+                        if (last - (segment[0] << k)) & MASK < (segment[1] << k) + length - 1
+                    ]
+                )
             yield reached
-        measured = defaultdict(set)
-        for segment in self._segments:
-            measured[distance(segment, target)].add(segment)
-        yield from (measured[k] for k in count(halvings))
 
     def _meeting(self, first: int, last: int) -> list[Segment]:
         """Those that cover a point from `first` to `last`."""
@@ -63,7 +69,7 @@ class Compass:
         found = segments[low : bisect_right(self._starts, last)]
         if last >= RING:
             found += segments[: bisect_right(self._starts, last - RING)]
-        if segments[low - 1].covers(first):
+        if segments and segments[low - 1].covers(first):
             found.append(segments[low - 1])
         return found
 

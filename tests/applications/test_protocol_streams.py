@@ -10,7 +10,7 @@ from tests.applications.bare import alice, bob, dial, framed, new_alice, topic
 from tests.tools.conftest import overlay
 
 __all__ = ["alice", "bob", "dial", "new_alice", "overlay", "topic"]
-FIRST_CREDIT, MOST_CREDIT = 262_144, 2_097_152
+FIRST_CREDIT, MOST_CREDIT = 262_144, 1_048_576
 
 
 @pytest.fixture
