@@ -41,10 +41,10 @@ MAX_CONNECTIONS_OF_ONE_PEER = 4  # its link, a dial from each end, and a dial ba
 MAX_GUESTS = 512  # connections beyond one for each neighbour
 LISTEN_BACKLOG = 1024  # every member redials a restarted coordinator at once
 # Silence is counted in ticks, not seconds, so a peer that was itself paused blames nobody.
-LINK_TICK = 0.4
-HEARTBEAT_TICKS = 2
-SUSPECT_TICKS = 7  # 2.4 to 2.8 s, three heartbeats missed: packets go round the link
-DEAD_TICKS = 40  # only now is it closed, so a neighbour that was just slow costs no handshake
+LINK_TICK = 0.35
+HEARTBEAT_TICKS = 3  # they are most of what an idle peer costs
+SUSPECT_TICKS = 8  # 2.45 to 2.8 s, two heartbeats missed: packets go round the link
+DEAD_TICKS = 46  # only now is it closed, so a neighbour that was just slow costs no handshake
 HARMLESS_LAG = 0.05  # timers that run later than this show a loaded host,
 LAG_PATIENCE = 10  # and a neighbour may then be silent for this many times the lag longer
 LONGEST_LAG = 1.0

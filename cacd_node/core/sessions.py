@@ -131,7 +131,7 @@ class Sessions:
             raise ProtocolError("a sealed body that is cut short")
         _, nonce = _PREFIX.unpack_from(body)
         try:
-            return session.ciphers.opener.open(nonce, associated, body[_PREFIX.size :])
+            return session.ciphers.opener.open(nonce, associated, memoryview(body)[_PREFIX.size :])
         except Forgery:
             self._context.counters["dropped_unauthentic"] += 1
             return None

@@ -103,7 +103,8 @@ class Network:
     def _opened(self, number: int, stream: FrameStream) -> None:
         def received(frames: list[bytes]) -> None:
             self._peer.received(number, frames, uptime())
-            self._after_event()
+            if any(frames) or self._peer.has_work:  # a heartbeat is most of an idle peer's work
+                self._after_event()
 
         def closed(reason: str) -> None:
             self._unclosed.discard(stream)

@@ -44,7 +44,7 @@ class Opener:
         self._latest = -1
         self._seen = 0  # bit k stands for the nonce k before the latest
 
-    def open(self, nonce: int, associated: bytes, ciphertext: bytes) -> bytes:
+    def open(self, nonce: int, associated: bytes, ciphertext: bytes | memoryview) -> bytes:
         behind = self._latest - nonce
         if behind >= REPLAY_WINDOW or (behind >= 0 and self._seen >> behind & 1):
             raise Forgery

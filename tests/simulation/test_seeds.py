@@ -63,7 +63,9 @@ def resend_everything_to_a_restarted_peer(monkeypatch):
 
 def trust_any_ciphertext(monkeypatch):
     monkeypatch.setattr(Sealer, "seal", lambda self, associated, plaintext: plaintext)
-    monkeypatch.setattr(Opener, "open", lambda self, nonce, associated, ciphertext: ciphertext)
+    monkeypatch.setattr(
+        Opener, "open", lambda self, nonce, associated, ciphertext: bytes(ciphertext)
+    )
 
 
 def never_retransmit(monkeypatch):
