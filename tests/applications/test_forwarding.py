@@ -5,7 +5,6 @@ import socket
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from random import Random
-from select import select
 
 import psutil
 import pytest
@@ -149,13 +148,18 @@ def test_a_server_that_dies_mid_upload_is_never_a_clean_end(route):
 
 
 def test_clients_that_leave_before_they_are_connected_do_no_harm(route):
-    resets = route.expose.notes.count("alice reset the stream")
+    """The server sees each as a reset, or not at all if the news overtakes the connection."""
     for _ in range(20):
         reset(dial(route.forward.port))
-    wait_for(lambda: route.expose.notes.count("alice reset the stream") >= resets + 20)
-    while select([route.listener], [], [], 0)[0]:
-        with route.listener.accept()[0] as server:
-            assert_reset(server)
+    with dial(route.forward.port) as last:
+        last.sendall(b"last")
+        last.shutdown(socket.SHUT_WR)
+        while True:
+            with route.listener.accept()[0] as server, suppress(ConnectionResetError):
+                server.settimeout(PATIENCE)
+                assert read_to_end(server) == b"last"
+                break
+        assert read_to_end(last) == b""
 
 
 def test_only_loopback_can_connect(route):
