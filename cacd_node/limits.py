@@ -85,7 +85,7 @@ OLD_LAYOUTS = 2  # kept at once, when re-plans follow each other within the grac
 # --- End-to-end sessions
 
 REKEY_AFTER = 120.0
-REKEY_PACKETS = 1 << 20  # 64 GiB at most, far within what AES-GCM allows one key
+REKEY_PACKETS = 1 << 20  # 65 GiB at most, far within what AES-GCM allows one key
 MOST_SESSION_WEAR = 1.5  # times those two; then a session ends, used or idle, replaced or not
 MAX_SESSIONS = 8192  # each way; then the oldest ends, and costs its peer a handshake
 SESSIONS_FROM_ONE_PEER = 3

@@ -82,7 +82,7 @@ def main() -> None:
             pairs = zip(results[ours, measure], results[theirs, measure], strict=True)
             ratios = [a / b for a, b in pairs if b] or [float("nan")]
             print_line(
-                f"{measure}: {ours} / {theirs} = {_spread(ratios, '.2f')}; the aim is {target}"
+                f"{measure}: {ours} / {theirs} = {_spread(ratios, '.2f')}; the target is {target}"
             )
 
 

@@ -48,7 +48,8 @@ class NodeSettings(Settings):
     """Runs one peer of a cacd overlay."""
 
     bootstrap: Annotated[tuple[InstanceOf[Address], ...], BeforeValidator(_coordinators)] = Field(
-        title="HOST:PORT[,...]", description="the coordinator (default port: 7400)"
+        title="HOST:PORT[,...]",
+        description="the coordinator, and any standbys (default port: 7400)",
     )
     name: Annotated[str | None, BeforeValidator(parse_name)] = Field(
         None, title="NAME", description="this peer's id (default: the host name)"
@@ -77,7 +78,7 @@ class NodeSettings(Settings):
     http: Annotated[InstanceOf[Address] | None, BeforeValidator(_http_address)] = Field(
         None,
         title="HOST:PORT",
-        description="serve /healthz, /readyz and /metrics there (default: nowhere)",
+        description="serve /healthz, /readyz and /metrics there (default: nowhere; port: 7481)",
     )
     state_dir: UserPath | None = Field(
         None,
