@@ -105,13 +105,16 @@ class Forwarder:
         elif placement.own.segment.meets(target):
             # The address says "here". After a join or a leave, the peer is usually next door.
             self._hand_over(packet)
-        elif packet.ttl < limits.MIN_TTL and self._has_lost(packet.dst, placement):
+        elif self._turns_back(packet, placement):
             self.bounce(packet, wire.NO_ROUTE)
         else:
             self._step(packet, placement, target, placement.assignment.routing)
 
-    def _has_lost(self, name: str, placement: Placement) -> bool:
-        return name in placement.contacts and name not in self._links.live
+    def _turns_back(self, packet: Packet, placement: Placement) -> bool:
+        """Not at its source: two neighbours that cannot dial each other never have their link."""
+        if packet.ttl >= limits.MIN_TTL or not packet.path:
+            return False
+        return packet.dst in placement.contacts and packet.dst not in self._links.live
 
     def _hand_over(self, packet: Packet) -> None:
         if packet.dst in self._links.live:

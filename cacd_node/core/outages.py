@@ -1,7 +1,7 @@
 """Destinations that a whole search has failed to reach.
 
 Searching for a dead peer costs a full TTL each way, and everybody who talks to it would do so at
-once. So between ever rarer searches, packets are brief: they turn back at the first peer that has
+once. So between ever rarer searches, packets are brief: they turn back at the first relay that has
 lost its link to the destination. A peer that returns is still found by the next of those.
 """
 

@@ -3,6 +3,7 @@
 import pytest
 
 from cacd_node import limits
+from cacd_node.results import Receipt
 from cacd_node.wire.packet import DATA, decode, is_packet
 from tests.simulation.faults import between, cut
 from tests.simulation.scenario import FORMING, HEALING, converge
@@ -175,6 +176,25 @@ def test_a_dead_destination_costs_less_and_less():
     assert sender.core.counters["retransmissions"] < 30
     sent = [each for each in map(decode, filter(is_packet, frames)) if each.kind == DATA]
     assert 1 < sum(each.path == [sender.name] and each.ttl >= limits.MIN_TTL for each in sent) < 15
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_neighbours_with_no_link_use_a_relay_that_returns_without_waiting_for_a_search(seed):
+    world, (relay,) = overlay(1, seed)
+    alice, bob = world.add_peer("alice"), world.add_peer("bob")
+    world.network.undialable |= {alice.host, bob.host}
+    world.clock.run(FORMING)
+    time_to_deliver(world, alice, bob)
+    world.network.reset(*ends_to(bob, relay))
+    mend = cut(world, between([bob.host], [relay.host]))
+    world.clock.run(0.2)
+    letter = world.ledger.send(alice, bob.name, "", 8, 60)
+    world.clock.run(0.5)
+    mend()
+    world.clock.run(limits.FIRST_SEARCH_PAUSE - 1.5)
+    assert link(bob, relay)["up"]
+    assert not link(alice, bob)["up"]
+    assert isinstance(letter.outcome, Receipt)
 
 
 def test_one_answer_after_a_long_stall_does_not_put_the_next_retransmission_off():
