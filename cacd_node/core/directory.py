@@ -1,13 +1,15 @@
 """Finds where a name is, and serves the records that this peer was given.
 
 A lookup asks one replica, then the others, then the coordinator, and stops at the first record
-that is newer than the one it holds. A replica may lag behind a join, so its "no such name"
-counts only if the coordinator cannot be asked and most replicas agree.
+that is newer than the one it holds. Silent replicas are asked again while the coordinator is
+awaited. A replica may lag behind a join, so its "no such name" counts only if the coordinator
+cannot be asked and most replicas agree.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from hashlib import blake2s
+from math import inf
 
 from cacd_node import limits
 from cacd_node.core.context import Alarm, Context
@@ -40,7 +42,9 @@ class _Search:
         self.steps = steps
         self.alarm = alarm
         self.awaited: set[int] = set()
+        self.silent: set[int] = set()  # replicas that were asked, and of which nothing was heard
         self.denials: set[int] = set()
+        self.deadline = -inf  # for the coordinator's answer
 
 
 class Directory:
@@ -134,7 +138,7 @@ class Directory:
         if name in current.assignment.serves:
             own = [current.own.segment.covers(point) for point in record_points(name)]
             replicas.sort(key=own.__getitem__, reverse=True)
-        alarm = Alarm(self._context, lambda: self._advance(name))
+        alarm = Alarm(self._context, lambda: self._timed_out(name))
         self._searches[name] = _Search([replicas[:1], replicas[1:], [_COORDINATOR]], alarm)
         self._context.counters["lookups"] += 1
         self._advance(name)
@@ -207,21 +211,33 @@ class Directory:
 
     def _stop_awaiting(self, name: str, replica: int) -> None:
         search = self._searches.get(name)
-        if search and replica in search.awaited:
+        if search is None:
+            return
+        search.silent.discard(replica)
+        if replica in search.awaited:
             search.awaited.remove(replica)
             if not search.awaited:
                 self._advance(name)
+
+    def _timed_out(self, name: str) -> None:
+        search = self._searches[name]
+        if self._context.now < search.deadline:
+            # The coordinator may have frozen with the relays, and those are soon routed around.
+            self._ask_replicas(name, search.silent)
+        else:
+            self._advance(name)
 
     def _advance(self, name: str) -> None:
         search = self._searches[name]
         if search.steps == [[_COORDINATOR]] and self._membership.send(Find(name=name)):
             self._context.counters["lookups_at_coordinator"] += 1
             search.awaited = set(search.steps.pop())
-            search.alarm.after(limits.FIND_TIMEOUT)
+            search.deadline = self._context.now + limits.FIND_TIMEOUT
+            search.alarm.after(limits.LOOKUP_STEP_TIMEOUT)
         elif len(search.steps) > 1:
             search.awaited = set(search.steps.pop(0))
-            search.alarm.after(self._context.patience(limits.LOOKUP_STEP_TIMEOUT))
-            self._ask_replicas(name, sorted(search.awaited))
+            search.silent |= search.awaited
+            self._ask_replicas(name, search.awaited)
         elif self._overlay_denies(search):
             self._conclude_unknown(name)
         else:
@@ -231,10 +247,11 @@ class Directory:
         could_not_ask = bool(search.steps)
         return could_not_ask and 2 * len(search.denials) > limits.DIRECTORY_REPLICAS
 
-    def _ask_replicas(self, name: str, replicas: list[int]) -> None:
+    def _ask_replicas(self, name: str, replicas: set[int]) -> None:
         assert self._views.current
+        self._searches[name].alarm.after(self._context.patience(limits.LOOKUP_STEP_TIMEOUT))
         layout, points = self._views.current.own.layout, record_points(name)
-        for replica in replicas:
+        for replica in sorted(replicas):
             locator = Locator(layout, Segment(points[replica], 1))
             self._forwarder.send(
                 wire.LOOKUP, "", locator, Lookup(name, replica, self._cookie(name))

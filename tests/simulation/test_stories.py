@@ -1,5 +1,7 @@
 """Single faults and races on the production cores. Times are virtual, so they can be asserted."""
 
+from itertools import permutations
+
 import pytest
 
 from cacd_node import limits
@@ -16,6 +18,11 @@ def link(peer, other):
 
 def ends_to(peer, other):
     return [end for end in peer.ends.values() if end.other.host == other.host]
+
+
+def must_look_up(peer, other):
+    current = peer.core._views.current
+    return other.name not in {*current.placed, *current.assignment.serves}
 
 
 def total(peers, counter):
@@ -195,6 +202,17 @@ def test_neighbours_with_no_link_use_a_relay_that_returns_without_waiting_for_a_
     assert link(bob, relay)["up"]
     assert not link(alice, bob)["up"]
     assert isinstance(letter.outcome, Receipt)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_lookup_that_was_lost_does_not_wait_for_a_frozen_coordinator(seed):
+    world, peers = overlay(50, seed)
+    alice, bob = next(pair for pair in permutations(peers, 2) if must_look_up(*pair))
+    world.coordinator.pause()
+    lossy_until = world.clock.now + 3 * limits.LOOKUP_STEP_TIMEOUT
+    world.network.overflows = lambda host: world.clock.now < lossy_until
+    assert time_to_deliver(world, alice, bob) < limits.FIND_TIMEOUT
+    assert alice.core.counters["lookups_at_coordinator"] == 1
 
 
 def test_one_answer_after_a_long_stall_does_not_put_the_next_retransmission_off():
