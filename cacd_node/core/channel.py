@@ -223,6 +223,8 @@ class Channel:
             self._sessions.send(session, kind, self._locator, body)
 
     def _reach(self) -> Session | None:
+        if self._locator is None:
+            self._trouble = ""  # the directory's excuse ends with its answer
         self._locator = self._directory.locate(self.dst)
         if self._locator is None:
             self._trouble = self._directory.excuse

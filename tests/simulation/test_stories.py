@@ -215,6 +215,16 @@ def test_a_lookup_that_was_lost_does_not_wait_for_a_frozen_coordinator(seed):
     assert alice.core.counters["lookups_at_coordinator"] == 1
 
 
+def test_a_timeout_does_not_blame_a_directory_that_has_answered():
+    world, peers = overlay(50)
+    alice, bob = next(pair for pair in permutations(peers, 2) if must_look_up(*pair))
+    bob.pause()
+    letter = world.ledger.send(alice, bob.name, "", 8, 2)
+    world.clock.run(2.1)
+    assert alice.core.counters["lookups"]
+    assert f"{bob.name}: no answer;" in str(letter.outcome)
+
+
 def test_one_answer_after_a_long_stall_does_not_put_the_next_retransmission_off():
     world, (alice, bob) = overlay(2)
     time_to_deliver(world, alice, bob)
