@@ -10,8 +10,10 @@ import random
 import signal
 from time import monotonic
 
-from benchmarks.rig import Load, overlay, print_latency
+from benchmarks.rig import Load, admin_of, overlay, print_latency
 from cacd_bootstrap.planning.demand import Demand
+from cacd_node.overlay.directory import record_points
+from cacd_node.overlay.ring import Segment
 from cacd_node.overlay.topology import Pair
 from cacd_node.process.running import run
 from cacd_tools.testbed.cluster import COORDINATOR, Cluster
@@ -31,6 +33,21 @@ async def islands(cluster: Cluster, survivors: set[str]) -> list[set[str]]:
     return found
 
 
+async def left_without_a_replica(cluster: Cluster, victims: list[str]) -> list[str]:
+    """Survivors that no first contact can find, or identify, until the coordinator is back."""
+    peers = (await asyncio.to_thread(admin_of(cluster).topology))["peers"]
+    kept = {
+        peer["name"]: Segment(peer["start"], peer["length"])
+        for peer in peers
+        if peer["name"] not in victims
+    }
+    return [
+        name
+        for name in sorted(kept)
+        if not any(each.covers(point) for point in record_points(name) for each in kept.values())
+    ]
+
+
 async def measure(arguments: argparse.Namespace) -> None:
     demand = Demand.zipf(arguments.peers, 1, arguments.seed)
     victims = random.Random(arguments.seed).sample(demand.names, arguments.victims)
@@ -38,6 +55,7 @@ async def measure(arguments: argparse.Namespace) -> None:
         load = Load(cluster)
         async with load.running(demand, arguments.rate):
             await asyncio.sleep(arguments.before)
+            unlisted = await left_without_a_replica(cluster, victims)
             struck_at = monotonic()
             for name in (COORDINATOR, *victims):
                 cluster.strike(name, SIGNALS[arguments.mode])
@@ -52,6 +70,7 @@ async def measure(arguments: argparse.Namespace) -> None:
     after = [each for each in samples if each.sent_at + each.latency >= struck_at]
     print(f"{arguments.mode}: the coordinator and {', '.join(sorted(victims))}")
     print(f"connected survivors: {' + '.join(str(len(part)) for part in parts)}")
+    print(f"survivors whose directory replicas all died: {', '.join(unlisted) or 'none'}")
     print_latency("before", (each for each in samples if each.sent_at + each.latency < struck_at))
     print_latency("after", after)
     if after:
