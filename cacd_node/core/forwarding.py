@@ -80,6 +80,12 @@ class Forwarder:
         else:
             self._context.soon(lambda: self._deliver(reply))
 
+    def send_own_record(self, path: list[str]) -> None:
+        """To a sender that seems to hold an old one."""
+        if current := self._views.current:
+            record = current.assignment.record
+            self.reply(path, wire.ANSWER, Answer(self._context.name, -1, b"", record))
+
     def received(self, neighbour: str, frame: bytes) -> None:
         packet = wire.decode(frame)
         if isinstance(packet, Packet):
@@ -192,5 +198,4 @@ class Forwarder:
     def _correct_address(self, packet: Packet) -> None:
         current = self._views.current
         if current and current.own != (packet.layout, (packet.start, packet.length)):
-            record = current.assignment.record
-            self.reply(packet.path, wire.ANSWER, Answer(self._context.name, -1, b"", record))
+            self.send_own_record(packet.path)

@@ -121,7 +121,12 @@ class Handshakes:
         src = self._forwarder.source(packet)
         if not (packet.dst and is_name(src) and len(first.message) <= limits.MAX_HANDSHAKE):
             raise ProtocolError("a malformed handshake")
-        answered = self._responses.get((src, first.message)) or self._answer(src, first.message)
+        try:
+            answered = self._responses.get((src, first.message)) or self._answer(src, first.message)
+        except noise.Forgery:
+            answered = None
+            self._context.counters["dropped_unauthentic"] += 1
+            self._forwarder.send_own_record(packet.path)  # it may be for our name's former key
         if answered:
             self._forwarder.reply(packet.path, wire.RESPOND, Handshake(answered[1]))
             return
@@ -137,11 +142,7 @@ class Handshakes:
             return None
         number = self._context.rng.randbytes(wire.SESSION_NUMBER_BYTES)
         prologue, entropy = _prologue(src, self._context.name), self._entropy()
-        try:
-            response, ciphers = noise.respond(prologue, self._static, key, entropy, message, number)
-        except noise.Forgery:
-            self._context.counters["dropped_unauthentic"] += 1
-            return None
+        response, ciphers = noise.respond(prologue, self._static, key, entropy, message, number)
         if len(self._responses) >= limits.MAX_UNPROVEN_SESSIONS:
             self._forget_response(next(iter(self._responses)))
         session = self._unproven[number] = Session(number, src, key, ciphers, self._context.now)

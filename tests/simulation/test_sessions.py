@@ -115,6 +115,25 @@ def test_a_neighbour_that_returns_with_a_new_key_gets_the_next_message():
         world.clock.run(1)
 
 
+def test_a_handshake_for_a_former_key_is_answered_with_the_record_even_at_the_same_address():
+    world, peers = overlay(20)
+    old = world.add_peer("worker", ephemeral=True)
+    converge(world, FORMING)
+    segment = world.coordinator.core.overlay.places["worker"].segment
+    sender = next(peer for peer in peers if "worker" not in peer.core._views.current.placed)
+    sender.do(sender.core._directory.refresh, "worker")
+    world.clock.run(2)
+    old.do(old.leave)
+    world.clock.run(2)
+    new = world.add_peer("worker", ephemeral=True)
+    converge(world, FORMING)
+    assert world.coordinator.core.overlay.places["worker"].segment == segment
+    assert sender.core._directory.session_key("worker") == old.folder.identity.session_key
+    lookups = sender.core.counters["lookups"]
+    time_to_deliver(world, sender, new)
+    assert sender.core.counters["lookups"] == lookups
+
+
 def test_a_sender_that_gets_its_name_back_does_not_repeat_what_has_arrived():
     world, (receiver, _) = overlay(2)
     world.forgetful = True  # the new holder's channel pushes the old one's out
