@@ -1,7 +1,7 @@
 """Sends lines without waiting for each, and knows what became of every one."""
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 
 from cacd_node import CacdError, InvalidArgument, limits
 from cacd_node.local.client import Client
@@ -21,6 +21,7 @@ class Pipeline:
         self._dst, self._topic, self._timeout = dst, topic, timeout
         self._unconfirmed: set[int] = set()
         self._bytes = 0
+        self._has_failed = False
         self._progress = asyncio.Event()
 
     @property
@@ -28,7 +29,7 @@ class Pipeline:
         return sorted(self._unconfirmed)
 
     async def run(self, node: Client, lines: AsyncIterator[Line]) -> None:
-        """A failed delivery stops it at once. After bad input, earlier lines are still awaited."""
+        """After a failed delivery or bad input, it sends no more and awaits the earlier lines."""
         # Once, since a probe for each line could change their order, or their destination.
         dst = (await node.trace(self._dst, timeout=self._timeout)).path[-1]
         bad_input = None
@@ -36,7 +37,7 @@ class Pipeline:
             async with asyncio.TaskGroup() as sends:
                 try:
                     async for line in lines:
-                        await self._room()
+                        await self._until(self._may_send)
                         self.last_line = line.number
                         self._unconfirmed.add(line.number)
                         self._bytes += line.size
@@ -50,8 +51,12 @@ class Pipeline:
         if bad_input:
             raise bad_input
 
-    async def _room(self) -> None:
-        while len(self._unconfirmed) >= MOST_LINES or self._bytes >= _MOST_BYTES:
+    def _may_send(self) -> bool:
+        has_room = len(self._unconfirmed) < MOST_LINES and self._bytes < _MOST_BYTES
+        return has_room and not self._has_failed
+
+    async def _until(self, condition: Callable[[], bool]) -> None:
+        while not condition():
             self._progress.clear()
             await self._progress.wait()
 
@@ -59,6 +64,9 @@ class Pipeline:
         try:
             await node.send(dst, line.payload, topic=self._topic, timeout=self._timeout)
         except CacdError as error:
+            # Timeouts can end out of turn, and a user resumes from the line that is named.
+            self._has_failed = True
+            await self._until(lambda: min(self._unconfirmed) == line.number)
             raise type(error)(f"line {line.number}: {error}") from None
         self.delivered += 1
         self._unconfirmed.remove(line.number)

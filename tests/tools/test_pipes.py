@@ -1,5 +1,6 @@
 """`cacd send` and `cacd recv` with files, lines and JSON lines."""
 
+import asyncio
 import json
 import os
 import pty
@@ -7,13 +8,21 @@ import signal
 from contextlib import ExitStack
 from random import Random
 from subprocess import DEVNULL, PIPE
+from types import SimpleNamespace
 
 import msgpack
 import pytest
 
-from cacd_node import InvalidArgument, RemoteError, connect, connect_blocking, limits
-from cacd_tools.input_lines import payloads_in
-from cacd_tools.pipeline import MOST_LINES
+from cacd_node import (
+    DeliveryTimeout,
+    InvalidArgument,
+    RemoteError,
+    connect,
+    connect_blocking,
+    limits,
+)
+from cacd_tools.input_lines import Line, payloads_in
+from cacd_tools.pipeline import MOST_LINES, Pipeline
 from tests.applications.forwarding import Overlay
 from tests.tools.running import (
     PATIENCE,
@@ -113,6 +122,35 @@ def test_a_failure_says_which_lines_arrived(send, inbox):
     arrived = [int(line.split()[0]) for line in inbox()]
     assert arrived[:delivered] == list(range(1, delivered + 1))
     assert set(arrived[delivered:]) <= set(account["unconfirmed"])
+
+
+@pytest.mark.parametrize(("first_arrives", "named"), [(False, 1), (True, 2)])
+async def test_the_earliest_failure_is_named_when_a_later_line_fails_sooner(first_arrives, named):
+    second_failed = asyncio.Event()
+
+    class OutOfTurn:
+        async def trace(self, dst, timeout):
+            return SimpleNamespace(path=[dst])
+
+        async def send(self, dst, payload, topic, timeout):
+            if payload == 1:
+                await second_failed.wait()
+                await asyncio.sleep(0)
+                if first_arrives:
+                    return
+            second_failed.set()
+            raise DeliveryTimeout("timed out")
+
+    async def lines():
+        for number in (1, 2, 3):
+            yield Line(number=number, payload=number, size=1)
+            if number == 2:
+                await second_failed.wait()
+
+    pipeline = Pipeline("bob", "", 1)
+    with pytest.raises(DeliveryTimeout, match=f"line {named}: timed out"):
+        await pipeline.run(OutOfTurn(), lines())
+    assert (pipeline.unconfirmed[0], pipeline.last_line) == (named, 2)
 
 
 def test_a_bad_line_is_named_and_only_earlier_ones_are_sent(send, inbox):
