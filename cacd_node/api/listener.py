@@ -5,7 +5,7 @@ import logging
 from collections.abc import Awaitable, Callable
 from typing import NoReturn, Self
 
-from cacd_node.api.carrier import OnStream, Say
+from cacd_node.api.backend import OnStream, SendFrame
 from cacd_node.api.serving import again_after_restarts
 from cacd_node.api.streams import StreamTransport
 from cacd_node.errors import CacdError, DaemonUnavailable, NodeClosed, copy_of, failure_of
@@ -67,10 +67,10 @@ class Listener:
             return refusal
         return error
 
-    def _on_stream(self, src: str, say: Say) -> StreamTransport:
+    def _on_stream(self, src: str, send_frame: SendFrame) -> StreamTransport:
         transport = self._new_transport(src)
-        transport.say = say
-        if self._is_over:  # the carrier has not heard of that yet
+        transport.send_frame = send_frame
+        if self._is_over:  # the backend has not heard of that yet
             asyncio.get_running_loop().call_soon(transport.abort, "nothing listens any more")
             return transport
         task = asyncio.create_task(self._handle(src, transport))

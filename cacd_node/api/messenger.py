@@ -12,9 +12,9 @@ from typing import Any, NoReturn, Self, TypeVar
 
 from cacd_node import limits
 from cacd_node.api import serving
-from cacd_node.api.carrier import Arrival, Carrier, OnStream
+from cacd_node.api.backend import Arrival, Backend, OnStream
 from cacd_node.api.listener import Listener, StreamHandler
-from cacd_node.api.outbox import Outcome, Parcel
+from cacd_node.api.outbox import Batch, Outcome
 from cacd_node.api.posts import Posts, Replies
 from cacd_node.api.streams import Stream, StreamTransport
 from cacd_node.clock import uptime
@@ -28,7 +28,7 @@ from cacd_node.errors import (
     copy_of,
 )
 from cacd_node.results import Message, Receipt, Trace
-from cacd_node.wire.envelopes import REQUEST_MARK, Answer, reply_topic, unwrap_request
+from cacd_node.wire.envelopes import REQUEST_MARK, ReplyHeader, reply_topic, unwrap_request
 from cacd_node.wire.names import CODEWORD_PREFIX, parse_destination, parse_name, parse_topic, quoted
 from cacd_node.wire.payload import decode_payload, encode_payload
 
@@ -42,7 +42,7 @@ class Messenger(ABC):
     """Not thread-safe: call it from the event loop that entered it."""
 
     def __init__(self) -> None:
-        self._carrier: Carrier | None = None  # the latest, which may have closed
+        self._backend: Backend | None = None  # the latest, which may have closed
         self._posts = Posts()
         self._replies = Replies()
         self._streams: set[StreamTransport] = set()
@@ -63,8 +63,8 @@ class Messenger(ABC):
             encode_payload(payload),
             parse_topic(topic),
         )
-        carrier, dst = await self._reach(dst_id, deadline)
-        receipt = await _outcome(carrier, dst, topic, packed, deadline)
+        backend, dst = await self._reach(dst_id, deadline)
+        receipt = await _outcome(backend, dst, topic, packed, deadline)
         assert isinstance(receipt, Receipt)
         return receipt
 
@@ -73,26 +73,26 @@ class Messenger(ABC):
     ) -> None:
         """Like `send`, but wait only for room. `flush` reports what became of the message."""
         deadline, packed = deadline_after(timeout), encode_payload(payload)
-        carrier, batch = self._carrier, self._posts.current
-        # Only a name and a topic that have been checked can have a parcel to join.
-        if carrier and type(dst_id) is type(topic) is str:
-            joined = carrier.outbox.join(dst_id, topic, packed, deadline, batch.on_settled)
+        backend, group = self._backend, self._posts.current
+        # Only a name and a topic that have been checked can have a batch to join.
+        if backend and type(dst_id) is type(topic) is str:
+            joined = backend.outbox.join(dst_id, topic, packed, deadline, group.on_settled)
         else:
             joined = False
         if joined:
-            batch.posted += 1
+            group.posted += 1
         else:
             await self._post_alone(dst_id, parse_topic(topic), packed, deadline)
-        if not batch.posted % limits.POSTS_PER_TURN:
+        if not group.posted % limits.POSTS_PER_TURN:
             await asyncio.sleep(0)
 
     async def _post_alone(self, dst_id: str, topic: str, packed: bytes, deadline: float) -> None:
-        carrier, dst = await self._reach(dst_id, deadline)
-        batch = self._posts.current
-        batch.posted += 1
-        parcel = Parcel(dst, topic, [packed], deadline, batch.on_settled)
-        if not carrier.outbox.submit(parcel):
-            await carrier.outbox.admission_of(parcel)
+        backend, dst = await self._reach(dst_id, deadline)
+        group = self._posts.current
+        group.posted += 1
+        batch = Batch(dst, topic, [packed], deadline, group.on_settled)
+        if not backend.outbox.submit(batch):
+            await backend.outbox.admission_of(batch)
 
     async def flush(self) -> None:
         """Wait for every earlier post. If any failed, raise the first error, with the count."""
@@ -107,8 +107,8 @@ class Messenger(ABC):
             encode_payload(payload),
             parse_topic(topic),
         )
-        carrier, dst = await self._reach(dst_id, deadline)
-        reply = await _outcome(carrier, dst, topic, packed, deadline, asks=True)
+        backend, dst = await self._reach(dst_id, deadline)
+        reply = await _outcome(backend, dst, topic, packed, deadline, asks=True)
         assert isinstance(reply, bytes)
         try:
             return Message(dst, decode_payload(reply), topic)
@@ -119,12 +119,12 @@ class Messenger(ABC):
         self, dst: str, request: int, failure: str | None, payload: Any, timeout: float | None
     ) -> None:
         deadline, packed = deadline_after(timeout), encode_payload(payload)
-        carrier, answer = await self._connected(deadline), Answer(request, failure)
-        carrier.check_open()
+        backend, answer = await self._connected(deadline), ReplyHeader(request, failure)
+        backend.check_open()
         settled = self._replies.add()
-        parcel = Parcel(dst, reply_topic(packed), [packed], deadline, settled, answers=answer)
-        if not carrier.outbox.submit(parcel):
-            await carrier.outbox.admission_of(parcel)
+        batch = Batch(dst, reply_topic(packed), [packed], deadline, settled, answers=answer)
+        if not backend.outbox.submit(batch):
+            await backend.outbox.admission_of(batch)
 
     # --- Receiving
 
@@ -132,8 +132,8 @@ class Messenger(ABC):
         """The next message on `topic`. Cancelling the call loses nothing."""
         deadline = inf if timeout is None else deadline_after(timeout)
         while True:
-            carrier = self._carrier
-            arrival = carrier.take_now(topic) if carrier and type(topic) is str else None
+            backend = self._backend
+            arrival = backend.take_now(topic) if backend and type(topic) is str else None
             src, packed = arrival or await self._take(parse_topic(topic), deadline)
             try:
                 if packed[:1] != REQUEST_MARK:
@@ -145,12 +145,12 @@ class Messenger(ABC):
                 log.warning("skipped a message from %s that is not msgpack: %s", src, error)
 
     async def _take(self, topic: str, deadline: float) -> Arrival:
-        carrier = await self._connected(deadline)
+        backend = await self._connected(deadline)
         if deadline == inf:
-            return await carrier.take(topic)
+            return await backend.take(topic)
         with suppress(TimeoutError):
             async with asyncio.timeout(deadline - uptime()):
-                return await carrier.take(topic)
+                return await backend.take(topic)
         raise ReceiveTimeout(f"no message came on the topic {quoted(topic)} in time")
 
     async def serve(
@@ -174,9 +174,9 @@ class Messenger(ABC):
     ) -> Stream:
         """A reader and a writer, joined to the program that listens on `topic` at `dst_id`."""
         deadline, topic = deadline_after(timeout), parse_topic(topic)
-        carrier, dst = await self._reach(dst_id, deadline)
+        backend, dst = await self._reach(dst_id, deadline)
         transport = StreamTransport(dst, self._streams.discard)
-        transport.say = carrier.dial(dst, topic, transport)
+        transport.send_frame = backend.dial(dst, topic, transport)
         self._streams.add(transport)
         try:
             async with asyncio.timeout(None if timeout is None else deadline - uptime()):
@@ -248,13 +248,13 @@ class Messenger(ABC):
         finally:
             await self._stop()
 
-    async def _reach(self, dst_id: str, deadline: float) -> tuple[Carrier, str]:
+    async def _reach(self, dst_id: str, deadline: float) -> tuple[Backend, str]:
         dst = parse_destination(dst_id)
-        carrier = await self._connected(deadline)
+        backend = await self._connected(deadline)
         if dst.startswith(CODEWORD_PREFIX):
-            dst = (await carrier.probe(dst, deadline)).path[-1]
-        carrier.check_open()
-        return carrier, dst
+            dst = (await backend.probe(dst, deadline)).path[-1]
+        backend.check_open()
+        return backend, dst
 
     @abstractmethod
     async def _start(self) -> None: ...
@@ -263,12 +263,12 @@ class Messenger(ABC):
     async def _stop(self) -> None: ...
 
     @abstractmethod
-    async def _connected(self, deadline: float) -> Carrier:
-        """The carrier, which is also left in `_carrier`."""
+    async def _connected(self, deadline: float) -> Backend:
+        """The backend, which is also left in `_backend`."""
 
 
 async def _outcome(
-    carrier: Carrier,
+    backend: Backend,
     dst: str,
     topic: str,
     packed: bytes,
@@ -277,17 +277,17 @@ async def _outcome(
 ) -> Outcome:
     settled: asyncio.Future[Outcome] = asyncio.get_running_loop().create_future()
 
-    def on_settled(_: Parcel, outcome: Outcome) -> None:
+    def on_settled(_: Batch, outcome: Outcome) -> None:
         if not settled.done():
             settled.set_result(outcome)
 
-    carrier.check_open()
-    parcel = Parcel(dst, topic, [packed], deadline, on_settled, asks)
-    carrier.outbox.submit(parcel)
+    backend.check_open()
+    batch = Batch(dst, topic, [packed], deadline, on_settled, asks)
+    backend.outbox.submit(batch)
     try:
         outcome = await settled
     except asyncio.CancelledError:
-        carrier.outbox.cancel(parcel)
+        backend.outbox.cancel(batch)
         raise
     if isinstance(outcome, CacdError):
         raise copy_of(outcome)

@@ -1,6 +1,6 @@
 """Bounds what is unsettled. Beyond that, callers wait in line, one line for each channel.
 
-Parcels reach their carrier when the event loop's turn ends. Until then further posts can join one,
+Batches reach their backend when the event loop's turn ends. Until then further posts can join one,
 and from there on they cost as much as a single message.
 """
 
@@ -13,7 +13,7 @@ from typing import Any
 from cacd_node.clock import uptime
 from cacd_node.errors import CacdError, DeliveryTimeout
 from cacd_node.limits import (
-    BUNDLE_BYTES,
+    BATCH_BYTES,
     EXPIRY_GRANULARITY,
     MAX_SENDING_CHANNELS,
     MESSAGE_OVERHEAD,
@@ -23,15 +23,15 @@ from cacd_node.limits import (
     OUTBOX_TOTAL_BYTES,
 )
 from cacd_node.results import Receipt
-from cacd_node.wire.envelopes import STREAMS, Answer
+from cacd_node.wire.envelopes import STREAMS, ReplyHeader
 
 # Bytes are the reply to a request. None: its caller has withdrawn it, or been told otherwise.
 Outcome = Receipt | bytes | CacdError | None
-OnSettled = Callable[["Parcel", Outcome], None]
+OnSettled = Callable[["Batch", Outcome], None]
 
 
 @dataclass(slots=True, eq=False)
-class Parcel:
+class Batch:
     """One message, or several small ones that share their fate."""
 
     dst: str
@@ -40,55 +40,55 @@ class Parcel:
     deadline: float  # by `uptime`
     on_settled: OnSettled  # called exactly once
     asks: bool = False  # a request, which its reply settles
-    answers: Answer | None = None
+    answers: ReplyHeader | None = None
     size: int = 0  # as the limits count it
     admission: asyncio.Future[None] | None = None
-    handle: Any = None  # for the carrier
+    handle: Any = None  # for the backend
 
     def __post_init__(self) -> None:
         self.size = sum(map(len, self.payloads)) + MESSAGE_OVERHEAD * len(self.payloads)
 
 
 @dataclass(slots=True, eq=False)
-class _Lane:
+class _Queue:
     key: tuple[str, str]
     size: int = 0
     messages: int = 0
-    active: dict[Parcel, None] = field(default_factory=dict)
-    waiting: OrderedDict[Parcel, asyncio.TimerHandle] = field(default_factory=OrderedDict)
-    tail: Parcel | None = None  # the latest, while the carrier does not have it
+    active: dict[Batch, None] = field(default_factory=dict)
+    waiting: OrderedDict[Batch, asyncio.TimerHandle] = field(default_factory=OrderedDict)
+    tail: Batch | None = None  # the latest, while the backend does not have it
 
 
 class Outbox:
     def __init__(
-        self, transmit: Callable[[Iterable[Parcel]], None], withdraw: Callable[[Parcel], None]
+        self, transmit: Callable[[Iterable[Batch]], None], withdraw: Callable[[Batch], None]
     ) -> None:
         self.size = 0
-        self.bundles = True  # whether the carrier takes several messages in a parcel
+        self.bundles = True  # whether the backend takes several messages in a batch
         self._transmit = transmit
         self._withdraw = withdraw
         self._loop = asyncio.get_running_loop()
-        self._lanes: dict[tuple[str, str], _Lane] = {}
-        self._blocked: dict[_Lane, None] = {}
-        self._fresh: dict[Parcel, _Lane] = {}  # admitted in this turn
-        self._active_lanes = 0
+        self._queues: dict[tuple[str, str], _Queue] = {}
+        self._blocked: dict[_Queue, None] = {}
+        self._fresh: dict[Batch, _Queue] = {}  # admitted in this turn
+        self._active_queues = 0
 
-    def submit(self, parcel: Parcel) -> bool:
-        """False means that the parcel waits for room."""
-        key = (parcel.dst, parcel.topic)
-        lane = self._lanes.get(key)
-        if lane is None:
-            lane = self._lanes[key] = _Lane(key)
-        if not lane.waiting and self._has_room(lane, parcel):
-            self._admit(lane, parcel)
+    def submit(self, batch: Batch) -> bool:
+        """False means that the batch waits for room."""
+        key = (batch.dst, batch.topic)
+        queue = self._queues.get(key)
+        if queue is None:
+            queue = self._queues[key] = _Queue(key)
+        if not queue.waiting and self._has_room(queue, batch):
+            self._admit(queue, batch)
             return True
-        lane.tail = None
-        patience = parcel.deadline - uptime()
-        lane.waiting[parcel] = self._loop.call_later(patience, self._expire, parcel)
-        self._blocked[lane] = None
+        queue.tail = None
+        patience = batch.deadline - uptime()
+        queue.waiting[batch] = self._loop.call_later(patience, self._expire, batch)
+        self._blocked[queue] = None
         return False
 
-    async def admission_of(self, waiting: Parcel) -> None:
+    async def admission_of(self, waiting: Batch) -> None:
         """For a caller that waits only for room."""
         waiting.admission = self._loop.create_future()
         try:
@@ -98,116 +98,116 @@ class Outbox:
             raise
 
     def join(self, dst: str, topic: str, payload: bytes, deadline: float, kin: OnSettled) -> bool:
-        """Add to the latest parcel, if that has room and is settled through `kin`."""
-        lane = self._lanes.get((dst, topic))
-        if lane is None or (parcel := lane.tail) is None:
+        """Add to the latest batch, if that has room and is settled through `kin`."""
+        queue = self._queues.get((dst, topic))
+        if queue is None or (batch := queue.tail) is None:
             return False
         size = len(payload) + MESSAGE_OVERHEAD
         if (
-            parcel.on_settled is kin
-            and parcel.deadline <= deadline <= parcel.deadline + EXPIRY_GRANULARITY
-            and parcel.size + size <= BUNDLE_BYTES
-            and lane.messages < OUTBOX_MESSAGES
-            and lane.size < OUTBOX_BYTES
+            batch.on_settled is kin
+            and batch.deadline <= deadline <= batch.deadline + EXPIRY_GRANULARITY
+            and batch.size + size <= BATCH_BYTES
+            and queue.messages < OUTBOX_MESSAGES
+            and queue.size < OUTBOX_BYTES
             and self.size < OUTBOX_TOTAL_BYTES
         ):
-            parcel.payloads.append(payload)
-            parcel.size += size
-            lane.messages += 1
-            lane.size += size
+            batch.payloads.append(payload)
+            batch.size += size
+            queue.messages += 1
+            queue.size += size
             self.size += size
             return True
         return False
 
     def hand_over(self) -> None:
         fresh, self._fresh = self._fresh, {}
-        for lane in fresh.values():
-            lane.tail = None
+        for queue in fresh.values():
+            queue.tail = None
         if fresh:
             self._transmit(fresh)
 
-    def settle(self, parcels: Iterable[Parcel], outcome: Outcome) -> None:
-        for parcel in parcels:
-            self._finish(parcel, outcome)
+    def settle(self, batches: Iterable[Batch], outcome: Outcome) -> None:
+        for batch in batches:
+            self._finish(batch, outcome)
         if self._blocked:
             self._admit_waiting()
 
-    def lighten(self, request: Parcel) -> None:
+    def lighten(self, request: Batch) -> None:
         """It has arrived. While it waits for its reply, its bytes must not keep replies out."""
         freed = request.size - MESSAGE_OVERHEAD
         request.payloads, request.size = [b""], MESSAGE_OVERHEAD
-        self._lanes[request.dst, request.topic].size -= freed
+        self._queues[request.dst, request.topic].size -= freed
         self.size -= freed
         if self._blocked:
             self._admit_waiting()
 
-    def cancel(self, parcel: Parcel) -> None:
-        lane = self._lanes.get((parcel.dst, parcel.topic))
-        if lane and parcel in lane.active and parcel not in self._fresh:
-            self._withdraw(parcel)
-        self.settle([parcel], None)
+    def cancel(self, batch: Batch) -> None:
+        queue = self._queues.get((batch.dst, batch.topic))
+        if queue and batch in queue.active and batch not in self._fresh:
+            self._withdraw(batch)
+        self.settle([batch], None)
 
     def fail_all(self, error: CacdError) -> None:
-        lanes = self._lanes.values()
-        self.settle([each for lane in lanes for each in (*lane.active, *lane.waiting)], error)
+        queues = self._queues.values()
+        self.settle([each for queue in queues for each in (*queue.active, *queue.waiting)], error)
 
-    def _has_room(self, lane: _Lane, parcel: Parcel) -> bool:
-        if not lane.active and self._active_lanes >= MAX_SENDING_CHANNELS:
+    def _has_room(self, queue: _Queue, batch: Batch) -> bool:
+        if not queue.active and self._active_queues >= MAX_SENDING_CHANNELS:
             return False
-        if lane.messages >= OUTBOX_MESSAGES or lane.size >= OUTBOX_BYTES:
+        if queue.messages >= OUTBOX_MESSAGES or queue.size >= OUTBOX_BYTES:
             return False
-        if self.size < OUTBOX_TOTAL_BYTES or lane.size + parcel.size <= OUTBOX_RESERVE:
+        if self.size < OUTBOX_TOTAL_BYTES or queue.size + batch.size <= OUTBOX_RESERVE:
             return True
-        return parcel.topic == STREAMS  # their windows bound them, and a wait looks like silence
+        return batch.topic == STREAMS  # their windows bound them, and a wait looks like silence
 
-    def _admit(self, lane: _Lane, parcel: Parcel) -> None:
-        self._active_lanes += not lane.active
-        lane.active[parcel] = None
+    def _admit(self, queue: _Queue, batch: Batch) -> None:
+        self._active_queues += not queue.active
+        queue.active[batch] = None
         # One that has waited can still be cancelled, and would take others with it.
-        lane.tail = parcel if self.bundles and not (lane.waiting or parcel.admission) else None
-        lane.messages += len(parcel.payloads)
-        lane.size += parcel.size
-        self.size += parcel.size
+        queue.tail = batch if self.bundles and not (queue.waiting or batch.admission) else None
+        queue.messages += len(batch.payloads)
+        queue.size += batch.size
+        self.size += batch.size
         if not self._fresh:
             self._loop.call_soon(self.hand_over)
-        self._fresh[parcel] = lane
+        self._fresh[batch] = queue
 
     def _admit_waiting(self) -> None:
-        """A lane that got something goes to the back, so lanes take turns."""
-        for lane in list(self._blocked):
-            while lane.waiting and self._has_room(lane, parcel := next(iter(lane.waiting))):
-                lane.waiting.pop(parcel).cancel()
-                self._blocked[lane] = self._blocked.pop(lane)
-                self._admit(lane, parcel)
-                if parcel.admission and not parcel.admission.done():
-                    parcel.admission.set_result(None)
-            if not lane.waiting:
-                del self._blocked[lane]
+        """A queue that got something goes to the back, so queues take turns."""
+        for queue in list(self._blocked):
+            while queue.waiting and self._has_room(queue, batch := next(iter(queue.waiting))):
+                queue.waiting.pop(batch).cancel()
+                self._blocked[queue] = self._blocked.pop(queue)
+                self._admit(queue, batch)
+                if batch.admission and not batch.admission.done():
+                    batch.admission.set_result(None)
+            if not queue.waiting:
+                del self._blocked[queue]
 
-    def _expire(self, parcel: Parcel) -> None:
+    def _expire(self, batch: Batch) -> None:
         cause = "earlier messages fill the outbox; the message was not delivered"
-        self.settle([parcel], DeliveryTimeout(f"timed out sending to {parcel.dst}: {cause}"))
+        self.settle([batch], DeliveryTimeout(f"timed out sending to {batch.dst}: {cause}"))
 
-    def _finish(self, parcel: Parcel, outcome: Outcome) -> None:
-        lane = self._lanes.get((parcel.dst, parcel.topic))
-        if lane is None:
+    def _finish(self, batch: Batch, outcome: Outcome) -> None:
+        queue = self._queues.get((batch.dst, batch.topic))
+        if queue is None:
             return
-        if parcel in lane.active:
-            del lane.active[parcel]
-            if self._fresh.pop(parcel, None) and lane.tail is parcel:
-                lane.tail = None
-            self._active_lanes -= not lane.active
-            lane.messages -= len(parcel.payloads)
-            lane.size -= parcel.size
-            self.size -= parcel.size
-        elif parcel in lane.waiting:
-            lane.waiting.pop(parcel).cancel()
-            if isinstance(outcome, CacdError) and parcel.admission and not parcel.admission.done():
-                parcel.admission.set_exception(outcome)
+        if batch in queue.active:
+            del queue.active[batch]
+            if self._fresh.pop(batch, None) and queue.tail is batch:
+                queue.tail = None
+            self._active_queues -= not queue.active
+            queue.messages -= len(batch.payloads)
+            queue.size -= batch.size
+            self.size -= batch.size
+        elif batch in queue.waiting:
+            queue.waiting.pop(batch).cancel()
+            if isinstance(outcome, CacdError) and batch.admission and not batch.admission.done():
+                batch.admission.set_exception(outcome)
                 outcome = None
         else:
             return
-        if not lane.active and not lane.waiting:
-            del self._lanes[lane.key]
-        parcel.handle = None  # a cycle would keep the payload until a collection
-        parcel.on_settled(parcel, outcome)
+        if not queue.active and not queue.waiting:
+            del self._queues[queue.key]
+        batch.handle = None  # a cycle would keep the payload until a collection
+        batch.on_settled(batch, outcome)

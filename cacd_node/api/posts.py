@@ -3,55 +3,55 @@
 import asyncio
 import logging
 
-from cacd_node.api.outbox import OnSettled, Outcome, Parcel
+from cacd_node.api.outbox import Batch, OnSettled, Outcome
 from cacd_node.errors import CacdError
 
 log = logging.getLogger("cacd.node")
 
 
-class _Batch:
+class _Group:
     """The posts between two flushes. Only the first error is kept, so memory stays flat."""
 
     def __init__(self) -> None:
         self.posted = self.ended = self.failed = 0
         self.first_error: CacdError | None = None
         self.done = asyncio.Event()
-        self.on_settled: OnSettled = self._settled  # one object, by which parcels know their kin
+        self.on_settled: OnSettled = self._settled  # one object, by which batches know their kin
 
     @property
     def is_open(self) -> bool:
         return self.ended < self.posted
 
-    def _settled(self, parcel: Parcel, outcome: Outcome) -> None:
+    def _settled(self, batch: Batch, outcome: Outcome) -> None:
         if isinstance(outcome, CacdError):
-            self.failed += len(parcel.payloads)
+            self.failed += len(batch.payloads)
             if self.first_error is None:
                 self.first_error = outcome
                 log.warning("a posted message failed, which flush() will raise: %s", outcome)
-        self.ended += len(parcel.payloads)
+        self.ended += len(batch.payloads)
         if not self.is_open:
             self.done.set()
 
 
 class Posts:
     def __init__(self) -> None:
-        self.current = _Batch()
-        self._flushing: list[_Batch] = []  # they outlive a flush that is cancelled
+        self.current = _Group()
+        self._flushing: list[_Group] = []  # they outlive a flush that is cancelled
 
     async def flush(self) -> None:
-        self._flushing = [batch for batch in self._flushing if batch.is_open or batch.failed]
+        self._flushing = [group for group in self._flushing if group.is_open or group.failed]
         if self.current.posted:
             self._flushing.append(self.current)
-            self.current = _Batch()
-        batches = list(self._flushing)
-        for batch in batches:
-            while batch.is_open:
-                batch.done.clear()
-                await batch.done.wait()
-        self._flushing = [batch for batch in self._flushing if batch not in batches]
-        if first := next((batch.first_error for batch in batches if batch.first_error), None):
-            failed = sum(batch.failed for batch in batches)
-            posted = sum(batch.posted for batch in batches)
+            self.current = _Group()
+        groups = list(self._flushing)
+        for group in groups:
+            while group.is_open:
+                group.done.clear()
+                await group.done.wait()
+        self._flushing = [group for group in self._flushing if group not in groups]
+        if first := next((group.first_error for group in groups if group.first_error), None):
+            failed = sum(group.failed for group in groups)
+            posted = sum(group.posted for group in groups)
             raise type(first)(f"{failed} of {posted} posts failed; the first: {first}")
 
 
@@ -71,9 +71,9 @@ class Replies:
             self._done.clear()
             await self._done.wait()
 
-    def _settled(self, parcel: Parcel, outcome: Outcome) -> None:
+    def _settled(self, batch: Batch, outcome: Outcome) -> None:
         if isinstance(outcome, CacdError):
-            log.warning("a reply to %s failed: %s", parcel.dst, outcome)
+            log.warning("a reply to %s failed: %s", batch.dst, outcome)
         self._open -= 1
         if not self._open:
             self._done.set()

@@ -11,7 +11,7 @@ from contextlib import suppress
 from typing import Any
 
 from cacd_node import limits
-from cacd_node.api.carrier import Say
+from cacd_node.api.backend import SendFrame
 from cacd_node.errors import CacdError, StreamReset, copy_of
 from cacd_node.wire.envelopes import ACCEPT, CLOSE, CREDIT, DATA, END, RESET
 
@@ -19,7 +19,7 @@ Stream = tuple[asyncio.StreamReader, asyncio.StreamWriter]
 
 
 class StreamTransport(asyncio.Transport):
-    say: Say  # set before the first turn of the loop
+    send_frame: SendFrame  # set before the first turn of the loop
 
     def __init__(self, peer: str, on_over: Callable[["StreamTransport"], None]) -> None:
         super().__init__({"peername": peer})
@@ -44,7 +44,7 @@ class StreamTransport(asyncio.Transport):
 
     # --- From the other end
 
-    def hear(self, kind: str, value: Any) -> None:
+    def receive(self, kind: str, value: Any) -> None:
         if kind == DATA:
             if self._last_word != CLOSE and not self._heard_end:
                 self.reader.feed_data(value)
@@ -84,7 +84,7 @@ class StreamTransport(asyncio.Transport):
             growth = min(self._owed, limits.MAX_STREAM_WINDOW - self._window)
             credit, self._owed = self._owed + growth, 0
             self._window += growth
-            self.say(CREDIT, credit)
+            self.send_frame(CREDIT, credit)
 
     def _end_reading(self) -> None:
         self._heard_end = True
@@ -129,12 +129,12 @@ class StreamTransport(asyncio.Transport):
                 self._unsent.appendleft(whole[size:])
             self._credit -= size
             self._unsent_bytes -= size
-            self.say(DATA, bytes(whole[:size]))
+            self.send_frame(DATA, bytes(whole[:size]))
         self._drained.set()
         if self._last_word and self._last_word != self._said and not self._unsent:
             is_due, self._said = not self._is_mute, self._last_word
             if is_due:
-                self.say(self._said, None)
+                self.send_frame(self._said, None)
 
     # --- Endings
 
@@ -150,7 +150,7 @@ class StreamTransport(asyncio.Transport):
     def abort(self, reason: str = "its program gave it up") -> None:
         if not self.over.is_set():
             self.fail(StreamReset(f"the stream with {self._peer} was aborted here"))
-            self.say(RESET, reason[: limits.MAX_REASON])
+            self.send_frame(RESET, reason[: limits.MAX_REASON])
 
     @property
     def has_last_word(self) -> bool:

@@ -5,22 +5,22 @@ from random import Random
 from typing import Any
 
 from cacd_node import limits
-from cacd_node.core.chunks import Outgoing
 from cacd_node.core.context import Alarm, Context, log
-from cacd_node.core.directory import Directory
+from cacd_node.core.control.membership import CONNECTED, JoinRequest, Membership
+from cacd_node.core.control.meter import Meter
+from cacd_node.core.control.revocations import RevokedKeys
+from cacd_node.core.control.views import Views
 from cacd_node.core.effects import Close, Effect, Ready, Stopped, Write
-from cacd_node.core.forwarding import Forwarder
-from cacd_node.core.inbox import Inbox
-from cacd_node.core.links import Links
-from cacd_node.core.membership import CONNECTED, Application, Membership
-from cacd_node.core.meter import Meter
-from cacd_node.core.probes import Probes
-from cacd_node.core.reachability import Reachability
-from cacd_node.core.receiving import Receiver
-from cacd_node.core.revoked import Revoked
-from cacd_node.core.sending import Sender
-from cacd_node.core.sessions import Sessions
-from cacd_node.core.views import Views
+from cacd_node.core.link.links import Links
+from cacd_node.core.link.reachability import Reachability
+from cacd_node.core.route.directory import Directory
+from cacd_node.core.route.forwarding import Forwarder
+from cacd_node.core.transport.chunks import Outgoing
+from cacd_node.core.transport.inbox import Inbox
+from cacd_node.core.transport.probes import Probes
+from cacd_node.core.transport.receiving import Receiver
+from cacd_node.core.transport.sending import Sender
+from cacd_node.core.transport.sessions import NoiseSessions
 from cacd_node.errors import JoinRefused, ProtocolError, VersionMismatch
 from cacd_node.overlay.topology import kind_names
 from cacd_node.wire import packet as wire
@@ -30,26 +30,26 @@ from cacd_node.wire.packet import Bounce, Lookup, Reply
 
 
 class Peer:
-    def __init__(self, application: Application, now: float, rng: Random) -> None:
-        self._context = context = Context(application.identity.name, now, rng)
+    def __init__(self, join: JoinRequest, now: float, rng: Random) -> None:
+        self._context = context = Context(join.identity.name, now, rng)
         self.counters = context.counters
         self.hops, self.round_trips = context.hops, context.round_trips
         self.inbox = Inbox(context)
         self._views = views = Views(context, self._view_changed)
-        self._key = application.identity.public_key
-        self._revoked = revoked = Revoked(context, self._revocations_changed)
+        self._key = join.identity.public_key
+        self._revoked = revoked = RevokedKeys(context, self._revocations_changed)
         self._links = links = Links(context, revoked, self._message, self._review)
         self._reachability = Reachability(context, views, links)
         self._forwarder = forwarder = Forwarder(context, views, links)
         self._meter = meter = Meter(context)
         self._membership = Membership(
-            context, application, views, links, meter, revoked, self._coordinator_found
+            context, join, views, links, meter, revoked, self._coordinator_found
         )
         self._directory = directory = Directory(
             context, views, forwarder, self._membership, revoked, self._found, self._unknown
         )
-        self._sessions = sessions = Sessions(
-            context, application.identity, forwarder, directory, self._secured
+        self._sessions = sessions = NoiseSessions(
+            context, join.identity, forwarder, directory, self._secured
         )
         self._sender = Sender(context, sessions, directory)
         self._receiver = Receiver(context, sessions, self.inbox)
@@ -57,8 +57,8 @@ class Peer:
         self._placed = self._announced = False
         self._patience = Alarm(context, self._announce)
         forwarder.handle(wire.BOUNCE, Bounce, self._bounced)
-        if application.saved_revocations:
-            self._membership.install_revocations(application.saved_revocations)
+        if join.saved_revocations:
+            self._membership.install_revocations(join.saved_revocations)
 
     @property
     def name(self) -> str:
@@ -240,7 +240,7 @@ class Peer:
             if current.contacts.keys() <= self._links.live.keys():
                 self._announce()
             elif self._patience.when == inf:
-                self._patience.after(limits.READY_PATIENCE)
+                self._patience.after(limits.READY_TIMEOUT)
 
     def _announce(self) -> None:
         if not self._announced and self.waiting_for is None:

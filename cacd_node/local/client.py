@@ -20,7 +20,7 @@ def connect(state_dir: str | os.PathLike[str] | None = None) -> "Client":
 
 
 class Client(Messenger):
-    _carrier: Connection | None
+    _backend: Connection | None
 
     def __init__(self, state_dir: Path) -> None:
         super().__init__()
@@ -33,14 +33,14 @@ class Client(Messenger):
     @property
     def id(self) -> str:
         """Empty until the daemon has joined for the first time."""
-        return self._carrier.name if self._carrier else ""
+        return self._backend.name if self._backend else ""
 
     async def status(self) -> dict[str, Any]:
         """It tells how things are now, so it hardly waits for a daemon to come back."""
         return await (await self._connected(uptime() + limits.LOCAL_TICK)).status()
 
     async def _start(self) -> None:
-        self._carrier = await Connection.open(self._state_dir)
+        self._backend = await Connection.open(self._state_dir)
         self._is_entered = True
 
     async def _stop(self) -> None:
@@ -48,33 +48,33 @@ class Client(Messenger):
         if self._redialling:
             self._redialling.cancel()
             await asyncio.wait([self._redialling])
-        if self._carrier:
-            await self._carrier.close()
+        if self._backend:
+            await self._backend.close()
 
     async def _connected(self, deadline: float) -> Connection:
         """Callers that wait are woken in their order, so their messages keep theirs."""
-        is_lost = self._is_entered and self._carrier and not self._carrier.is_open
+        is_lost = self._is_entered and self._backend and not self._backend.is_open
         if is_lost and (self._redialling is None or self._redialling.done()):
             self._redialling = asyncio.create_task(self._redial())
         if self._redialling and (is_lost or self._waiting):
-            patience = min(deadline - uptime(), limits.RESTART_PATIENCE)
+            patience = min(deadline - uptime(), limits.RESTART_TIMEOUT)
             self._waiting += 1
             try:
                 await asyncio.wait([self._redialling], timeout=patience)
             finally:
                 self._waiting -= 1
-        if self._carrier is None or not self._is_entered:
+        if self._backend is None or not self._is_entered:
             raise NodeClosed("the client is closed: use connect() with `async with`")
-        if not self._carrier.is_open and self._trouble:
+        if not self._backend.is_open and self._trouble:
             raise copy_of(self._trouble)
-        self._carrier.check_open()
-        return self._carrier
+        self._backend.check_open()
+        return self._backend
 
     async def _redial(self) -> None:
         self._trouble = None
         while self._waiting:
             try:
-                self._carrier = await Connection.open(self._state_dir)
+                self._backend = await Connection.open(self._state_dir)
                 return
             except CacdError as error:
                 self._trouble = error

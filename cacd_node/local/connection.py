@@ -10,14 +10,14 @@ from pathlib import Path
 from typing import Any, Self
 
 from cacd_node import limits
-from cacd_node.api.carrier import Arrival, OnStream, Say, StreamEnd
-from cacd_node.api.outbox import Outbox, Parcel
+from cacd_node.api.backend import Arrival, OnStream, SendFrame, StreamEnd
+from cacd_node.api.outbox import Batch, Outbox
 from cacd_node.clock import uptime
 from cacd_node.errors import CacdError, DaemonUnavailable, NodeClosed, ProtocolError, copy_of
 from cacd_node.local import protocol
-from cacd_node.local.loans import Loans
+from cacd_node.local.prefetch import Prefetch
 from cacd_node.results import Receipt, Trace
-from cacd_node.wire.envelopes import CLOSE, RESET, is_stream_word
+from cacd_node.wire.envelopes import CLOSE, RESET, is_stream_frame
 from cacd_node.wire.framing import HEARTBEAT, LENGTH, pack, unpack
 from cacd_node.wire.names import is_name
 from cacd_node.wire.stream import FrameStream, describe
@@ -30,15 +30,15 @@ class Connection:
     def __init__(self, state_dir: Path, link: socket.socket) -> None:
         self.name = ""
         self.outbox = Outbox(self._transmit, self._withdraw)
-        self._loans = Loans(self._borrow, self._confirm, self._cancel)
-        self.take_now, self.take = self._loans.take_now, self._loans.take
+        self._prefetch = Prefetch(self._borrow, self._confirm, self._cancel)
+        self.take_now, self.take = self._prefetch.take_now, self._prefetch.take
         self._loop = asyncio.get_running_loop()
         self._state_dir = state_dir
         self._link = link
         self._stream: FrameStream | None = None
         self._why_closed: CacdError = NodeClosed("not connected yet")
         self._numbers = count(_GREETING + 1)
-        self._parcels: dict[int, Parcel] = {}
+        self._batches: dict[int, Batch] = {}
         self._answers: dict[int, asyncio.Future[Any]] = {}
         self._listeners: dict[int, tuple[OnStream, asyncio.Future[CacdError]]] = {}
         self._ends: dict[int, StreamEnd] = {}
@@ -99,7 +99,7 @@ class Connection:
     # --- Calls
 
     async def status(self) -> dict[str, Any]:
-        self._loans.give_all_back()  # so that they count as unread
+        self._prefetch.give_all_back()  # so that they count as unread
         status = await self._call(next(self._numbers), protocol.STATUS)
         if not isinstance(status, dict):
             raise self._misunderstood()
@@ -154,21 +154,21 @@ class Connection:
     def _cancel(self, call: int) -> None:
         self._write((protocol.CANCEL, call))
 
-    def _transmit(self, parcels: Iterable[Parcel]) -> None:
-        for parcel in parcels:
-            call = parcel.handle = next(self._numbers)
-            self._parcels[call] = parcel
-            self._write(_as_call(call, parcel))
+    def _transmit(self, batches: Iterable[Batch]) -> None:
+        for batch in batches:
+            call = batch.handle = next(self._numbers)
+            self._batches[call] = batch
+            self._write(_as_call(call, batch))
         if self._stream:
             self._stream.flush()
 
-    def _withdraw(self, parcel: Parcel) -> None:
-        self._parcels.pop(parcel.handle, None)
-        self._cancel(parcel.handle)
+    def _withdraw(self, batch: Batch) -> None:
+        self._batches.pop(batch.handle, None)
+        self._cancel(batch.handle)
 
     # --- Streams
 
-    def dial(self, dst: str, topic: str, end: StreamEnd) -> Say:
+    def dial(self, dst: str, topic: str, end: StreamEnd) -> SendFrame:
         number = next(self._numbers)
         self._ends[number] = end
         self._write((protocol.OPEN, number, dst, topic))
@@ -211,9 +211,9 @@ class Connection:
             match unpack(frame, limits.MAX_CONTROL_ITEMS):
                 case [protocol.OK, int(call), answer, *_]:
                     self._succeeded(call, answer)
-                case [protocol.STREAM, int(number), kind, value] if is_stream_word(kind, value):
+                case [protocol.STREAM, int(number), kind, value] if is_stream_frame(kind, value):
                     if end := (self._ends.pop if kind == CLOSE else self._ends.get)(number, None):
-                        end.hear(kind, value)
+                        end.receive(kind, value)
                 case [protocol.ERROR, int(call), str(kind), str(message), *details]:
                     self._failed(call, protocol.error_named(kind, message, details))
                 case [protocol.INCOMING, int(call), int(number), str(src)]:
@@ -225,19 +225,19 @@ class Connection:
                     raise ProtocolError(_OTHER_VERSION)
 
     def _succeeded(self, call: int, answer: Any) -> None:
-        match self._parcels.get(call), answer:
+        match self._batches.get(call), answer:
             case None, _:
                 self._answer(call, answer)
-            case Parcel(asks=False), [int(hops), float(rtt), *_]:
-                self.outbox.settle([self._parcels.pop(call)], Receipt(hops, rtt))
-            case Parcel(asks=True), [bytes(reply), *_]:
-                self.outbox.settle([self._parcels.pop(call)], reply)
+            case Batch(asks=False), [int(hops), float(rtt), *_]:
+                self.outbox.settle([self._batches.pop(call)], Receipt(hops, rtt))
+            case Batch(asks=True), [bytes(reply), *_]:
+                self.outbox.settle([self._batches.pop(call)], reply)
             case _:
                 raise ProtocolError(_OTHER_VERSION)
 
     def _failed(self, call: int, error: CacdError) -> None:
-        if call in self._parcels:
-            self.outbox.settle([self._parcels.pop(call)], error)
+        if call in self._batches:
+            self.outbox.settle([self._batches.pop(call)], error)
         elif call in self._ends:
             self._ends.pop(call).fail(error)
         self._answer(call, error)
@@ -265,7 +265,7 @@ class Connection:
     def _tick(self) -> None:
         """The daemon keeps the timeouts, so a frozen one must be noticed here."""
         assert self._stream
-        if self._parcels or self._ends or len(self._answers) > self._patient_calls:
+        if self._batches or self._ends or len(self._answers) > self._patient_calls:
             self._silent_ticks += 1
             self._stream.write_soon(HEARTBEAT)
         if self._silent_ticks > limits.LOCAL_DEAD_TICKS:
@@ -282,8 +282,8 @@ class Connection:
         self._stream, self._why_closed = None, error
         if self._ticker:
             self._ticker.cancel()
-        self._loans.give_all_back()
-        self._parcels.clear()
+        self._prefetch.give_all_back()
+        self._batches.clear()
         self.outbox.fail_all(type(error)(f"{error}; the message arrives once or never"))
         for call in self._answers:
             self._answer(call, error)
@@ -300,14 +300,14 @@ def _taken(call: int) -> bytes:
     return LENGTH.pack(len(frame)) + frame
 
 
-def _as_call(call: int, parcel: Parcel) -> tuple[Any, ...]:
-    dst, timeout, payloads = parcel.dst, _time_left(parcel.deadline), parcel.payloads
-    if answer := parcel.answers:
+def _as_call(call: int, batch: Batch) -> tuple[Any, ...]:
+    dst, timeout, payloads = batch.dst, _time_left(batch.deadline), batch.payloads
+    if answer := batch.answers:
         return protocol.REPLY, call, dst, answer.request, timeout, payloads[0], answer.failure
     if len(payloads) > 1:
-        return protocol.SEND_MANY, call, dst, parcel.topic, timeout, payloads
-    operation = protocol.REQUEST if parcel.asks else protocol.SEND
-    return operation, call, dst, parcel.topic, timeout, payloads[0]
+        return protocol.SEND_MANY, call, dst, batch.topic, timeout, payloads
+    operation = protocol.REQUEST if batch.asks else protocol.SEND
+    return operation, call, dst, batch.topic, timeout, payloads[0]
 
 
 async def _result_of(answer: asyncio.Future[Any]) -> Any:

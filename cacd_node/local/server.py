@@ -7,7 +7,7 @@ from pathlib import Path
 from cacd_node import limits
 from cacd_node.errors import DaemonUnavailable, ListenError
 from cacd_node.local import protocol
-from cacd_node.local.session import RunningPeer, Session
+from cacd_node.local.calls import LocalClient, RunningPeer
 from cacd_node.wire.framing import pack
 from cacd_node.wire.stream import FrameStream, describe
 
@@ -18,7 +18,7 @@ class LocalServer:
     def __init__(self, peer: RunningPeer, state_dir: Path) -> None:
         self._peer = peer
         self._state_dir = state_dir
-        self._sessions: dict[FrameStream, Session] = {}
+        self._clients: dict[FrameStream, LocalClient] = {}
         self._server: asyncio.Server | None = None
 
     async def start(self) -> None:
@@ -39,26 +39,26 @@ class LocalServer:
         )
 
     def greet_all(self) -> None:
-        for session in self._sessions.values():
-            session.greet()
+        for client in self._clients.values():
+            client.greet()
 
     async def stop(self) -> None:
         if self._server:
             self._server.close()
             self._server = None
             (self._state_dir / protocol.SOCKET_FILE).unlink(missing_ok=True)
-        streams = list(self._sessions)
+        streams = list(self._clients)
         for stream in streams:
             stream.close()
         await asyncio.gather(*(stream.closed for stream in streams))
 
     def _opened(self, stream: FrameStream) -> None:
-        if len(self._sessions) >= limits.MAX_LOCAL_CLIENTS:
+        if len(self._clients) >= limits.MAX_LOCAL_CLIENTS:
             reason = f"the daemon already serves {limits.MAX_LOCAL_CLIENTS} programs"
             stream.write(pack((protocol.ERROR, 0, DaemonUnavailable.__name__, reason)))
             stream.close()
             return
-        session = self._sessions[stream] = Session(self._peer, stream)
-        stream.on_frames = session.received
-        stream.on_close = lambda _: self._sessions.pop(stream).end()
-        session.greet()
+        client = self._clients[stream] = LocalClient(self._peer, stream)
+        stream.on_frames = client.received
+        stream.on_close = lambda _: self._clients.pop(stream).end()
+        client.greet()

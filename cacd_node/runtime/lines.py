@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from cacd_node import limits
-from cacd_node.api.carrier import StreamEnd
+from cacd_node.api.backend import StreamEnd
 from cacd_node.errors import CacdError, StreamRefused, StreamReset
 from cacd_node.wire import envelopes as words
 from cacd_node.wire.names import printable
@@ -53,7 +53,7 @@ class Line:
         self._queue: deque[tuple[str, Any]] = deque()
         self._is_closing = self._is_over = False
 
-    def say(self, kind: str, value: Any) -> None:
+    def send_frame(self, kind: str, value: Any) -> None:
         """From the program."""
         if self._is_over:
             return
@@ -63,7 +63,7 @@ class Line:
             self._is_accepted and self._out.allows(kind, value, self._in)
         ):
             self.break_off(f"a {kind} out of turn, or beyond the window")
-        elif len(self._queue) >= limits.MAX_QUEUED_WORDS:
+        elif len(self._queue) >= limits.MAX_QUEUED_FRAMES:
             self.break_off("too many small parts are waiting")
         else:
             self._is_closing = kind == words.CLOSE
@@ -81,9 +81,9 @@ class Line:
         self.unacknowledged -= 1
         self._pump()
         if self._is_closing and not self.unacknowledged and self._finish():
-            self.end.hear(words.CLOSE, None)
+            self.end.receive(words.CLOSE, None)
 
-    def hear(self, serial: int, kind: str, value: Any) -> None:
+    def receive(self, serial: int, kind: str, value: Any) -> None:
         """From the other peer."""
         self._heard += 1
         if kind == words.RESET:
@@ -92,13 +92,13 @@ class Line:
             self.break_off("a part of it is missing")
         elif kind == words.ACCEPT and not self._is_accepted:
             self._is_accepted = True
-            self.end.hear(kind, value)
+            self.end.receive(kind, value)
         elif kind == words.PING:
             return
         elif not (self._is_accepted and self._in.allows(kind, value, self._out)):
             self.break_off(f"a {kind} out of turn, or beyond the window")
         elif kind != words.CLOSE or self._finish():
-            self.end.hear(kind, value)
+            self.end.receive(kind, value)
 
     def break_off(self, reason: str) -> None:
         if not self._is_over:
@@ -122,14 +122,14 @@ class Line:
         return StreamRefused(f"{self.peer} refused the stream: {reason}")
 
     def _pump(self) -> None:
-        while self._queue and self.unacknowledged < limits.MAX_FLYING_WORDS:
+        while self._queue and self.unacknowledged < limits.MAX_FRAMES_IN_FLIGHT:
             self._emit(*self._queue.popleft())
 
     def _emit(self, kind: str, value: Any) -> None:
         self.unacknowledged += 1
         self.idle_ticks = 0
         self._sent += 1
-        self._transmit(self, words.wrap_stream_word(self.number ^ 1, self._sent - 1, kind, value))
+        self._transmit(self, words.wrap_stream_frame(self.number ^ 1, self._sent - 1, kind, value))
 
     def _reset(self, reason: str) -> None:
         self._emit(words.RESET, reason)

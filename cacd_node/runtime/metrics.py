@@ -12,8 +12,8 @@ from prometheus_client.metrics_core import (
 )
 from prometheus_client.utils import floatToGoString
 
+from cacd_node.core.control.membership import CONNECTED
 from cacd_node.core.histogram import Histogram
-from cacd_node.core.membership import CONNECTED
 from cacd_node.process.monitoring import labelled
 from cacd_node.runtime.shell import Shell
 

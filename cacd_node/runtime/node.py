@@ -22,7 +22,7 @@ class Node(Messenger):
     its name and key, and serves the local socket like a daemon.
     """
 
-    _carrier: Shell | None
+    _backend: Shell | None
 
     def __init__(
         self,
@@ -71,7 +71,7 @@ class Node(Messenger):
                 raise shell.stopped.result() or NodeClosed("the peer has stopped")
             if cause := shell.waiting_for():
                 raise JoinTimeout(f"still waiting after {uptime() - began:.0f} s for {cause}")
-            self._carrier, self._running = shell, stack.pop_all()
+            self._backend, self._running = shell, stack.pop_all()
 
     async def _stop(self) -> None:
         running, self._running = self._running, None
@@ -82,6 +82,6 @@ class Node(Messenger):
         return self._entered()
 
     def _entered(self) -> Shell:
-        if self._carrier is None:
+        if self._backend is None:
             raise NodeClosed("use the Node with `async with`")
-        return self._carrier
+        return self._backend

@@ -2,7 +2,7 @@
 
 import asyncio
 
-from cacd_node.core.inbox import Arrival, Inbox
+from cacd_node.core.transport.inbox import Arrival, Inbox
 from cacd_node.errors import CacdError, copy_of
 
 

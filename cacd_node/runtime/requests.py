@@ -9,7 +9,7 @@ from itertools import count
 from math import inf
 
 from cacd_node import limits
-from cacd_node.api.outbox import Outbox, Outcome, Parcel
+from cacd_node.api.outbox import Batch, Outbox, Outcome
 from cacd_node.clock import uptime
 from cacd_node.errors import ProtocolError, RemoteError, ReplyTimeout
 from cacd_node.wire.envelopes import unwrap_reply, wrap_request
@@ -30,55 +30,53 @@ class Requests:
         self._loop = asyncio.get_running_loop()
         # From a random start, so that a reply to an earlier process of this name matches nothing.
         self._numbers = count(secrets.randbits(62))
-        self._parcels: dict[int, Parcel] = {}
-        self._pending: dict[Parcel, _Pending] = {}
+        self._batches: dict[int, Batch] = {}
+        self._pending: dict[Batch, _Pending] = {}
 
     def __len__(self) -> int:
         return len(self._pending)
 
-    def begin(self, parcel: Parcel) -> bytes:
+    def begin(self, batch: Batch) -> bytes:
         """The message to send."""
         number = next(self._numbers)
-        self._parcels[number], self._pending[parcel] = parcel, _Pending(number)
-        return wrap_request(number, parcel.payloads[0])
+        self._batches[number], self._pending[batch] = batch, _Pending(number)
+        return wrap_request(number, batch.payloads[0])
 
-    def arrived(self, parcel: Parcel) -> None:
+    def arrived(self, batch: Batch) -> None:
         """Until now the channel kept the deadline. The reply may have overtaken this news."""
-        if pending := self._pending.get(parcel):
-            self._outbox.lighten(parcel)
-            if parcel.deadline < inf:
+        if pending := self._pending.get(batch):
+            self._outbox.lighten(batch)
+            if batch.deadline < inf:
                 pending.timer = self._loop.call_later(
-                    parcel.deadline - uptime(), self._expire, parcel
+                    batch.deadline - uptime(), self._expire, batch
                 )
 
     def replied(self, src: str, message: bytes) -> None:
         answer, payload = unwrap_reply(message)
-        parcel = self._parcels.get(answer.request)
-        if parcel is None or parcel.dst != src:
+        batch = self._batches.get(answer.request)
+        if batch is None or batch.dst != src:
             self._counters["dropped_late_reply"] += 1
         elif answer.failure is None:
-            self._settle(parcel, payload)
+            self._settle(batch, payload)
         else:
-            self._settle(parcel, _remote_error(src, answer.failure, payload))
+            self._settle(batch, _remote_error(src, answer.failure, payload))
 
-    def forget(self, parcel: Parcel) -> None:
-        if pending := self._pending.pop(parcel, None):
-            del self._parcels[pending.number]
+    def forget(self, batch: Batch) -> None:
+        if pending := self._pending.pop(batch, None):
+            del self._batches[pending.number]
             if pending.timer:
                 pending.timer.cancel()
 
     def close(self) -> None:
-        for parcel in list(self._pending):
-            self.forget(parcel)
+        for batch in list(self._pending):
+            self.forget(batch)
 
-    def _expire(self, parcel: Parcel) -> None:
-        self._settle(
-            parcel, ReplyTimeout(f"{parcel.dst} got the request, but no reply came in time")
-        )
+    def _expire(self, batch: Batch) -> None:
+        self._settle(batch, ReplyTimeout(f"{batch.dst} got the request, but no reply came in time"))
 
-    def _settle(self, parcel: Parcel, outcome: Outcome) -> None:
-        self.forget(parcel)
-        self._outbox.settle([parcel], outcome)
+    def _settle(self, batch: Batch, outcome: Outcome) -> None:
+        self.forget(batch)
+        self._outbox.settle([batch], outcome)
 
 
 def _remote_error(src: str, failure: str, payload: bytes) -> RemoteError:

@@ -7,15 +7,15 @@ from math import inf
 from random import SystemRandom
 from typing import Any
 
-from cacd_node.api.carrier import OnStream, Say, StreamEnd
-from cacd_node.api.outbox import Outbox, Parcel
+from cacd_node.api.backend import OnStream, SendFrame, StreamEnd
+from cacd_node.api.outbox import Batch, Outbox
 from cacd_node.clock import uptime
 from cacd_node.core import effects
-from cacd_node.core.chunks import Outgoing
 from cacd_node.core.context import log
-from cacd_node.core.inbox import Arrival
-from cacd_node.core.membership import Application
+from cacd_node.core.control.membership import JoinRequest
 from cacd_node.core.peer import Peer
+from cacd_node.core.transport.chunks import Outgoing
+from cacd_node.core.transport.inbox import Arrival
 from cacd_node.errors import CacdError, NodeClosed, ProtocolError, StateError, copy_of
 from cacd_node.process.listening import bound_address
 from cacd_node.results import Receipt, Trace
@@ -32,14 +32,12 @@ _TIMER_SLACK = 0.001  # uvloop rounds to milliseconds, and a timer that is early
 
 
 class Shell:
-    def __init__(
-        self, application: Application, listener: socket.socket, storage: Storage | None
-    ) -> None:
+    def __init__(self, join: JoinRequest, listener: socket.socket, storage: Storage | None) -> None:
         self._loop = asyncio.get_running_loop()
         self.ready: asyncio.Future[None] = self._loop.create_future()
         self.stopped: asyncio.Future[CacdError | None] = self._loop.create_future()
         self.on_named: Callable[[], None] = lambda: None
-        self._peer = Peer(application, uptime(), SystemRandom())
+        self._peer = Peer(join, uptime(), SystemRandom())
         self.hops, self.round_trips = self._peer.hops, self._peer.round_trips
         self.http: Address | None = None
         self._address = bound_address(listener)
@@ -53,8 +51,8 @@ class Shell:
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = inf
         self._poll_is_due = False
-        if application.identity.certificate:
-            self._network.use(application.identity)
+        if join.identity.certificate:
+            self._network.use(join.identity)
         self._poll_soon()
 
     @property
@@ -100,7 +98,7 @@ class Shell:
         self._peer.inbox.put_back(topic, arrivals)
         self._poll_soon()
 
-    def dial(self, dst: str, topic: str, end: StreamEnd) -> Say:
+    def dial(self, dst: str, topic: str, end: StreamEnd) -> SendFrame:
         return self._switchboard.dial(dst, topic, end)
 
     def listen_now(
@@ -146,21 +144,21 @@ class Shell:
         if unread := len(self._peer.inbox):
             log.warning("stopped with %d acknowledged messages unread", unread)
 
-    def _transmit(self, parcels: Iterable[Parcel]) -> None:
-        for parcel in parcels:
-            messages = parcel.payloads
-            if parcel.asks:
-                messages = [self._requests.begin(parcel)]
-            elif parcel.answers:
-                messages = [wrap_reply(parcel.answers, messages[0])]
-            parcel.handle = Outgoing(parcel, messages, parcel.deadline)
-            self._peer.send(parcel.dst, parcel.topic, parcel.handle)
+    def _transmit(self, batches: Iterable[Batch]) -> None:
+        for batch in batches:
+            messages = batch.payloads
+            if batch.asks:
+                messages = [self._requests.begin(batch)]
+            elif batch.answers:
+                messages = [wrap_reply(batch.answers, messages[0])]
+            batch.handle = Outgoing(batch, messages, batch.deadline)
+            self._peer.send(batch.dst, batch.topic, batch.handle)
         self._poll()
 
-    def _withdraw(self, parcel: Parcel) -> None:
-        self._requests.forget(parcel)
-        if parcel.handle:
-            self._peer.withdraw(parcel.dst, parcel.topic, parcel.handle)
+    def _withdraw(self, batch: Batch) -> None:
+        self._requests.forget(batch)
+        if batch.handle:
+            self._peer.withdraw(batch.dst, batch.topic, batch.handle)
             self._poll_soon()
 
     def _poll_soon(self) -> None:
@@ -214,18 +212,18 @@ class Shell:
 
     def _settle(self, settled: effects.Settled) -> None:
         tickets, outcome = settled
-        if isinstance(outcome, Trace) or not isinstance(tickets[0], Parcel):
+        if isinstance(outcome, Trace) or not isinstance(tickets[0], Batch):
             if not tickets[0].done():
                 tickets[0].set_result(outcome)
             return
-        for parcel in tickets:
-            parcel.handle = None
-            if parcel.asks and isinstance(outcome, Receipt):
-                self._requests.arrived(parcel)
-            elif parcel.asks:
-                self._requests.forget(parcel)
+        for batch in tickets:
+            batch.handle = None
+            if batch.asks and isinstance(outcome, Receipt):
+                self._requests.arrived(batch)
+            elif batch.asks:
+                self._requests.forget(batch)
         if isinstance(outcome, Receipt):
-            tickets = [parcel for parcel in tickets if not parcel.asks]
+            tickets = [batch for batch in tickets if not batch.asks]
         self.outbox.settle(tickets, outcome)
 
     def _deliver(self, delivered: effects.Delivered) -> None:

@@ -11,7 +11,7 @@ from contextlib import (
 )
 
 from cacd_node.core.context import log
-from cacd_node.core.membership import Application
+from cacd_node.core.control.membership import JoinRequest
 from cacd_node.errors import ListenError, StateError
 from cacd_node.local.server import LocalServer
 from cacd_node.process.folder import StateFolder
@@ -40,7 +40,7 @@ async def running_peer(settings: NodeSettings) -> AsyncIterator[Shell]:
         http = stack.enter_context(listen_on(settings.http, "--http")) if settings.http else None
         log.info("listening on %s", bound_address(listener))
         host, port = settings.advertised(bound_address(listener))
-        application = Application(
+        join = JoinRequest(
             coordinators=settings.bootstrap,
             identity=identity,
             name=settings.name or name_like(socket.gethostname()),
@@ -52,10 +52,10 @@ async def running_peer(settings: NodeSettings) -> AsyncIterator[Shell]:
             saved_assignment=place.assignment if place else None,
             saved_revocations=storage.load_revocations(identity) if storage else None,
         )
-        shell = Shell(application, listener, storage)
+        shell = Shell(join, listener, storage)
         server = LocalServer(shell, settings.state_dir) if settings.state_dir else None
         if server:
-            stack.push_async_callback(server.stop)  # last, so that programs hear how calls ended
+            stack.push_async_callback(server.stop)  # last, so that programs learn how calls ended
         stack.push_async_callback(shell.stop)
         if server:
             shell.on_named = server.greet_all

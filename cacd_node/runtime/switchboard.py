@@ -12,8 +12,8 @@ from math import inf
 from typing import NamedTuple
 
 from cacd_node import limits
-from cacd_node.api.carrier import OnStream, Say, StreamEnd
-from cacd_node.api.outbox import Outbox, Outcome, Parcel
+from cacd_node.api.backend import OnStream, SendFrame, StreamEnd
+from cacd_node.api.outbox import Batch, Outbox, Outcome
 from cacd_node.clock import uptime
 from cacd_node.errors import CacdError, DeliveryTimeout, ListenError, StreamRefused
 from cacd_node.runtime.lines import Line
@@ -32,7 +32,7 @@ class _Trunk:
     """All that is shared with one peer."""
 
     lines: dict[int, Line] = field(default_factory=dict)
-    flying: dict[Parcel, Line] = field(default_factory=dict)
+    flying: dict[Batch, Line] = field(default_factory=dict)
     silent_ticks: int = 0
 
 
@@ -59,19 +59,19 @@ class Switchboard:
         self._listening[topic] = _Listening(allow, on_stream, self._loop.create_future())
         return self._listening[topic].ended
 
-    def dial(self, dst: str, topic: str, end: StreamEnd) -> Say:
+    def dial(self, dst: str, topic: str, end: StreamEnd) -> SendFrame:
         if crowded := self._crowded(dst):
             raise StreamRefused(f"this peer {crowded}")
         line = self._add(dst, secrets.randbits(62) << 1)
         line.end = end
         line.send(words.OPEN, topic)
-        return line.say
+        return line.send_frame
 
     def received(self, src: str, message: bytes) -> None:
-        number, serial, kind, value = words.unwrap_stream_word(message)
+        number, serial, kind, value = words.unwrap_stream_frame(message)
         trunk = self._trunks.get(src)
         if line := trunk and trunk.lines.get(number):
-            line.hear(serial, kind, value)
+            line.receive(serial, kind, value)
         elif kind == words.OPEN and number & 1:
             self._offered(src, number, value)
         elif kind in (words.ACCEPT, words.DATA, words.PING):
@@ -98,7 +98,7 @@ class Switchboard:
         else:
             line = self._add(src, number)
             line.send(words.ACCEPT, None)
-            line.end = listening.on_stream(src, line.say)
+            line.end = listening.on_stream(src, line.send_frame)
 
     def _crowded(self, peer: str) -> str | None:
         if self._count >= limits.MAX_STREAMS:
@@ -112,11 +112,11 @@ class Switchboard:
 
     def _turn_away(self, dst: str, number: int, reason: str) -> None:
         """Only if there is room. The other end asks again with each ping."""
-        message = words.wrap_stream_word(number ^ 1, 0, words.RESET, reason)
+        message = words.wrap_stream_frame(number ^ 1, 0, words.RESET, reason)
         deadline = uptime() + limits.SEND_TIMEOUT
-        parcel = Parcel(dst, words.STREAMS, [message], deadline, lambda *_: None)
-        if not self._outbox.submit(parcel):
-            self._outbox.cancel(parcel)
+        batch = Batch(dst, words.STREAMS, [message], deadline, lambda *_: None)
+        if not self._outbox.submit(batch):
+            self._outbox.cancel(batch)
 
     def _add(self, peer: str, number: int) -> Line:
         trunk = self._trunks.setdefault(peer, _Trunk())
@@ -131,12 +131,12 @@ class Switchboard:
         self._count -= 1
 
     def _transmit(self, trunk: _Trunk, line: Line, message: bytes) -> None:
-        parcel = Parcel(line.peer, words.STREAMS, [message], inf, partial(self._settled, trunk))
-        trunk.flying[parcel] = line
-        self._outbox.submit(parcel)
+        batch = Batch(line.peer, words.STREAMS, [message], inf, partial(self._settled, trunk))
+        trunk.flying[batch] = line
+        self._outbox.submit(batch)
 
-    def _settled(self, trunk: _Trunk, parcel: Parcel, outcome: Outcome) -> None:
-        line = trunk.flying.pop(parcel)
+    def _settled(self, trunk: _Trunk, batch: Batch, outcome: Outcome) -> None:
+        line = trunk.flying.pop(batch)
         if isinstance(outcome, CacdError):
             line.lost(outcome)
         elif outcome:
@@ -163,5 +163,5 @@ class Switchboard:
         silence = limits.STREAM_DEAD_TICKS * limits.STREAM_TICK
         for line in list(trunk.lines.values()):
             line.lost(DeliveryTimeout(f"{peer} has not answered for {silence:g} s"))
-        for parcel in reversed(list(trunk.flying)):
-            self._outbox.cancel(parcel)
+        for batch in reversed(list(trunk.flying)):
+            self._outbox.cancel(batch)

@@ -17,7 +17,7 @@ LARGE_REPLIES: Final = "\0large replies"  # so that they hold up no small one
 STREAMS: Final = "\0streams"
 INTERNAL_TOPICS: Final = frozenset({REPLIES, LARGE_REPLIES, STREAMS})
 
-# What the ends of a stream say to each other, and the type of the value that goes with it.
+# What the ends of a stream send_frame to each other, and the type of the value that goes with it.
 OPEN: Final = "open"
 ACCEPT: Final = "accept"
 DATA: Final = "data"
@@ -32,7 +32,7 @@ _STREAM_VALUES |= dict.fromkeys((ACCEPT, END, CLOSE, PING), type(None))
 _ITEMS = 4
 
 
-class Answer(NamedTuple):
+class ReplyHeader(NamedTuple):
     """What makes a message a reply."""
 
     request: int
@@ -54,27 +54,27 @@ def reply_topic(payload: bytes) -> str:
     return LARGE_REPLIES if len(payload) > limits.CHUNK_BYTES else REPLIES
 
 
-def wrap_reply(answer: Answer, payload: bytes) -> bytes:
+def wrap_reply(answer: ReplyHeader, payload: bytes) -> bytes:
     return pack((answer.request, answer.failure, payload))
 
 
-def unwrap_reply(message: bytes) -> tuple[Answer, bytes]:
+def unwrap_reply(message: bytes) -> tuple[ReplyHeader, bytes]:
     match unpack(message, _ITEMS):
         case [int(request), None | str() as failure, bytes(payload)]:
-            return Answer(request, failure), payload
+            return ReplyHeader(request, failure), payload
     raise ProtocolError("a malformed reply")
 
 
-def is_stream_word(kind: object, value: object) -> bool:
+def is_stream_frame(kind: object, value: object) -> bool:
     return type(kind) is str and _STREAM_VALUES.get(kind) is type(value)
 
 
-def wrap_stream_word(stream: int, serial: int, kind: str, value: Any) -> bytes:
+def wrap_stream_frame(stream: int, serial: int, kind: str, value: Any) -> bytes:
     return pack((stream, serial, kind, value))
 
 
-def unwrap_stream_word(message: bytes) -> tuple[int, int, str, Any]:
+def unwrap_stream_frame(message: bytes) -> tuple[int, int, str, Any]:
     match unpack(message, _ITEMS):
-        case [int(stream), int(serial), kind, value] if is_stream_word(kind, value):
+        case [int(stream), int(serial), kind, value] if is_stream_frame(kind, value):
             return stream, serial, kind, value
     raise ProtocolError("a malformed part of a stream")

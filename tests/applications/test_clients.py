@@ -109,7 +109,7 @@ async def test_both_clients_outlive_their_daemon(cluster, daemon, monkeypatch):
         with pytest.raises(DaemonUnavailable, match="no daemon answers"):
             await client.send("alice", "in vain", timeout=0.3)
 
-        monkeypatch.setattr(limits, "RESTART_PATIENCE", 60)  # for a loaded machine
+        monkeypatch.setattr(limits, "RESTART_TIMEOUT", 60)  # for a loaded machine
         meanwhile = asyncio.gather(
             *(client.send("alice", number) for number in range(50)),
             asyncio.to_thread(blocking.send, "alice", "blocking", topic="b"),

@@ -8,7 +8,7 @@ import pytest
 
 from cacd_node import RemoteError, StreamReset, connect, connect_blocking, limits
 from cacd_node.limits import MIB
-from cacd_node.local import protocol, session
+from cacd_node.local import calls, protocol
 from tests.applications.helpers import echo, running
 
 
@@ -35,7 +35,7 @@ READ_WHILE_THE_DAEMON_IS_STOPPED = """
 import asyncio, os, signal, sys
 from cacd_node import connect, limits
 
-limits.LOAN_SPAN = limits.LONGEST_LOAN = 60
+limits.PREFETCH_SPAN = limits.LONGEST_LEASE = 60
 
 async def main():
     async with connect(sys.argv[1]) as node:
@@ -124,13 +124,13 @@ async def test_a_full_outbox_starves_no_stream(node, monkeypatch):
 
 
 async def test_a_daemon_that_knows_only_single_messages_still_serves(node, tmp_path, monkeypatch):
-    call = session.Session._call
+    call = calls.LocalClient._call
 
     def older(self, operation, *rest):
         known = operation in (protocol.SEND, protocol.RECV, protocol.TRACE, protocol.STATUS)
         call(self, operation if known else "unknown", *rest)
 
-    monkeypatch.setattr(session.Session, "_call", older)
+    monkeypatch.setattr(calls.LocalClient, "_call", older)
     async with connect(tmp_path / "bob") as client:
         for number in range(5):
             await client.post("bob", number)

@@ -52,16 +52,16 @@ class ObligingPeer:
     name = "alice"
 
     def __init__(self):
-        self.outbox = Outbox(self._transmit, lambda parcel: None)
+        self.outbox = Outbox(self._transmit, lambda batch: None)
         self._switchboard = Switchboard(self.outbox)
         self.dial, self.listen_now = self._switchboard.dial, self._switchboard.listen
 
-    def _transmit(self, parcels):
-        for parcel in parcels:
-            if (parcel.dst, parcel.topic) == (self.name, STREAMS):
-                self._switchboard.received(self.name, *parcel.payloads)
-            if parcel.dst in ("bob", self.name):
-                self.outbox.settle([parcel], b"\x01" if parcel.asks else Receipt(1, 0.1))
+    def _transmit(self, batches):
+        for batch in batches:
+            if (batch.dst, batch.topic) == (self.name, STREAMS):
+                self._switchboard.received(self.name, *batch.payloads)
+            if batch.dst in ("bob", self.name):
+                self.outbox.settle([batch], b"\x01" if batch.asks else Receipt(1, 0.1))
 
     def check_open(self):
         pass
@@ -109,8 +109,8 @@ def to_daemon(data):
 def to_client(data):
     async def call():
         client = Client(Path())
-        client._carrier, client._is_entered = Connection(Path(), SimpleNamespace(send=len)), True
-        transport = Transport(client._carrier._opened)
+        client._backend, client._is_entered = Connection(Path(), SimpleNamespace(send=len)), True
+        transport = Transport(client._backend._opened)
 
         async def read_a_stream():
             reader, writer = await client.open_stream("bob")

@@ -7,9 +7,9 @@ from random import Random
 
 from cacd_node import limits
 from cacd_node.core import effects
-from cacd_node.core.chunks import Outgoing
-from cacd_node.core.membership import Application
+from cacd_node.core.control.membership import JoinRequest
 from cacd_node.core.peer import Peer
+from cacd_node.core.transport.chunks import Outgoing
 from cacd_node.errors import CacdError
 from cacd_node.results import Receipt
 from cacd_node.trust.identity import Identity
@@ -27,7 +27,7 @@ PAUSES = (0.3, 1, 6, 200)  # after the script, for the timers that it has set
 
 class Subject:
     def __init__(self, folder, *, new=False):
-        application = Application(
+        join = JoinRequest(
             coordinators=(Address("coordinator", 7400),),
             identity=Identity(folder.identity.seed) if new else folder.identity,
             name=folder.name,
@@ -39,7 +39,7 @@ class Subject:
             saved_assignment=None if new else folder.assignment,
         )
         self.now, self.open, self.stopped = 0.0, set(), False
-        self.core = Peer(application, self.now, Random(folder.name))
+        self.core = Peer(join, self.now, Random(folder.name))
         self.outcomes = []
         self.poll()
         (self.control,) = self.open

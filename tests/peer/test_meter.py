@@ -2,7 +2,7 @@ from random import Random
 
 from cacd_node import limits
 from cacd_node.core.context import Context
-from cacd_node.core.meter import Meter
+from cacd_node.core.control.meter import Meter
 
 
 def test_a_flood_of_rare_destinations_does_not_push_out_a_heavy_one():

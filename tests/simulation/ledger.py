@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass
 from math import inf
 
-from cacd_node.core.chunks import Outgoing
+from cacd_node.core.transport.chunks import Outgoing
 from cacd_node.errors import DeliveryTimeout, UnknownPeer
 from cacd_node.results import Receipt
 from cacd_node.wire.envelopes import REQUEST_MARK

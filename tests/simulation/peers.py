@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from random import Random
 
 from cacd_node.core import effects
-from cacd_node.core.membership import Application
+from cacd_node.core.control.membership import JoinRequest
 from cacd_node.core.peer import Peer
 from cacd_node.trust.identity import Identity
 from cacd_node.wire.names import Address
@@ -36,7 +36,7 @@ class PeerProcess(Process):
         self._readable = {}
         self._unsaved = None
         port = world.rng.choice(PORTS)
-        application = Application(
+        join = JoinRequest(
             coordinators=(world.COORDINATOR,),
             identity=folder.identity,
             name=folder.name,
@@ -47,7 +47,7 @@ class PeerProcess(Process):
             port=port,
             saved_assignment=folder.assignment,
         )
-        self.core = Peer(application, self.now, Random(world.rng.getrandbits(64)))
+        self.core = Peer(join, self.now, Random(world.rng.getrandbits(64)))
         self._watch_inbox()
         world.network.listeners[Address(self.host, port)] = self
         self.poll()

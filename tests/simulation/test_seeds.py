@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from cacd_node.core.channel import Channel
-from cacd_node.core.links import Links
-from cacd_node.core.receiving import Receiver
+from cacd_node.core.link.links import Links
+from cacd_node.core.transport.channel import Channel
+from cacd_node.core.transport.receiving import Receiver
 from cacd_node.trust.noise import Opener, Sealer
 from cacd_node.wire.packet import Reset
 from tests.simulation.ledger import Violation
@@ -38,18 +38,18 @@ def keep_duplicates(monkeypatch):
     received = Receiver._received
 
     def forgetful(self, origin, data):
-        inlet = self._inlets.get(data.channel)
-        if inlet and data.seq == inlet.expected - 1:
-            inlet.expected -= 1
+        channel = self._channels.get(data.channel)
+        if channel and data.seq == channel.expected - 1:
+            channel.expected -= 1
         received(self, origin, data)
 
     monkeypatch.setattr(Receiver, "_received", forgetful)
 
 
 def deliver_early_chunks(monkeypatch):
-    def at_once(self, inlet, data):
+    def at_once(self, channel, data):
         if not data.total:
-            self._inbox.put(inlet.topic, inlet.src, data.parts)
+            self._inbox.put(channel.topic, channel.src, data.parts)
 
     monkeypatch.setattr(Receiver, "_hold", at_once)
 

@@ -34,7 +34,7 @@ def test_keys_change_under_traffic_at_no_cost_and_are_forgotten_when_idle():
         time_to_deliver(world, alice, bob)
         world.clock.run(1)
     assert (alice.core.counters["handshakes"], alice.core.counters["retransmissions"]) == (4, 0)
-    world.clock.run(limits.REKEY_AFTER * limits.MOST_SESSION_WEAR)
+    world.clock.run(limits.REKEY_AFTER * limits.REKEY_HARD_LIMIT)
     assert (sessions(alice), sessions(bob)) == (0, 0)
 
 

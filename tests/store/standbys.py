@@ -5,7 +5,7 @@ import urllib.error
 import urllib.request
 from collections import defaultdict
 
-from cacd_node.core.membership import Membership
+from cacd_node.core.control.membership import Membership
 from cacd_node.wire import control
 from cacd_node.wire.documents import Assignment
 from tests.coordinator.process import PATIENCE, Daemon

@@ -8,7 +8,7 @@ from cacd_bootstrap.core.coordinator import Policy
 from cacd_bootstrap.limits import TAKEOVER_SWEEPS
 from cacd_node import limits
 from cacd_node.core.context import Context
-from cacd_node.core.coordinators import Coordinators
+from cacd_node.core.control.coordinators import Coordinators
 from cacd_node.wire.names import Address
 from tests.coordinator.harness import World
 

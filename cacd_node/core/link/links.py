@@ -13,8 +13,8 @@ from math import inf
 from cacd_node import limits
 from cacd_node.core.backoff import Backoff
 from cacd_node.core.context import Alarm, Context, log
+from cacd_node.core.control.revocations import RevokedKeys
 from cacd_node.core.effects import Close, Dial, Write
-from cacd_node.core.revoked import Revoked
 from cacd_node.errors import ProtocolError
 from cacd_node.trust.certificates import holder_of
 from cacd_node.wire.control import ON_LINK, Hello, LinkNews, Refusal, Revoke
@@ -54,7 +54,7 @@ class Links:
     def __init__(
         self,
         context: Context,
-        revoked: Revoked,
+        revoked: RevokedKeys,
         on_message: Callable[[str, LinkNews], None],
         on_change: Callable[[], None],
     ) -> None:
@@ -147,7 +147,10 @@ class Links:
         names = [each.name for each in self._connections.values()]
         if names.count(connection.name) > limits.MAX_CONNECTIONS_OF_ONE_PEER:
             return True
-        return connection.name not in planned and len(names) > len(planned) + limits.MAX_GUESTS
+        return (
+            connection.name not in planned
+            and len(names) > len(planned) + limits.MAX_UNPLANNED_CONNECTIONS
+        )
 
     def received(self, connection_id: int, frames: list[bytes]) -> None:
         connection = self._connections.get(connection_id)
@@ -300,7 +303,7 @@ class Links:
     def _tick(self) -> None:
         late = min(self._context.now - self._tick_due, limits.LONGEST_LAG)
         self._lag = max(late, self._lag * limits.LAG_DECAY)
-        excused = limits.LAG_PATIENCE * max(0, self._lag - limits.HARMLESS_LAG) / limits.LINK_TICK
+        excused = limits.LAG_FACTOR * max(0, self._lag - limits.HARMLESS_LAG) / limits.LINK_TICK
         self._next_tick()
         for connection in list(self._connections.values()):
             connection.silent_ticks += 1

@@ -2,9 +2,9 @@
 
 from cacd_node import limits
 from cacd_node.core.context import Alarm, Context, log
+from cacd_node.core.control.views import Views
 from cacd_node.core.effects import Close, Dial
-from cacd_node.core.links import Links
-from cacd_node.core.views import Views
+from cacd_node.core.link.links import Links
 from cacd_node.trust.certificates import holder_of
 from cacd_node.wire.control import DialBack, DialledBack
 from cacd_node.wire.documents import Contact

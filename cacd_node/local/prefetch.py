@@ -10,7 +10,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 
 from cacd_node import limits
-from cacd_node.api.carrier import Arrival
+from cacd_node.api.backend import Arrival
 from cacd_node.clock import uptime
 
 
@@ -25,12 +25,12 @@ class _Topic:
     recall: asyncio.TimerHandle | None = None
 
     def appetite(self) -> int:
-        """As many as the program has lately read in LOAN_SPAN, so a slow one hoards nothing."""
-        pace = self.borrowed * limits.LOAN_SPAN / max(uptime() - self.borrowed_at, 1e-6)
-        return max(1, min(int(pace), 2 * self.borrowed, limits.MAX_LOAN_MESSAGES))
+        """As many as the program has lately read in PREFETCH_SPAN, so a slow one hoards nothing."""
+        pace = self.borrowed * limits.PREFETCH_SPAN / max(uptime() - self.borrowed_at, 1e-6)
+        return max(1, min(int(pace), 2 * self.borrowed, limits.MAX_LEASE_MESSAGES))
 
 
-class Loans:
+class Prefetch:
     def __init__(
         self,
         borrow: Callable[[str, int], Awaitable[tuple[int, list[Arrival]]]],
@@ -63,7 +63,7 @@ class Loans:
             state.readers -= 1
             if state.unread and not state.recall:
                 loop = asyncio.get_running_loop()
-                state.recall = loop.call_later(limits.LONGEST_LOAN, self._recall, state)
+                state.recall = loop.call_later(limits.LONGEST_LEASE, self._recall, state)
 
     def give_all_back(self) -> None:
         for state in self._topics.values():

@@ -9,14 +9,14 @@ from collections.abc import Callable, Iterable
 from math import inf
 
 from cacd_node import limits
-from cacd_node.core.chunks import Backlog, Chunk, Outgoing
 from cacd_node.core.context import Alarm, Context
-from cacd_node.core.directory import Directory
+from cacd_node.core.control.views import Locator
 from cacd_node.core.effects import Settled
-from cacd_node.core.handshakes import Session
-from cacd_node.core.pacing import Pacing
-from cacd_node.core.sessions import Sessions
-from cacd_node.core.views import Locator
+from cacd_node.core.route.directory import Directory
+from cacd_node.core.transport.chunks import Backlog, Chunk, Outgoing
+from cacd_node.core.transport.congestion import CongestionWindow
+from cacd_node.core.transport.handshakes import NoiseSession
+from cacd_node.core.transport.sessions import NoiseSessions
 from cacd_node.errors import CacdError, DeliveryTimeout, PeerLost, UnknownPeer
 from cacd_node.results import Receipt
 from cacd_node.wire import packet as wire
@@ -27,7 +27,7 @@ class Channel:
     def __init__(
         self,
         context: Context,
-        sessions: Sessions,
+        sessions: NoiseSessions,
         directory: Directory,
         dst: str,
         topic: str,
@@ -53,7 +53,7 @@ class Channel:
         self._nonce = self._context.rng.getrandbits(63)
         self._number: int | None = None
         self._key = b""  # of the peer that accepted
-        self._pacing = Pacing(self._context)
+        self._congestion = CongestionWindow(self._context)
         self._flight.clear()
         self._floor = self._next_seq = 0
         self._network_bytes = self._flight_bytes = 0
@@ -87,8 +87,8 @@ class Channel:
     def accepted(self, accept: Accept, key: bytes) -> None:
         if self._number is None and accept.nonce == self._nonce:
             self._number, self._key, self._trouble = accept.channel, key, ""
-            self._pacing = Pacing(self._context)
-            self._pacing.measured(self._context.age_of(accept.stamp))
+            self._congestion = CongestionWindow(self._context)
+            self._congestion.measured(self._context.age_of(accept.stamp))
             self._retry.clear()
             self._pump()
 
@@ -96,15 +96,15 @@ class Channel:
         if ack.channel != self._number or not self._floor <= ack.expected <= self._next_seq:
             return
         self._next_refresh, self._refresh_pause = -inf, limits.FIRST_REFRESH
-        rtt = self._pacing.rtt
+        rtt = self._congestion.rtt
         if ack.stamp >= 0:
             rtt = self._context.age_of(ack.stamp)
-            self._pacing.measured(rtt)
+            self._congestion.measured(rtt)
         if ack.expected > self._floor:
             self._retry.clear()
         while self._floor < ack.expected:
             chunk = self._take_head()
-            self._pacing.acknowledged(chunk.size)
+            self._congestion.acknowledged(chunk.size)
             if chunk.completes:
                 self._settle(chunk.messages, Receipt(ack.hops, rtt))
         if held := self._flight.get(ack.kept):
@@ -172,10 +172,10 @@ class Channel:
                 return
             self._fill_window(session)
         if self._retry.when == inf:
-            self._retry.after(self._pacing.retransmit_after)
+            self._retry.after(self._congestion.retransmit_after)
 
-    def _fill_window(self, session: Session) -> None:
-        while self._network_bytes < self._pacing.window:
+    def _fill_window(self, session: NoiseSession) -> None:
+        while self._network_bytes < self._congestion.window:
             if self._lost:
                 seq = self._lost.pop()
                 if seq in self._flight and not self._flight[seq].kept:
@@ -207,7 +207,7 @@ class Channel:
     def _send_open(self) -> None:
         self._send(self._reach(), wire.OPEN, Open(self._nonce, self.topic, self._context.stamp))
 
-    def _transmit(self, seq: int, session: Session | None) -> None:
+    def _transmit(self, seq: int, session: NoiseSession | None) -> None:
         assert self._number is not None
         chunk = self._flight[seq]
         chunk.stamp = stamp = self._context.stamp
@@ -218,11 +218,11 @@ class Channel:
         data = Data(self._number, self.topic, seq, self._floor, stamp, *where, chunk.parts)
         self._send(session, wire.DATA, data)
 
-    def _send(self, session: Session | None, kind: int, body: Open | Data) -> None:
+    def _send(self, session: NoiseSession | None, kind: int, body: Open | Data) -> None:
         if session and self._locator:
             self._sessions.send(session, kind, self._locator, body)
 
-    def _reach(self) -> Session | None:
+    def _reach(self) -> NoiseSession | None:
         if self._locator is None:
             self._trouble = ""  # the directory's excuse ends with its answer
         self._locator = self._directory.locate(self.dst)
@@ -238,7 +238,7 @@ class Channel:
 
     def _detect_losses(self, arrived_stamp: int) -> None:
         """A chunk is lost if one sent well after it has arrived (RFC 8985)."""
-        threshold = arrived_stamp - self._pacing.reordering * 1e6
+        threshold = arrived_stamp - self._congestion.reordering * 1e6
         head = self._flight.get(self._floor)
         if head is None or head.stamp >= threshold:
             return
@@ -252,13 +252,13 @@ class Channel:
         ]
         if self._lost and self._lost[-1] >= self._recovering_below:
             self._recovering_below = self._next_seq
-            self._pacing.lost()
+            self._congestion.lost()
 
     def _timed_out(self) -> None:
         is_explained = self._receiver_full or self._trouble in wire.UNREACHABLE
-        if self._pacing.timeouts and not is_explained:
+        if self._congestion.timeouts and not is_explained:
             self._refresh()
-        self._pacing.timed_out()
+        self._congestion.timed_out()
         self._recovering_below = self._next_seq
         self._send_again()
 
@@ -311,7 +311,7 @@ class Channel:
         while self._flight:
             self._take_head()
         self._backlog.discard_settled()
-        self._pacing.timeouts = 0
+        self._congestion.timeouts = 0
         self._idle.after(limits.SENDER_IDLE)
 
     def _take_head(self) -> Chunk:

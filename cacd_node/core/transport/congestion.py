@@ -10,7 +10,7 @@ from cacd_node import limits
 from cacd_node.core.context import Context
 
 
-class Pacing:
+class CongestionWindow:
     def __init__(self, context: Context) -> None:
         self._context = context
         self.window = limits.FIRST_WINDOW  # bytes that may be in the network

@@ -6,13 +6,13 @@ from contextlib import suppress
 from typing import Any, NamedTuple, Protocol
 
 from cacd_node import limits
-from cacd_node.api.carrier import Arrival
+from cacd_node.api.backend import Arrival
 from cacd_node.errors import ProtocolError
 from cacd_node.local import protocol
 from cacd_node.wire.envelopes import REQUEST_MARK, unwrap_request
 
 
-class Lender(Protocol):
+class Source(Protocol):
     async def take(self, topic: str) -> Arrival: ...
 
     def take_some(self, topic: str, most: int, most_bytes: int) -> list[Arrival]: ...
@@ -20,23 +20,23 @@ class Lender(Protocol):
     def put_back(self, topic: str, arrivals: Sequence[Arrival]) -> None: ...
 
 
-class _Loan(NamedTuple):
+class _Lease(NamedTuple):
     topic: str
     unconfirmed: deque[Arrival]
     size: int
 
 
-class Lending:
-    def __init__(self, peer: Lender, write: Callable[[tuple[Any, ...]], None]) -> None:
+class Leases:
+    def __init__(self, peer: Source, write: Callable[[tuple[Any, ...]], None]) -> None:
         self.size = 0
         self._peer = peer
         self._write = write
-        self._loans: dict[int, _Loan] = {}
+        self._leases: dict[int, _Lease] = {}
 
     def __contains__(self, call: int) -> bool:
-        return call in self._loans
+        return call in self._leases
 
-    async def lend_one(self, call: int, topic: str) -> None:
+    async def lease_one(self, call: int, topic: str) -> None:
         src, payload = arrival = await self._peer.take(topic)
         self._record(call, topic, [arrival], len(payload))
         answer: tuple[Any, ...] = arrival
@@ -46,32 +46,32 @@ class Lending:
                 answer = (src, payload, request)
         self._write((protocol.OK, call, answer))
 
-    async def lend_many(self, call: int, topic: str, most: int) -> None:
+    async def lease_many(self, call: int, topic: str, most: int) -> None:
         arrivals = [await self._peer.take(topic)]
         if most > 1:
-            more, room = min(most, limits.MAX_LOAN_MESSAGES) - 1, limits.MAX_LOAN_BYTES
+            more, room = min(most, limits.MAX_LEASE_MESSAGES) - 1, limits.MAX_LEASE_BYTES
             arrivals += self._peer.take_some(topic, more, room - len(arrivals[0][1]))
         sources, messages = zip(*arrivals, strict=True)
         self._record(call, topic, arrivals, sum(map(len, messages)))
         self._write((protocol.OK, call, (sources, messages)))
 
     def taken(self, call: int) -> None:
-        if loan := self._loans.get(call):
-            loan.unconfirmed.popleft()
-            if not loan.unconfirmed:
+        if lease := self._leases.get(call):
+            lease.unconfirmed.popleft()
+            if not lease.unconfirmed:
                 self.recall(call)
 
     def recall(self, call: int) -> None:
-        if loan := self._loans.pop(call, None):
-            self.size -= loan.size
-            if loan.unconfirmed:
-                self._peer.put_back(loan.topic, loan.unconfirmed)
+        if lease := self._leases.pop(call, None):
+            self.size -= lease.size
+            if lease.unconfirmed:
+                self._peer.put_back(lease.topic, lease.unconfirmed)
 
     def end(self) -> None:
-        for call in list(reversed(self._loans)):  # each goes to the front of the inbox
+        for call in list(reversed(self._leases)):  # each goes to the front of the inbox
             self.recall(call)
 
     def _record(self, call: int, topic: str, arrivals: list[Arrival], size: int) -> None:
         size += limits.MESSAGE_OVERHEAD * len(arrivals)
-        self._loans[call] = _Loan(topic, deque(arrivals), size)
+        self._leases[call] = _Lease(topic, deque(arrivals), size)
         self.size += size

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 
 from cacd_node import limits
 from cacd_node.core.context import Alarm, Context
-from cacd_node.core.directory import Directory
-from cacd_node.core.forwarding import Forwarder
-from cacd_node.core.handshakes import Handshakes, Session
-from cacd_node.core.views import Locator
+from cacd_node.core.control.views import Locator
+from cacd_node.core.route.directory import Directory
+from cacd_node.core.route.forwarding import Forwarder
+from cacd_node.core.transport.handshakes import Handshakes, NoiseSession
 from cacd_node.errors import ProtocolError
 from cacd_node.trust.identity import Identity
 from cacd_node.trust.noise import Forgery
@@ -31,7 +31,7 @@ _Handler = Callable[["Origin", Any], None]
 class Origin(NamedTuple):
     """Who has sent something, for certain, and the way that it claims to have come."""
 
-    session: Session
+    session: NoiseSession
     path: list[str]  # empty for a reply
 
     @property
@@ -39,7 +39,7 @@ class Origin(NamedTuple):
         return self.session.peer
 
 
-class Sessions:
+class NoiseSessions:
     def __init__(
         self,
         context: Context,
@@ -53,9 +53,9 @@ class Sessions:
         self._forwarder = forwarder
         self._directory = directory
         self._on_established = on_established
-        self._outgoing: dict[str, list[Session]] = {}  # the latest, then the one before
-        self._incoming: dict[bytes, Session] = {}  # by number
-        self._incoming_from: dict[str, list[Session]] = {}  # oldest first
+        self._outgoing: dict[str, list[NoiseSession]] = {}  # the latest, then the one before
+        self._incoming: dict[bytes, NoiseSession] = {}  # by number
+        self._incoming_from: dict[str, list[NoiseSession]] = {}  # oldest first
         self._sweeper = Alarm(context, self._sweep)
         self._sweeper.after(limits.SESSION_SWEEP)
 
@@ -68,7 +68,7 @@ class Sessions:
 
     # --- Sending
 
-    def secure(self, dst: str, locator: Locator) -> Session | None:
+    def secure(self, dst: str, locator: Locator) -> NoiseSession | None:
         """The session to send on. If a new one is needed, or soon will be, a handshake starts."""
         key = self._directory.session_key(dst)
         if key is None:
@@ -77,9 +77,11 @@ class Sessions:
         wear = self._wear(session) if session and session.key == key else inf
         if wear >= 1:
             self.handshakes.initiate(dst, key, locator)
-        return session if wear < limits.MOST_SESSION_WEAR else None
+        return session if wear < limits.REKEY_HARD_LIMIT else None
 
-    def send(self, session: Session, kind: int, locator: Locator, body: tuple[Any, ...]) -> None:
+    def send(
+        self, session: NoiseSession, kind: int, locator: Locator, body: tuple[Any, ...]
+    ) -> None:
         header = self._forwarder.header(kind, session.peer, locator)
         self._forwarder.launch(header, _seal(session, pack(header), body))
 
@@ -92,12 +94,12 @@ class Sessions:
         if sessions and sessions[0].number == number and (locator := self._directory.locate(dst)):
             self.handshakes.initiate(dst, sessions[0].key, locator)
 
-    def _wear(self, session: Session) -> float:
+    def _wear(self, session: NoiseSession) -> float:
         """At 1 it is time for new keys."""
         age = (self._context.now - session.born) / limits.REKEY_AFTER
         return max(age, session.ciphers.sealer.nonce / limits.REKEY_PACKETS)
 
-    def _initiated(self, session: Session) -> None:
+    def _initiated(self, session: NoiseSession) -> None:
         if self._is_trusted(session):
             self._outgoing[session.peer] = [session, *self._outgoing.pop(session.peer, [])[:1]]
             if len(self._outgoing) > limits.MAX_SESSIONS:
@@ -126,7 +128,7 @@ class Sessions:
                 return
         self._context.counters["dropped_no_session"] += 1
 
-    def _open(self, session: Session, associated: bytes, body: bytes) -> bytes | None:
+    def _open(self, session: NoiseSession, associated: bytes, body: bytes) -> bytes | None:
         if len(body) < _PREFIX.size:
             raise ProtocolError("a sealed body that is cut short")
         _, nonce = _PREFIX.unpack_from(body)
@@ -136,7 +138,7 @@ class Sessions:
             self._context.counters["dropped_unauthentic"] += 1
             return None
 
-    def _adopt(self, session: Session) -> bool:
+    def _adopt(self, session: NoiseSession) -> bool:
         self.handshakes.proven(session)
         if not self._is_trusted(session):
             return False
@@ -162,20 +164,20 @@ class Sessions:
         for name in self._peers():
             self.review(name)
 
-    def _is_trusted(self, session: Session) -> bool:
+    def _is_trusted(self, session: NoiseSession) -> bool:
         return not self._directory.disowns(session.peer, session.key)
 
     def _sweep(self) -> None:
         self._sweeper.after(limits.SESSION_SWEEP)
         self.handshakes.sweep()
-        expired = self._context.now - limits.REKEY_AFTER * limits.MOST_SESSION_WEAR
+        expired = self._context.now - limits.REKEY_AFTER * limits.REKEY_HARD_LIMIT
         for name in self._peers():
             self._close(name, lambda session: session.born < expired)
 
     def _peers(self) -> list[str]:
         return list(self._outgoing | self._incoming_from)
 
-    def _close(self, name: str, is_over: Callable[[Session], bool]) -> None:
+    def _close(self, name: str, is_over: Callable[[NoiseSession], bool]) -> None:
         if kept := [each for each in self._outgoing.get(name, ()) if not is_over(each)]:
             self._outgoing[name] = kept
         else:
@@ -183,7 +185,7 @@ class Sessions:
         for session in list(filter(is_over, self._incoming_from.get(name, ()))):
             self._close_incoming(session)
 
-    def _close_incoming(self, session: Session) -> None:
+    def _close_incoming(self, session: NoiseSession) -> None:
         del self._incoming[session.number]
         self._incoming_from[session.peer].remove(session)
         if not self._incoming_from[session.peer]:
@@ -195,6 +197,6 @@ def _fixed_fields(packet: Packet) -> bytes:
     return pack((packet.kind, packet.ttl, packet.layout, packet.dst, packet.start, packet.length))
 
 
-def _seal(session: Session, associated: bytes, body: tuple[Any, ...]) -> bytes:
+def _seal(session: NoiseSession, associated: bytes, body: tuple[Any, ...]) -> bytes:
     sealer = session.ciphers.sealer
     return _PREFIX.pack(session.number, sealer.nonce) + sealer.seal(associated, pack(body))

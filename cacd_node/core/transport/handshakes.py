@@ -6,9 +6,9 @@ from math import inf
 
 from cacd_node import limits
 from cacd_node.core.context import Context
-from cacd_node.core.directory import Directory
-from cacd_node.core.forwarding import Forwarder
-from cacd_node.core.views import Locator
+from cacd_node.core.control.views import Locator
+from cacd_node.core.route.directory import Directory
+from cacd_node.core.route.forwarding import Forwarder
 from cacd_node.errors import ProtocolError
 from cacd_node.trust import noise
 from cacd_node.trust.identity import Identity
@@ -19,7 +19,7 @@ from cacd_node.wire.packet import Handshake, Packet, Reply
 
 
 @dataclass(slots=True, eq=False)
-class Session:
+class NoiseSession:
     """Its initiator sends packets on it, and its responder sends replies."""
 
     number: bytes  # chosen by the responder
@@ -46,7 +46,7 @@ class Handshakes:
         identity: Identity,
         forwarder: Forwarder,
         directory: Directory,
-        on_initiated: Callable[[Session], None],
+        on_initiated: Callable[[NoiseSession], None],
     ) -> None:
         self._context = context
         self._static = identity.session_private_key
@@ -56,8 +56,10 @@ class Handshakes:
         self._attempts: dict[str, _Attempt] = {}  # at most one for each channel and probe
         self._unidentified: dict[str, tuple[Packet, Handshake]] = {}  # until the lookup ends
         # A first message can be replayed, so these stay apart until a packet proves them.
-        self._unproven: dict[bytes, Session] = {}  # by number
-        self._responses: dict[tuple[str, bytes], tuple[Session, bytes]] = {}  # by first message
+        self._unproven: dict[bytes, NoiseSession] = {}  # by number
+        self._responses: dict[
+            tuple[str, bytes], tuple[NoiseSession, bytes]
+        ] = {}  # by first message
         forwarder.handle(wire.INITIATE, Handshake, self._respond)
         forwarder.handle(wire.RESPOND, Handshake, self._finish)
 
@@ -99,14 +101,14 @@ class Handshakes:
             raise ProtocolError("a malformed session number")
         del self._attempts[reply.src]
         self._context.counters["handshakes"] += 1
-        self._on_initiated(Session(number, reply.src, attempt.key, ciphers, self._context.now))
+        self._on_initiated(NoiseSession(number, reply.src, attempt.key, ciphers, self._context.now))
 
     # --- As the responder
 
-    def unproven(self, number: bytes) -> Session | None:
+    def unproven(self, number: bytes) -> NoiseSession | None:
         return self._unproven.get(number)
 
-    def proven(self, session: Session) -> None:
+    def proven(self, session: NoiseSession) -> None:
         del self._unproven[session.number]
 
     def found(self, name: str) -> None:
@@ -136,7 +138,7 @@ class Handshakes:
             del self._unidentified[next(iter(self._unidentified))]
         self._directory.refresh(src)
 
-    def _answer(self, src: str, message: bytes) -> tuple[Session, bytes] | None:
+    def _answer(self, src: str, message: bytes) -> tuple[NoiseSession, bytes] | None:
         key = self._directory.session_key(src)
         if key is None:
             return None
@@ -145,7 +147,9 @@ class Handshakes:
         response, ciphers = noise.respond(prologue, self._static, key, entropy, message, number)
         if len(self._responses) >= limits.MAX_UNPROVEN_SESSIONS:
             self._forget_response(next(iter(self._responses)))
-        session = self._unproven[number] = Session(number, src, key, ciphers, self._context.now)
+        session = self._unproven[number] = NoiseSession(
+            number, src, key, ciphers, self._context.now
+        )
         self._responses[src, message] = (session, response)
         return session, response
 

@@ -8,11 +8,11 @@ from typing import Any
 
 from cacd_node import limits
 from cacd_node.core.context import Alarm, Context
-from cacd_node.core.directory import Directory
+from cacd_node.core.control.views import Locator, Views
 from cacd_node.core.effects import Settled
-from cacd_node.core.forwarding import Forwarder
-from cacd_node.core.sessions import Origin, Sessions
-from cacd_node.core.views import Locator, Views
+from cacd_node.core.route.directory import Directory
+from cacd_node.core.route.forwarding import Forwarder
+from cacd_node.core.transport.sessions import NoiseSessions, Origin
 from cacd_node.errors import CacdError, DeliveryTimeout, ProtocolError, UnknownPeer
 from cacd_node.overlay.ring import Codeword, Segment
 from cacd_node.results import Trace
@@ -39,7 +39,7 @@ class Probes:
         context: Context,
         views: Views,
         forwarder: Forwarder,
-        sessions: Sessions,
+        sessions: NoiseSessions,
         directory: Directory,
     ) -> None:
         self._context = context

@@ -6,9 +6,9 @@ from typing import Any
 
 from cacd_node import limits
 from cacd_node.core.context import Context
-from cacd_node.core.links import Links
-from cacd_node.core.outages import Outages
-from cacd_node.core.views import Locator, Placement, Views
+from cacd_node.core.control.views import Locator, Placement, Views
+from cacd_node.core.link.links import Links
+from cacd_node.core.route.outages import Outages
 from cacd_node.errors import ProtocolError
 from cacd_node.overlay.greedy import way_back
 from cacd_node.overlay.paper import Walk
@@ -55,7 +55,7 @@ class Forwarder:
         assert self._views.current, "locators come from an assignment"
         ttl = ttl_between(self._views.current.own.segment, locator.segment)
         if dst and not self.outages.may_search(dst):
-            ttl = limits.BRIEF_TTL
+            ttl = limits.SHORT_TTL
         return kind, ttl, locator.layout, dst, *locator.segment
 
     def launch(self, header: Header, body: bytes) -> None:

@@ -7,12 +7,12 @@ from typing import TypeVar
 
 from cacd_node import limits
 from cacd_node.core.context import Alarm, Context, log
-from cacd_node.core.coordinators import Coordinators
+from cacd_node.core.control.coordinators import Coordinators
+from cacd_node.core.control.meter import Meter
+from cacd_node.core.control.revocations import RevokedKeys
+from cacd_node.core.control.views import Views
 from cacd_node.core.effects import Close, Dial, SaveAssignment, SaveIdentity, Stopped, Write
-from cacd_node.core.links import Links
-from cacd_node.core.meter import Meter
-from cacd_node.core.revoked import Revoked
-from cacd_node.core.views import Views
+from cacd_node.core.link.links import Links
 from cacd_node.errors import JoinRefused, ProtocolError
 from cacd_node.trust.certificates import (
     COORDINATOR_NAME,
@@ -35,7 +35,7 @@ _Document = TypeVar("_Document", bound=Document)
 
 
 @dataclass(frozen=True)
-class Application:
+class JoinRequest:
     """What a peer brings to the coordinator."""
 
     coordinators: tuple[Address, ...]
@@ -51,7 +51,7 @@ class Application:
 
 
 @dataclass
-class _Session:
+class _ControlConnection:
     id: int
     address: Address
     certificate: bytes = b""
@@ -65,46 +65,46 @@ class Membership:
     def __init__(
         self,
         context: Context,
-        application: Application,
+        request: JoinRequest,
         views: Views,
         links: Links,
         meter: Meter,
-        revoked: Revoked,
+        revoked: RevokedKeys,
         on_found: Callable[[str, bytes], None],
     ) -> None:
         self.state = "not dialled yet"  # CONNECTED, or why not
         self.epoch = 0  # the coordinator's, as last heard
         self.leaving = False
         self._context = context
-        self._application = application
-        self._identity = application.identity
+        self._request = request
+        self._identity = request.identity
         self._anchor = TrustAnchor(self._identity.authority) if self._identity.authority else None
         self._views = views
         self._links = links
         self._meter = meter
         self._revoked = revoked
         self._on_found = on_found
-        self._session: _Session | None = None
+        self._connection: _ControlConnection | None = None
         self._introduced = False
-        self._coordinators = Coordinators(context, application.coordinators)
+        self._coordinators = Coordinators(context, request.coordinators)
         self._redial = Alarm(context, self._dial)
         self._pulse = Alarm(context, self._tick)
         self._resume = Alarm(context, self._resume_alone)
         self._departure = Alarm(context, lambda: context.effects.append(Stopped(None)))
         self._redial.after(0)
-        self._resume.after(limits.RESUME_PATIENCE)
+        self._resume.after(limits.RESUME_DELAY)
 
     def owns(self, connection_id: int) -> bool:
-        return self._session is not None and self._session.id == connection_id
+        return self._connection is not None and self._connection.id == connection_id
 
     def open(self, kind: type[_Document], signed: bytes) -> _Document:
         assert self._anchor, "nothing signed arrives before the first welcome"
         return self._anchor.open(kind, signed)
 
     def send(self, message: control.ToCoordinator) -> bool:
-        if self._session is None or not self._session.welcomed:
+        if self._connection is None or not self._connection.welcomed:
             return False
-        self._context.effects.append(Write(self._session.id, message.encode()))
+        self._context.effects.append(Write(self._connection.id, message.encode()))
         return True
 
     def install(self, signed: bytes) -> None:
@@ -125,11 +125,15 @@ class Membership:
         return assignment
 
     def report_if_staged(self) -> None:
-        staged, session = self._views.staged, self._session
-        if staged is None or session is None or session.reported_staged == staged.assignment.epoch:
+        staged, connection = self._views.staged, self._connection
+        if (
+            staged is None
+            or connection is None
+            or connection.reported_staged == staged.assignment.epoch
+        ):
             return
         if staged.contacts.keys() <= self._links.live.keys():
-            session.reported_staged = staged.assignment.epoch
+            connection.reported_staged = staged.assignment.epoch
             self.send(control.Staged(epoch=staged.assignment.epoch))
 
     def leave(self) -> None:
@@ -138,67 +142,69 @@ class Membership:
         self._departure.after(limits.LEAVE_TIMEOUT if self.send(control.Leave()) else 0)
 
     def connected(self, certificate: bytes) -> None:
-        assert self._session
-        self._session.certificate = certificate
+        assert self._connection
+        self._connection.certificate = certificate
 
     def received(self, frames: list[bytes]) -> None:
-        session = self._session
-        assert session
-        if session.welcomed:
-            session.silent_pulses = 0
+        connection = self._connection
+        assert connection
+        if connection.welcomed:
+            connection.silent_pulses = 0
         for frame in frames:
-            if self._session is not session:
+            if self._connection is not connection:
                 return
             match decode(control.FROM_COORDINATOR, frame):
-                case control.Greeting() as greeting if session.anchor is None:
-                    self._greeted(session, greeting)
-                case control.Refusal(reason=reason, final=final) if session.anchor:
+                case control.Greeting() as greeting if connection.anchor is None:
+                    self._greeted(connection, greeting)
+                case control.Refusal(reason=reason, final=final) if connection.anchor:
                     self._refused(f"refused: {reason}", final=final)
-                case control.Welcome() as welcome if session.anchor and not session.welcomed:
-                    self._welcomed(session, session.anchor, welcome)
-                case message if session.welcomed:
+                case control.Welcome() as welcome if connection.anchor and not connection.welcomed:
+                    self._welcomed(connection, connection.anchor, welcome)
+                case message if connection.welcomed:
                     self._obey(message)
                 case message:
                     raise ProtocolError(f"a {message.type} out of turn")
 
     def closed(self, reason: str) -> None:
-        assert self._session
-        session, self._session = self._session, None
+        assert self._connection
+        connection, self._connection = self._connection, None
         self._pulse.clear()
-        self.state = f"{session.address}: {reason}"
+        self.state = f"{connection.address}: {reason}"
         if self.leaving:
             self._departure.at(min(self._departure.when, self._context.now + limits.LEAVE_DRAIN))
             return
-        delay = self._coordinators.failed(reason, greeted=session.anchor is not None)
+        delay = self._coordinators.failed(reason, greeted=connection.anchor is not None)
         self.state = self._coordinators.excuse
         self._redial.after(delay)
         if delay:
             self._resume_alone()
 
     def _dial(self) -> None:
-        self._session = session = _Session(next(self._context.ids), self._coordinators.current)
+        self._connection = connection = _ControlConnection(
+            next(self._context.ids), self._coordinators.current
+        )
         self.state = self._coordinators.excuse
-        self._context.effects.append(Dial(session.id, session.address, True))
+        self._context.effects.append(Dial(connection.id, connection.address, True))
         self._pulse.after(limits.PULSE_INTERVAL)
 
     def _resume_alone(self) -> None:
         """Only if the coordinator is away: it knows better, and it notices a copied folder."""
-        saved = self._application.saved_assignment
+        saved = self._request.saved_assignment
         if saved and self._views.current is None and self.state != CONNECTED:
             log.info("resuming from the saved assignment")
             self.install(saved)
 
-    def _greeted(self, session: _Session, greeting: control.Greeting) -> None:
+    def _greeted(self, connection: _ControlConnection, greeting: control.Greeting) -> None:
         anchor = TrustAnchor(greeting.authority)
         if mismatch := self._mismatch(anchor):
             # A peer that is at work stays at work: the right coordinator may come back.
             self._refused(mismatch, final=self._views.current is None)
             return
-        if not anchor.issued(session.certificate, COORDINATOR_NAME):
+        if not anchor.issued(connection.certificate, COORDINATOR_NAME):
             raise ProtocolError("its certificate is not a coordinator's")
-        session.anchor = anchor
+        connection.anchor = anchor
         self._pin(anchor)
-        asked, identity = self._application, self._identity
+        asked, identity = self._request, self._identity
         challenge = join_challenge(anchor.fingerprint, greeting.nonce, identity.session_key)
         join = control.Join(
             name=identity.name or asked.name,
@@ -213,10 +219,10 @@ class Membership:
             host=asked.host,
             port=asked.port,
         )
-        self._context.effects.append(Write(session.id, join.encode()))
+        self._context.effects.append(Write(connection.id, join.encode()))
 
     def _mismatch(self, anchor: TrustAnchor) -> str | None:
-        token, admitted = self._application.token, self._identity.certificate
+        token, admitted = self._request.token, self._identity.certificate
         found = f"its authority, {shown(anchor.fingerprint)}, is not the one that"
         if token and not admitted:
             wrong = anchor.fingerprint != token.pin
@@ -231,7 +237,7 @@ class Membership:
 
     def _pin(self, anchor: TrustAnchor) -> None:
         """With no token to go by, the first coordinator that answers is the only one trusted."""
-        if self._identity.certificate or self._application.token or self._introduced:
+        if self._identity.certificate or self._request.token or self._introduced:
             return
         self._introduced = True
         self._adopt(replace(self._identity, authority=anchor.certificate), anchor)
@@ -252,23 +258,25 @@ class Membership:
         self._adopt(Identity(self._identity.seed, name, certificate, anchor.certificate), anchor)
 
     def _refused(self, reason: str, *, final: bool) -> None:
-        assert self._session
+        assert self._connection
         if final:
-            error = JoinRefused(f"the coordinator at {self._session.address}: {reason}")
+            error = JoinRefused(f"the coordinator at {self._connection.address}: {reason}")
             self._context.effects.append(Stopped(error))
-            self._context.effects.append(Close(self._session.id, False))
-            self.state, self._session = str(error), None
+            self._context.effects.append(Close(self._connection.id, False))
+            self.state, self._connection = str(error), None
             self._pulse.clear()
             self._resume.clear()
         else:
             self._hang_up(reason)
 
-    def _welcomed(self, session: _Session, anchor: TrustAnchor, welcome: control.Welcome) -> None:
+    def _welcomed(
+        self, connection: _ControlConnection, anchor: TrustAnchor, welcome: control.Welcome
+    ) -> None:
         self._certified(welcome.name, welcome.certificate, anchor)
-        session.welcomed, self.state = True, CONNECTED
+        connection.welcomed, self.state = True, CONNECTED
         self._coordinators.succeeded()
         self._views.unstage()  # if that plan still stands, the coordinator sends it again
-        log.info("joined as %s through %s", welcome.name, session.address)
+        log.info("joined as %s through %s", welcome.name, connection.address)
         self._send_pulse()
 
     def _obey(self, message: control.FromCoordinator) -> None:
@@ -298,12 +306,12 @@ class Membership:
                 raise ProtocolError(f"a {message.type} out of turn")
 
     def _tick(self) -> None:
-        assert self._session
-        self._session.silent_pulses += 1
-        greeted = self._session.anchor is not None
-        if self._session.silent_pulses > self._coordinators.patience(greeted=greeted):
+        assert self._connection
+        self._connection.silent_pulses += 1
+        greeted = self._connection.anchor is not None
+        if self._connection.silent_pulses > self._coordinators.patience(greeted=greeted):
             self._coordinators.timed_out()
-            self._hang_up("it has gone silent" if self._session.welcomed else "timed out")
+            self._hang_up("it has gone silent" if self._connection.welcomed else "timed out")
         else:
             self._pulse.after(limits.PULSE_INTERVAL)
             self._send_pulse()
@@ -314,6 +322,6 @@ class Membership:
             self.send(report)
 
     def _hang_up(self, reason: str) -> None:
-        assert self._session
-        self._context.effects.append(Close(self._session.id, False))
+        assert self._connection
+        self._context.effects.append(Close(self._connection.id, False))
         self.closed(reason)

@@ -13,10 +13,10 @@ from math import inf
 
 from cacd_node import limits
 from cacd_node.core.context import Alarm, Context
-from cacd_node.core.forwarding import Forwarder
-from cacd_node.core.membership import Membership
-from cacd_node.core.revoked import Revoked
-from cacd_node.core.views import Locator, Views
+from cacd_node.core.control.membership import Membership
+from cacd_node.core.control.revocations import RevokedKeys
+from cacd_node.core.control.views import Locator, Views
+from cacd_node.core.route.forwarding import Forwarder
 from cacd_node.errors import ProtocolError
 from cacd_node.overlay.directory import record_points
 from cacd_node.overlay.ring import Segment
@@ -54,7 +54,7 @@ class Directory:
         views: Views,
         forwarder: Forwarder,
         membership: Membership,
-        revoked: Revoked,
+        revoked: RevokedKeys,
         on_found: Callable[[str], None],
         on_unknown: Callable[[str], None],
     ) -> None:

@@ -6,27 +6,27 @@ from functools import partial
 from itertools import count
 from typing import Any, NamedTuple, Protocol
 
-from cacd_node.api.carrier import OnStream, Say, StreamEnd
+from cacd_node.api.backend import OnStream, SendFrame, StreamEnd
 from cacd_node.errors import CacdError
 from cacd_node.local import protocol
 from cacd_node.wire.envelopes import CLOSE, RESET
 
 
 class Streaming(Protocol):
-    def dial(self, dst: str, topic: str, end: StreamEnd) -> Say: ...
+    def dial(self, dst: str, topic: str, end: StreamEnd) -> SendFrame: ...
 
     def listen_now(
         self, topic: str, allow: frozenset[str] | None, on_stream: OnStream
     ) -> asyncio.Future[CacdError]: ...
 
 
-class PatchPanel:
+class ClientStreams:
     """A stream that the program opens has its call's number; the others have negative ones."""
 
     def __init__(self, peer: Streaming, write: Callable[[tuple[Any, ...]], None]) -> None:
         self._peer = peer
         self._write = write
-        self._streams: dict[int, Say] = {}
+        self._streams: dict[int, SendFrame] = {}
         self._listeners: dict[int, asyncio.Future[CacdError]] = {}
         self._numbers = count(-1, -1)
 
@@ -34,18 +34,18 @@ class PatchPanel:
         return call in self._streams or call in self._listeners
 
     def open(self, call: int, dst: str, topic: str) -> None:
-        self._streams[call] = self._peer.dial(dst, topic, _Patch(self, call))
+        self._streams[call] = self._peer.dial(dst, topic, _ClientEnd(self, call))
 
     def listen(self, call: int, topic: str, allow: frozenset[str] | None) -> None:
         self._listeners[call] = self._peer.listen_now(topic, allow, partial(self._offered, call))
         self._write((protocol.OK, call, None))
 
-    def say(self, number: int, kind: str, value: Any) -> None:
-        if say := (self._streams.pop if kind == RESET else self._streams.get)(number, None):
-            say(kind, value)
+    def send_frame(self, number: int, kind: str, value: Any) -> None:
+        if send_frame := (self._streams.pop if kind == RESET else self._streams.get)(number, None):
+            send_frame(kind, value)
 
     def cancel(self, call: int) -> None:
-        self.say(call, RESET, "its program has gone")
+        self.send_frame(call, RESET, "its program has gone")
         if listening := self._listeners.pop(call, None):
             listening.cancel()
 
@@ -62,18 +62,18 @@ class PatchPanel:
         del self._streams[number]
         self._write(protocol.error_frame(number, error))
 
-    def _offered(self, call: int, src: str, say: Say) -> StreamEnd:
+    def _offered(self, call: int, src: str, send_frame: SendFrame) -> StreamEnd:
         number = next(self._numbers)
-        self._streams[number] = say
+        self._streams[number] = send_frame
         self._write((protocol.INCOMING, call, number, src))
-        return _Patch(self, number)
+        return _ClientEnd(self, number)
 
 
-class _Patch(NamedTuple):
-    panel: PatchPanel
+class _ClientEnd(NamedTuple):
+    panel: ClientStreams
     number: int
 
-    def hear(self, kind: str, value: Any) -> None:
+    def receive(self, kind: str, value: Any) -> None:
         self.panel.heard(self.number, kind, value)
 
     def fail(self, error: CacdError) -> None:

@@ -7,7 +7,7 @@ from cacd_node.core.effects import SaveRevocations
 from cacd_node.wire.documents import Revocations
 
 
-class Revoked:
+class RevokedKeys:
     def __init__(self, context: Context, on_change: Callable[[], None]) -> None:
         self.serial = 0
         self.signed = b""

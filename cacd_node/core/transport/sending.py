@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from math import inf
 
 from cacd_node import limits
-from cacd_node.core.channel import Channel
-from cacd_node.core.chunks import Outgoing
 from cacd_node.core.context import Context
-from cacd_node.core.directory import Directory
-from cacd_node.core.sessions import Origin, Sessions
+from cacd_node.core.route.directory import Directory
+from cacd_node.core.transport.channel import Channel
+from cacd_node.core.transport.chunks import Outgoing
+from cacd_node.core.transport.sessions import NoiseSessions, Origin
 from cacd_node.errors import ProtocolError
 from cacd_node.wire import packet as wire
 from cacd_node.wire.packet import Accept, Ack, Reset
@@ -17,7 +17,7 @@ from cacd_node.wire.packet import Accept, Ack, Reset
 class Sender:
     """The shell's outbox bounds the messages, and the channels that have any."""
 
-    def __init__(self, context: Context, sessions: Sessions, directory: Directory) -> None:
+    def __init__(self, context: Context, sessions: NoiseSessions, directory: Directory) -> None:
         self._context = context
         self._sessions = sessions
         self._directory = directory

@@ -9,26 +9,26 @@ from cacd_node.errors import CacdError
 from cacd_node.results import Trace
 
 Arrival = tuple[str, bytes]  # the source, and the message as it travelled
-Say = Callable[[str, Any], None]  # a word of a stream, and its value
+SendFrame = Callable[[str, Any], None]  # a word of a stream, and its value
 
 
 class StreamEnd(Protocol):
     """A program's end of a stream. It hears nothing after a close or a failure."""
 
-    def hear(self, kind: str, value: Any) -> None: ...
+    def receive(self, kind: str, value: Any) -> None: ...
 
     def fail(self, error: CacdError) -> None: ...
 
 
-OnStream = Callable[[str, Say], StreamEnd]  # given the source of a new stream
+OnStream = Callable[[str, SendFrame], StreamEnd]  # given the source of a new stream
 
 
-class Carrier(Protocol):
+class Backend(Protocol):
     @property
     def outbox(self) -> Outbox: ...
 
     def check_open(self) -> None:
-        """Raises why the carrier has closed, if it has."""
+        """Raises why the backend has closed, if it has."""
 
     def take_now(self, topic: str) -> Arrival | None: ...
 
@@ -37,7 +37,7 @@ class Carrier(Protocol):
 
     async def probe(self, dst: str, deadline: float) -> Trace: ...
 
-    def dial(self, dst: str, topic: str, end: StreamEnd) -> Say: ...
+    def dial(self, dst: str, topic: str, end: StreamEnd) -> SendFrame: ...
 
     async def listen(
         self, topic: str, allow: frozenset[str] | None, on_stream: OnStream

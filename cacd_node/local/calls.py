@@ -6,9 +6,9 @@ from functools import partial
 from typing import Any, Protocol
 
 from cacd_node import limits
-from cacd_node.api.carrier import Carrier
+from cacd_node.api.backend import Backend
 from cacd_node.api.messenger import deadline_after
-from cacd_node.api.outbox import Outcome, Parcel
+from cacd_node.api.outbox import Batch, Outcome
 from cacd_node.errors import (
     CacdError,
     DaemonUnavailable,
@@ -17,30 +17,30 @@ from cacd_node.errors import (
     ProtocolError,
 )
 from cacd_node.local import protocol
-from cacd_node.local.lending import Lender, Lending
-from cacd_node.local.patching import PatchPanel, Streaming
+from cacd_node.local.client_streams import ClientStreams, Streaming
+from cacd_node.local.leases import Leases, Source
 from cacd_node.results import Receipt
-from cacd_node.wire.envelopes import REQUEST_MARK, Answer, is_stream_word, reply_topic
+from cacd_node.wire.envelopes import REQUEST_MARK, ReplyHeader, is_stream_frame, reply_topic
 from cacd_node.wire.framing import HEARTBEAT, pack, unpack
 from cacd_node.wire.names import parse_destination, parse_name, parse_topic
 from cacd_node.wire.stream import FrameStream
 
 
-class RunningPeer(Carrier, Lender, Streaming, Protocol):
+class RunningPeer(Backend, Source, Streaming, Protocol):
     @property
     def name(self) -> str: ...
 
     def status(self) -> dict[str, Any]: ...
 
 
-class Session:
+class LocalClient:
     def __init__(self, peer: RunningPeer, stream: FrameStream) -> None:
         self._peer = peer
         self._stream = stream
-        self._parcels: dict[int, Parcel] = {}
+        self._batches: dict[int, Batch] = {}
         self._tasks: dict[int, asyncio.Task[None]] = {}
-        self._lending = Lending(peer, self._write)
-        self._streams = PatchPanel(peer, self._write)
+        self._leases = Leases(peer, self._write)
+        self._streams = ClientStreams(peer, self._write)
         self._size = 0
 
     def greet(self) -> None:
@@ -50,7 +50,7 @@ class Session:
         taken, taken_from = None, 0  # a quick reader repeats one frame, which is decoded once
         for frame in frames:
             if frame == taken:
-                self._lending.taken(taken_from)
+                self._leases.taken(taken_from)
                 continue
             if frame == HEARTBEAT:
                 self._stream.write_soon(HEARTBEAT)
@@ -58,9 +58,9 @@ class Session:
             match unpack(frame, limits.MAX_PACKET_ITEMS):
                 case [protocol.TAKEN, int(call)]:
                     taken, taken_from = frame, call
-                    self._lending.taken(call)
-                case [protocol.STREAM, int(number), kind, value] if is_stream_word(kind, value):
-                    self._streams.say(number, kind, value)
+                    self._leases.taken(call)
+                case [protocol.STREAM, int(number), kind, value] if is_stream_frame(kind, value):
+                    self._streams.send_frame(number, kind, value)
                 case [protocol.CANCEL, int(call)]:
                     self._cancel(call)
                 case [str(operation), int(call), *arguments] if operation != protocol.STREAM:
@@ -69,17 +69,17 @@ class Session:
                     raise ProtocolError("a frame that is no call")
 
     def end(self) -> None:
-        for call in (*self._tasks, *reversed(self._parcels)):
+        for call in (*self._tasks, *reversed(self._batches)):
             self._cancel(call)
-        self._lending.end()
+        self._leases.end()
         self._streams.end()
 
     def _call(self, operation: str, call: int, arguments: list[Any]) -> None:
-        tables = (self._parcels, self._tasks, self._lending, self._streams)
+        tables = (self._batches, self._tasks, self._leases, self._streams)
         if call < 0 or any(call in table for table in tables):
             raise ProtocolError("a call number that is negative or in use")
         try:
-            if self._size + self._lending.size >= limits.MAX_LOCAL_BYTES:
+            if self._size + self._leases.size >= limits.MAX_LOCAL_BYTES:
                 raise DaemonUnavailable("this program has too many calls in progress")
             if operation in protocol.SENDING:
                 self._send(call, operation, arguments)
@@ -91,9 +91,9 @@ class Session:
     def _begin(self, operation: str, call: int, arguments: list[Any]) -> None:
         match operation, arguments:
             case protocol.RECV_MANY, [topic, int(most)] if most > 0:
-                self._spawn(call, self._lending.lend_many(call, parse_topic(topic), most))
+                self._spawn(call, self._leases.lease_many(call, parse_topic(topic), most))
             case protocol.RECV, [topic]:
-                self._spawn(call, self._lending.lend_one(call, parse_topic(topic)))
+                self._spawn(call, self._leases.lease_one(call, parse_topic(topic)))
             case protocol.TRACE, [dst, timeout]:
                 dst, deadline = parse_destination(dst), deadline_after(timeout)
                 self._spawn(call, self._trace(call, dst, deadline))
@@ -119,20 +119,20 @@ class Session:
                 topic = parse_topic(topic)
             case protocol.REPLY, [dst, int(to), timeout, bytes(payload), None | str() as failure]:
                 topic, payloads = reply_topic(payload), [payload]
-                answer = Answer(to, failure and failure[: limits.MAX_NAME])
+                answer = ReplyHeader(to, failure and failure[: limits.MAX_NAME])
             case _:
                 raise _unknown_call()
         self._peer.check_open()
         asks, deadline = operation == protocol.REQUEST, deadline_after(timeout)
         size = _checked_size(payloads)
         settled = partial(self._settled, call, size)
-        parcel = Parcel(parse_name(dst), topic, payloads, deadline, settled, asks, answer)
-        self._parcels[call] = parcel
+        batch = Batch(parse_name(dst), topic, payloads, deadline, settled, asks, answer)
+        self._batches[call] = batch
         self._size += size
-        self._peer.outbox.submit(parcel)
+        self._peer.outbox.submit(batch)
 
-    def _settled(self, call: int, size: int, _: Parcel, outcome: Outcome) -> None:
-        del self._parcels[call]
+    def _settled(self, call: int, size: int, _: Batch, outcome: Outcome) -> None:
+        del self._batches[call]
         self._size -= size
         if isinstance(outcome, Receipt):
             self._write((protocol.OK, call, (outcome.hops, outcome.rtt)))
@@ -162,9 +162,9 @@ class Session:
     def _cancel(self, call: int) -> None:
         if call in self._tasks:
             self._tasks[call].cancel()
-        if call in self._parcels:
-            self._peer.outbox.cancel(self._parcels[call])
-        self._lending.recall(call)
+        if call in self._batches:
+            self._peer.outbox.cancel(self._batches[call])
+        self._leases.recall(call)
         self._streams.cancel(call)
 
     def _write(self, frame: tuple[Any, ...]) -> None:
@@ -180,8 +180,8 @@ def _checked_size(payloads: list[Any]) -> int:
     if set(map(type, payloads)) != {bytes} or REQUEST_MARK in {each[:1] for each in payloads}:
         raise InvalidArgument("a payload is a binary that holds one msgpack value")
     size = sum(map(len, payloads)) + limits.MESSAGE_OVERHEAD * len(payloads)
-    if len(payloads) > 1 and size > limits.BUNDLE_BYTES:
-        raise PayloadTooLarge(f"together the payloads are over {limits.BUNDLE_BYTES:,} bytes")
+    if len(payloads) > 1 and size > limits.BATCH_BYTES:
+        raise PayloadTooLarge(f"together the payloads are over {limits.BATCH_BYTES:,} bytes")
     if len(payloads[0]) > limits.MAX_PACKED_PAYLOAD:
         raise PayloadTooLarge(f"the payload is over the limit of {limits.MAX_PAYLOAD:,} bytes")
     return size

@@ -18,21 +18,21 @@ _Channel = TypeVar("_Channel")
 
 
 @dataclass(slots=True)
-class _Debt:
+class _PendingAck:
     stamp: int = 0  # of the latest chunk
     since: float = 0.0  # when that came
     size: int = 0
 
 
-class Acknowledger(Generic[_Channel]):
+class DelayedAcks(Generic[_Channel]):
     def __init__(self, context: Context, send: Callable[[_Channel, int], None]) -> None:
         self._context = context
         self._send = send
-        self._debts: dict[_Channel, _Debt] = {}
+        self._debts: dict[_Channel, _PendingAck] = {}
         self._alarm = Alarm(context, self.pay_all)
 
     def owe(self, channel: _Channel, data: Data) -> None:
-        debt = self._debts.get(channel) or self._debts.setdefault(channel, _Debt())
+        debt = self._debts.get(channel) or self._debts.setdefault(channel, _PendingAck())
         debt.stamp, debt.since = data.stamp, self._context.now
         debt.size += sum(map(len, data.parts)) + limits.ACK_OVERHEAD * len(data.parts)
         if debt.size >= limits.ACK_BYTES or not _can_wait(data):

@@ -1,0 +1,1 @@
+"""Moving packets between peers: forwarding, bounces and the directory."""

@@ -1,0 +1,1 @@
+"""What two peers do end to end: sessions, channels, probes, requests and streams."""

@@ -1,0 +1,236 @@
+"""The receiving ends of channels: each chunk goes to the inbox once, and in its turn."""
+
+from dataclasses import dataclass, field
+from math import inf
+
+from cacd_node import limits
+from cacd_node.core.context import Alarm, Context
+from cacd_node.core.transport.acks import DelayedAcks
+from cacd_node.core.transport.inbox import Inbox
+from cacd_node.core.transport.sessions import NoiseSessions, Origin
+from cacd_node.errors import ProtocolError
+from cacd_node.wire import packet as wire
+from cacd_node.wire.envelopes import INTERNAL_TOPICS
+from cacd_node.wire.names import is_topic
+from cacd_node.wire.packet import Accept, Ack, Data, Open, Reset
+
+_LAST_SEQ = 1 << 62  # so that an acknowledgement can always name the next
+
+
+@dataclass(slots=True, eq=False)
+class _ReceiveChannel:
+    number: int
+    nonce: int
+    src: str
+    topic: str
+    heard_at: float
+    origin: Origin  # of the latest packet, for an acknowledgement that nobody asked for
+    used: bool = False
+    taken_at: float = -inf  # when a chunk last went to the inbox
+    expected: int = 0
+    held: dict[int, Data] = field(default_factory=dict)  # early, or waiting for room
+    assembly: bytearray = field(default_factory=bytearray)  # the pieces of a large message
+    assembly_total: int = 0
+
+
+class Receiver:
+    def __init__(self, context: Context, sessions: NoiseSessions, inbox: Inbox) -> None:
+        self.accepting = True
+        # Since this moment, nothing was taken on a channel that is now forgotten.
+        self.horizon = context.now
+        self._context = context
+        self._sessions = sessions
+        self._inbox = inbox
+        self._channels: dict[int, _ReceiveChannel] = {}  # by number, the least recently heard first
+        self._siblings: dict[tuple[str, str], list[_ReceiveChannel]] = {}  # oldest first
+        self._stalled: dict[_ReceiveChannel, None] = {}
+        self._resume_is_due = False
+        self.acknowledger = DelayedAcks(context, self._acknowledge)
+        self._held_bytes = self._assembly_bytes = 0
+        self._sweeper = Alarm(context, self._sweep)
+        self._sweeper.after(limits.STALE_ASSEMBLY)
+        inbox.on_room = self._room_made
+        sessions.handle(wire.OPEN, Open, self._opened)
+        sessions.handle(wire.DATA, Data, self._received)
+
+    def __len__(self) -> int:
+        return len(self._channels)
+
+    def _opened(self, origin: Origin, request: Open) -> None:
+        src, topic = origin.src, request.topic
+        if not is_topic(topic) and topic not in INTERNAL_TOPICS:
+            raise ProtocolError("a channel with a bad topic")
+        if not self.accepting:
+            return
+        siblings = self._siblings.get((src, topic), [])
+        channel = next((each for each in siblings if each.nonce == request.nonce), None)
+        if channel is None:
+            if len(self._channels) >= limits.MAX_RECEIVING_CHANNELS:
+                self._forget(next(iter(self._channels.values())))
+            number = self._context.rng.getrandbits(63)
+            channel = _ReceiveChannel(number, request.nonce, src, topic, self._context.now, origin)
+            self._channels[number] = channel
+            self._siblings.setdefault((src, topic), []).append(channel)
+        accept = Accept(request.nonce, topic, channel.number, request.stamp)
+        self._sessions.reply(origin, wire.ACCEPT, accept)
+
+    def _received(self, origin: Origin, data: Data) -> None:
+        _check(data)
+        channel = self._channels.get(data.channel)
+        if channel is None:
+            memory = float(self._context.now - self.horizon)
+            self._sessions.reply(origin, wire.RESET, Reset(data.channel, data.topic, memory))
+            return
+        if (channel.src, channel.topic) != (origin.src, data.topic):
+            raise ProtocolError("a chunk on another's channel")
+        if not self.accepting and data.seq >= channel.expected:
+            return
+        self._touch(channel, origin)
+        if data.floor > channel.expected:
+            self._skip_to(channel, data.floor)
+        if data.seq < channel.expected or data.seq in channel.held:
+            self._context.counters["dropped_duplicate"] += 1
+        elif data.seq > channel.expected or not self._consume(channel, data):
+            self._hold(channel, data)
+        elif not channel.held:
+            self.acknowledger.owe(channel, data)
+            return
+        self._drain(channel)
+        self._acknowledge(channel, data.stamp, data.seq if data.seq in channel.held else -1)
+
+    def _touch(self, channel: _ReceiveChannel, origin: Origin) -> None:
+        channel.heard_at, channel.origin = self._context.now, origin
+        self._channels[channel.number] = self._channels.pop(channel.number)
+        if not channel.used:
+            # Stragglers of an earlier channel must not arrive after this one's messages. An Open
+            # alone proves nothing, because it may be the straggler itself.
+            channel.used = True
+            siblings = self._siblings[channel.src, channel.topic]
+            for earlier in siblings[: siblings.index(channel)]:
+                # One process has given its channel up. Another key's may only be cut off.
+                same_key = earlier.origin.session.key == origin.session.key
+                self._remove(earlier) if same_key else self._forget(earlier)
+
+    def _skip_to(self, channel: _ReceiveChannel, floor: int) -> None:
+        for seq in [seq for seq in channel.held if seq < floor]:
+            self._release(channel, seq)
+        self._end_assembly(channel)
+        self._stalled.pop(channel, None)
+        channel.expected = floor
+
+    def _hold(self, channel: _ReceiveChannel, data: Data) -> None:
+        if self._held_bytes < limits.HELD_TOTAL_BYTES:
+            channel.held[data.seq] = data
+            self._held_bytes += _cost(data)
+        else:
+            self._context.counters["dropped_no_room"] += 1
+
+    def _release(self, channel: _ReceiveChannel, seq: int) -> None:
+        self._held_bytes -= _cost(channel.held.pop(seq))
+
+    def _drain(self, channel: _ReceiveChannel) -> None:
+        while (data := channel.held.get(channel.expected)) and self._consume(channel, data):
+            self._release(channel, data.seq)
+
+    def _consume(self, channel: _ReceiveChannel, data: Data) -> bool:
+        """Take the chunk whose turn it is, unless there is no room."""
+        if data.offset == 0:
+            self._end_assembly(channel)  # its sender gave up on that message
+            if not self._has_room(channel.topic, data.total):
+                self._stalled[channel] = None
+                return False
+            channel.assembly_total = data.total
+            self._assembly_bytes += data.total
+        if not data.total:
+            self._inbox.put(channel.topic, channel.src, data.parts)
+        elif (data.total, data.offset) == (channel.assembly_total, len(channel.assembly)):
+            channel.assembly += data.parts[0]
+            if len(channel.assembly) == data.total:
+                self._inbox.put(channel.topic, channel.src, [bytes(channel.assembly)])
+                self._end_assembly(channel)
+        self._stalled.pop(channel, None)
+        channel.expected += 1
+        channel.taken_at = self._context.now
+        return True
+
+    def _has_room(self, topic: str, assembly_total: int) -> bool:
+        fits = self._assembly_bytes + assembly_total <= limits.REASSEMBLY_TOTAL_BYTES
+        return self.accepting and fits and self._inbox.has_room(topic, assembly_total)
+
+    def _end_assembly(self, channel: _ReceiveChannel) -> None:
+        if channel.assembly_total:
+            self._assembly_bytes -= channel.assembly_total
+            channel.assembly, channel.assembly_total = bytearray(), 0
+            self._room_made()
+
+    def _acknowledge(self, channel: _ReceiveChannel, stamp: int, kept: int = -1) -> None:
+        self.acknowledger.forget(channel)
+        full = channel in self._stalled
+        ack = Ack(
+            channel.number,
+            channel.topic,
+            channel.expected,
+            kept,
+            stamp,
+            len(channel.origin.path),
+            full,
+        )
+        self._sessions.reply(channel.origin, wire.ACK, ack)
+
+    def _room_made(self) -> None:
+        if self._stalled and not self._resume_is_due:
+            self._resume_is_due = True
+            self._context.soon(self._resume)
+
+    def _resume(self) -> None:
+        """A channel that stalls again goes to the back, so senders take turns."""
+        self._resume_is_due = False
+        for channel in list(self._stalled):
+            waiting = channel.held.get(channel.expected)
+            if self._has_room(channel.topic, waiting.total if waiting else 0):
+                del self._stalled[channel]
+                self._drain(channel)
+                self._acknowledge(channel, stamp=-1)
+
+    def _sweep(self) -> None:
+        self._sweeper.after(limits.STALE_ASSEMBLY)
+        crowded = self._assembly_bytes + limits.MAX_MESSAGE > limits.REASSEMBLY_TOTAL_BYTES
+        for channel in list(self._channels.values()):
+            silence = self._context.now - channel.heard_at
+            if silence < limits.STALE_ASSEMBLY:
+                break
+            if silence > limits.RECEIVER_IDLE or (crowded and channel.assembly_total):
+                self._forget(channel)
+
+    def _forget(self, channel: _ReceiveChannel) -> None:
+        """Its sender may yet return, and must then learn what cannot be sent again."""
+        self.horizon = max(self.horizon, channel.taken_at)
+        self._remove(channel)
+
+    def _remove(self, channel: _ReceiveChannel) -> None:
+        self._skip_to(channel, max(channel.held, default=0) + 1)
+        self.acknowledger.forget(channel)
+        del self._channels[channel.number]
+        siblings = self._siblings[channel.src, channel.topic]
+        siblings.remove(channel)
+        if not siblings:
+            del self._siblings[channel.src, channel.topic]
+
+
+def _cost(data: Data) -> int:
+    return sum(map(len, data.parts)) + limits.MESSAGE_OVERHEAD * len(data.parts)
+
+
+def _check(data: Data) -> None:
+    if set(map(type, data.parts)) != {bytes}:
+        raise ProtocolError("a chunk without payloads")
+    if not 0 <= data.floor <= data.seq < min(data.floor + limits.MAX_WINDOW_CHUNKS, _LAST_SEQ):
+        raise ProtocolError("a chunk outside the window")
+    if data.stamp >= _LAST_SEQ:
+        raise ProtocolError("a stamp too large to echo")
+    if data.total or data.offset:
+        end = data.offset + len(data.parts[0])
+        if not (len(data.parts) == 1 and 0 <= data.offset < end <= data.total):
+            raise ProtocolError("a piece outside its message")
+        if data.total > limits.MAX_MESSAGE:
+            raise ProtocolError("a message over the limit")
