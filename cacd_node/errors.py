@@ -1,10 +1,65 @@
-"""Every error that cacd raises on purpose. Each message is one line that names the cause."""
+"""Every error that cacd raises on purpose. Its text is for people, and its code for programs."""
+
+import re
+from enum import StrEnum, auto
+from typing import NamedTuple
 
 from cacd_node.limits import MAX_NAME, MAX_REASON
 
 
+class Code(StrEnum):
+    """Causes that an error's class does not tell apart. They cross the wire, so none may change."""
+
+    # A packet bounced.
+    NO_ROUTE = auto()
+    TTL_EXPIRED = auto()
+    OLD_ADDRESS = auto()
+    OWNER_DOWN = auto()
+    NO_SESSION = auto()
+    STRANGER = auto()
+    # A message failed.
+    BOUNCED = auto()
+    NO_ANSWER = auto()
+    NOT_JOINED = auto()
+    NOT_LOCATED = auto()
+    INBOX_FULL = auto()
+    OUTBOX_FULL = auto()
+    RESTARTED = auto()
+    LEFT = auto()
+    OLD_PEER = auto()
+    NOT_UNDERSTOOD = auto()
+    # A stream was refused.
+    NOT_LISTENING = auto()
+    NOT_ALLOWED = auto()
+    TOO_MANY_STREAMS = auto()
+    # A peer was refused, or has stopped.
+    BAD_TOKEN = auto()
+    NAME_TAKEN = auto()
+    REVOKED = auto()
+    WRONG_AUTHORITY = auto()
+    INTERNAL_ERROR = auto()
+
+
+CODE_PATTERN = r"[a-z0-9_]{0,32}"  # A later release may send codes that are not listed here.
+
+
+class Cause(NamedTuple):
+    code: str
+    text: str
+
+
 class CacdError(Exception):
-    """The root of the tree."""
+    """The root of the tree. Unless a `Code` is given, `code` is the class's name in snake case."""
+
+    code = "cacd_error"
+
+    def __init__(self, *args: object, code: str = "") -> None:
+        super().__init__(*args)
+        if code:
+            self.code = str(code)
+
+    def __init_subclass__(cls) -> None:
+        cls.code = re.sub(r"\B(?=[A-Z])", "_", cls.__name__).lower()
 
 
 class InvalidArgument(CacdError, ValueError):
@@ -90,9 +145,11 @@ class VersionMismatch(ProtocolError):
     """The other side speaks another version of the wire protocol."""
 
 
-def copy_of(error: CacdError) -> CacdError:
+def copy_of(error: CacdError, text: str = "") -> CacdError:
     """Many calls can end in one error, and each raise would add to its traceback."""
-    return type(error)(*error.args)
+    copy = type(error)(text or str(error), *error.args[1:])
+    copy.code = error.code
+    return copy
 
 
 def failure_of(error: BaseException) -> tuple[str, str]:

@@ -68,7 +68,6 @@ TTL_FACTOR = 3  # times the route's bound, as in the paper
 SHORT_TTL = 24  # below MIN_TTL, which tells relays not to search for a neighbour that is down
 FIRST_SEARCH_PAUSE = 4.0  # after a search that failed; it then doubles
 LONGEST_SEARCH_PAUSE = 16.0
-MAX_OUTAGES = 4096
 ROUTE_CACHE = 4096  # destinations per view
 DIRECTORY_REPLICAS = 5  # with three, losing a fifth of 50 peers would often lose a record
 RECORD_CACHE = 8192
@@ -92,6 +91,7 @@ SESSIONS_FROM_ONE_PEER = 3
 MAX_UNPROVEN_SESSIONS = 1024  # answered, but not used yet
 MAX_HANDSHAKE = 128
 HANDSHAKE_LIFETIME = 10.0
+FEATURE_FRESHNESS = 10.0  # then a new handshake checks whether a peer still lacks a feature
 SESSION_SWEEP = 5.0
 MAX_REVOKED = 10_000  # peers; every peer holds the whole list
 
@@ -129,11 +129,12 @@ STALE_ASSEMBLY = 10.0  # when that is short, a silent sender's half message make
 INBOX_MESSAGES = 16 * 1024  # per topic; then senders wait
 INBOX_BYTES = 16 * MIB
 INBOX_TOTAL_BYTES = 64 * MIB
-MAX_INBOX_TOPICS = 256  # that hold unread messages
+MAX_INBOX_TOPICS = 256  # that hold unread messages; one on which a reader waits is let in anyway
 
 # --- Requests and streams
 
 CONCURRENCY = 256  # handlers that `serve` runs at once, unless it is told otherwise
+MAX_CANCELLED = 16 * 1024  # requests; then the oldest is forgotten, and may run after all
 MAX_STREAMS = 2048
 MAX_STREAMS_WITH_ONE_PEER = 1024  # so that one peer cannot take them all
 MAX_LISTENERS = 256
@@ -153,9 +154,9 @@ STREAM_DEAD_TICKS = 30  # with nothing acknowledged; it outlasts any rerouting
 MAX_LOCAL_CLIENTS = 256
 MAX_LOCAL_BYTES = 128 * MIB  # per client, in calls: more than the library's outbox lets through
 LOCAL_TASK_OVERHEAD = 2 * KIB  # charged per waiting recv or trace
-MAX_LEASE_MESSAGES = 1024  # that one call borrows
+MAX_LEASE_MESSAGES = 1024  # that one call leases
 MAX_LEASE_BYTES = 1 * MIB
-PREFETCH_SPAN = 0.005  # a reader borrows what it reads in this time, so others get their share
+PREFETCH_SPAN = 0.005  # a reader prefetches what it reads in this time, so others get their share
 LONGEST_LEASE = 0.05  # then what is unread goes back
 CONFIRM_RETRY = 0.001  # while the socket is too full to say that a message is taken
 RESTART_TIMEOUT = 10.0  # a call waits this long for a daemon that has gone

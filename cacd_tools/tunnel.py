@@ -15,6 +15,7 @@ from typing import NoReturn, cast
 
 from cacd_node import CacdError, StreamRefused, limits
 from cacd_node.api.streams import Stream, StreamTransport
+from cacd_node.errors import Code
 from cacd_node.local.client import Client
 from cacd_node.wire.stream import describe
 from cacd_tools.output import note
@@ -79,10 +80,11 @@ async def _open(node: Client, dst: str, port: int) -> Stream:
         return await node.open_stream(dst, topic=topic_of(port))
     except StreamRefused as error:
         # The peer speaks of topics, and its "nothing listens" would blame the server.
-        if "nothing listens" in str(error):
-            raise StreamRefused(f"{dst} does not expose port {port}") from None
-        if "is not open to" in str(error):
-            raise StreamRefused(f"{dst} exposes port {port}, but not to {node.id}") from None
+        if error.code == Code.NOT_LISTENING:
+            raise StreamRefused(f"{dst} does not expose port {port}", code=error.code) from None
+        if error.code == Code.NOT_ALLOWED:
+            text = f"{dst} exposes port {port}, but not to {node.id}"
+            raise StreamRefused(text, code=error.code) from None
         raise
 
 
@@ -127,12 +129,12 @@ async def _splice(
             writer.write(data)
             await writer.drain()
         if is_sending:
-            tcp.send(b"")  # raises after a reset, which looks like an end once a send has seen it
+            tcp.send(b"")  # This raises after a reset, which a read can take for an end.
         writer.write_eof()
 
     try:
         async with asyncio.TaskGroup() as tasks:
-            failure = tasks.create_task(writer.wait_closed())  # both copies may be waiting on TCP
+            failure = tasks.create_task(writer.wait_closed())  # Both copies may be waiting on TCP.
             await asyncio.wait([tasks.create_task(inward()), tasks.create_task(outward())])
             failure.cancel()
     except* CacdError as errors:
@@ -150,6 +152,6 @@ def _abort(writer: asyncio.StreamWriter, reason: str) -> None:
 
 
 def _reset_on_close(tcp: socket.socket, resets: bool) -> None:
-    """Set from the start, so that it holds even if this process is killed."""
-    with suppress(OSError):  # some systems refuse options once the other end has gone
+    """This is set from the start, so that it holds even if this process is killed."""
+    with suppress(OSError):  # Some systems refuse options once the other end has gone.
         tcp.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", resets, 0))

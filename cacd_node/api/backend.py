@@ -7,13 +7,13 @@ from typing import Any, Protocol
 from cacd_node.api.outbox import Outbox
 from cacd_node.errors import CacdError
 from cacd_node.results import Trace
+from cacd_node.wire.envelopes import Arrival
 
-Arrival = tuple[str, bytes]  # the source, and the message as it travelled
-SendFrame = Callable[[str, Any], None]  # a word of a stream, and its value
+SendFrame = Callable[[str, Any], None]  # takes the kind of a stream's frame, and its value
 
 
 class StreamEnd(Protocol):
-    """A program's end of a stream. It hears nothing after a close or a failure."""
+    """A program's end of a stream. It receives nothing after a close or a failure."""
 
     def receive(self, kind: str, value: Any) -> None: ...
 
@@ -34,6 +34,9 @@ class Backend(Protocol):
 
     async def take(self, topic: str) -> Arrival:
         """Cancelling this loses nothing."""
+
+    def count_skipped(self) -> None:
+        """`serve` has skipped a request whose caller no longer waits."""
 
     async def probe(self, dst: str, deadline: float) -> Trace: ...
 

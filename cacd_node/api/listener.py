@@ -70,7 +70,7 @@ class Listener:
     def _on_stream(self, src: str, send_frame: SendFrame) -> StreamTransport:
         transport = self._new_transport(src)
         transport.send_frame = send_frame
-        if self._is_over:  # the backend has not heard of that yet
+        if self._is_over:  # The backend has not heard of that yet.
             asyncio.get_running_loop().call_soon(transport.abort, "nothing listens any more")
             return transport
         task = asyncio.create_task(self._handle(src, transport))

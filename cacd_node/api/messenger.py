@@ -12,7 +12,7 @@ from typing import Any, NoReturn, Self, TypeVar
 
 from cacd_node import limits
 from cacd_node.api import serving
-from cacd_node.api.backend import Arrival, Backend, OnStream
+from cacd_node.api.backend import Backend, OnStream
 from cacd_node.api.listener import Listener, StreamHandler
 from cacd_node.api.outbox import Batch, Outcome
 from cacd_node.api.posts import Posts, Replies
@@ -20,6 +20,7 @@ from cacd_node.api.streams import Stream, StreamTransport
 from cacd_node.clock import uptime
 from cacd_node.errors import (
     CacdError,
+    Code,
     DeliveryTimeout,
     InvalidArgument,
     ProtocolError,
@@ -28,7 +29,7 @@ from cacd_node.errors import (
     copy_of,
 )
 from cacd_node.results import Message, Receipt, Trace
-from cacd_node.wire.envelopes import REQUEST_MARK, ReplyHeader, reply_topic, unwrap_request
+from cacd_node.wire.envelopes import REQUEST_MARK, Arrival, ReplyHeader, reply_topic, unwrap_request
 from cacd_node.wire.names import CODEWORD_PREFIX, parse_destination, parse_name, parse_topic, quoted
 from cacd_node.wire.payload import decode_payload, encode_payload
 
@@ -76,7 +77,7 @@ class Messenger(ABC):
         backend, group = self._backend, self._posts.current
         # Only a name and a topic that have been checked can have a batch to join.
         if backend and type(dst_id) is type(topic) is str:
-            joined = backend.outbox.join(dst_id, topic, packed, deadline, group.on_settled)
+            joined = backend.outbox.append(dst_id, topic, packed, deadline, group.on_settled)
         else:
             joined = False
         if joined:
@@ -108,7 +109,7 @@ class Messenger(ABC):
             parse_topic(topic),
         )
         backend, dst = await self._reach(dst_id, deadline)
-        reply = await _outcome(backend, dst, topic, packed, deadline, asks=True)
+        reply = await _outcome(backend, dst, topic, packed, deadline, is_request=True)
         assert isinstance(reply, bytes)
         try:
             return Message(dst, decode_payload(reply), topic)
@@ -119,10 +120,10 @@ class Messenger(ABC):
         self, dst: str, request: int, failure: str | None, payload: Any, timeout: float | None
     ) -> None:
         deadline, packed = deadline_after(timeout), encode_payload(payload)
-        backend, answer = await self._connected(deadline), ReplyHeader(request, failure)
+        backend, header = await self._connected(deadline), ReplyHeader(request, failure)
         backend.check_open()
         settled = self._replies.add()
-        batch = Batch(dst, reply_topic(packed), [packed], deadline, settled, answers=answer)
+        batch = Batch(dst, reply_topic(packed), [packed], deadline, settled, reply_header=header)
         if not backend.outbox.submit(batch):
             await backend.outbox.admission_of(batch)
 
@@ -134,15 +135,22 @@ class Messenger(ABC):
         while True:
             backend = self._backend
             arrival = backend.take_now(topic) if backend and type(topic) is str else None
-            src, packed = arrival or await self._take(parse_topic(topic), deadline)
+            src, packed, expires_at = arrival or await self._take(parse_topic(topic), deadline)
             try:
                 if packed[:1] != REQUEST_MARK:
                     return Message(src, decode_payload(packed), topic)
                 request, packed = unwrap_request(packed)
                 replier = partial(self._reply, src, request)
-                return serving.Request(src, decode_payload(packed), topic, replier)
+                payload = decode_payload(packed)
+                return serving.Request(
+                    src, payload, topic, replier, expires_at, self._count_skipped
+                )
             except ProtocolError as error:
                 log.warning("skipped a message from %s that is not msgpack: %s", src, error)
+
+    def _count_skipped(self) -> None:
+        if self._backend:
+            self._backend.count_skipped()
 
     async def _take(self, topic: str, deadline: float) -> Arrival:
         backend = await self._connected(deadline)
@@ -156,7 +164,10 @@ class Messenger(ABC):
     async def serve(
         self, handler: serving.Handler, *, topic: str = "", concurrency: int = limits.CONCURRENCY
     ) -> NoReturn:
-        """Run `handler` for each message on `topic`, and reply to requests with its result."""
+        """Run `handler` for each message on `topic`, and reply to requests with its result.
+
+        A request whose caller has timed out or cancelled is skipped.
+        """
         if type(concurrency) is not int or concurrency < 1:
             raise InvalidArgument(f"concurrency is a positive integer, not {quoted(concurrency)}")
         await serving.serve(partial(self.recv, topic=topic), _callable(handler), concurrency)
@@ -184,7 +195,9 @@ class Messenger(ABC):
         except BaseException as error:
             transport.abort()
             if isinstance(error, TimeoutError):
-                raise DeliveryTimeout(f"timed out opening a stream to {dst}") from None
+                raise DeliveryTimeout(
+                    f"timed out opening a stream to {dst}", code=Code.NO_ANSWER
+                ) from None
             raise
         if transport.error:
             raise copy_of(transport.error)
@@ -273,7 +286,7 @@ async def _outcome(
     topic: str,
     packed: bytes,
     deadline: float,
-    asks: bool = False,
+    is_request: bool = False,
 ) -> Outcome:
     settled: asyncio.Future[Outcome] = asyncio.get_running_loop().create_future()
 
@@ -282,7 +295,7 @@ async def _outcome(
             settled.set_result(outcome)
 
     backend.check_open()
-    batch = Batch(dst, topic, [packed], deadline, on_settled, asks)
+    batch = Batch(dst, topic, [packed], deadline, on_settled, is_request)
     backend.outbox.submit(batch)
     try:
         outcome = await settled

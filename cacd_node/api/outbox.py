@@ -1,4 +1,4 @@
-"""Bounds what is unsettled. Beyond that, callers wait in line, one line for each channel.
+"""Bounds what is unsettled. Beyond that, callers wait, in one queue for each channel.
 
 Batches reach their backend when the event loop's turn ends. Until then further posts can join one,
 and from there on they cost as much as a single message.
@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from cacd_node.clock import uptime
-from cacd_node.errors import CacdError, DeliveryTimeout
+from cacd_node.errors import CacdError, Code, DeliveryTimeout
 from cacd_node.limits import (
     BATCH_BYTES,
     EXPIRY_GRANULARITY,
@@ -23,7 +23,7 @@ from cacd_node.limits import (
     OUTBOX_TOTAL_BYTES,
 )
 from cacd_node.results import Receipt
-from cacd_node.wire.envelopes import STREAMS, ReplyHeader
+from cacd_node.wire.envelopes import ReplyHeader
 
 # Bytes are the reply to a request. None: its caller has withdrawn it, or been told otherwise.
 Outcome = Receipt | bytes | CacdError | None
@@ -39,8 +39,8 @@ class Batch:
     payloads: list[bytes]  # packed
     deadline: float  # by `uptime`
     on_settled: OnSettled  # called exactly once
-    asks: bool = False  # a request, which its reply settles
-    answers: ReplyHeader | None = None
+    is_request: bool = False  # Its reply settles it.
+    reply_header: ReplyHeader | None = None
     size: int = 0  # as the limits count it
     admission: asyncio.Future[None] | None = None
     handle: Any = None  # for the backend
@@ -64,13 +64,12 @@ class Outbox:
         self, transmit: Callable[[Iterable[Batch]], None], withdraw: Callable[[Batch], None]
     ) -> None:
         self.size = 0
-        self.bundles = True  # whether the backend takes several messages in a batch
         self._transmit = transmit
         self._withdraw = withdraw
         self._loop = asyncio.get_running_loop()
         self._queues: dict[tuple[str, str], _Queue] = {}
         self._blocked: dict[_Queue, None] = {}
-        self._fresh: dict[Batch, _Queue] = {}  # admitted in this turn
+        self._unsent: dict[Batch, _Queue] = {}  # admitted in this turn
         self._active_queues = 0
 
     def submit(self, batch: Batch) -> bool:
@@ -83,13 +82,13 @@ class Outbox:
             self._admit(queue, batch)
             return True
         queue.tail = None
-        patience = batch.deadline - uptime()
-        queue.waiting[batch] = self._loop.call_later(patience, self._expire, batch)
+        timeout = batch.deadline - uptime()
+        queue.waiting[batch] = self._loop.call_later(timeout, self._expire, batch)
         self._blocked[queue] = None
         return False
 
     async def admission_of(self, waiting: Batch) -> None:
-        """For a caller that waits only for room."""
+        """Returns once a batch that had to wait has room."""
         waiting.admission = self._loop.create_future()
         try:
             await waiting.admission
@@ -97,14 +96,16 @@ class Outbox:
             self.cancel(waiting)
             raise
 
-    def join(self, dst: str, topic: str, payload: bytes, deadline: float, kin: OnSettled) -> bool:
-        """Add to the latest batch, if that has room and is settled through `kin`."""
+    def append(
+        self, dst: str, topic: str, payload: bytes, deadline: float, on_settled: OnSettled
+    ) -> bool:
+        """Adds a post to the latest batch, if that has room and the same `on_settled`."""
         queue = self._queues.get((dst, topic))
         if queue is None or (batch := queue.tail) is None:
             return False
         size = len(payload) + MESSAGE_OVERHEAD
         if (
-            batch.on_settled is kin
+            batch.on_settled is on_settled
             and batch.deadline <= deadline <= batch.deadline + EXPIRY_GRANULARITY
             and batch.size + size <= BATCH_BYTES
             and queue.messages < OUTBOX_MESSAGES
@@ -120,11 +121,11 @@ class Outbox:
         return False
 
     def hand_over(self) -> None:
-        fresh, self._fresh = self._fresh, {}
-        for queue in fresh.values():
+        unsent, self._unsent = self._unsent, {}
+        for queue in unsent.values():
             queue.tail = None
-        if fresh:
-            self._transmit(fresh)
+        if unsent:
+            self._transmit(unsent)
 
     def settle(self, batches: Iterable[Batch], outcome: Outcome) -> None:
         for batch in batches:
@@ -132,8 +133,10 @@ class Outbox:
         if self._blocked:
             self._admit_waiting()
 
-    def lighten(self, request: Batch) -> None:
-        """It has arrived. While it waits for its reply, its bytes must not keep replies out."""
+    def release_bytes(self, request: Batch) -> None:
+        """A request that has arrived frees its bytes, because they would keep replies out."""
+        if request.handle is None:  # It has been cancelled since.
+            return
         freed = request.size - MESSAGE_OVERHEAD
         request.payloads, request.size = [b""], MESSAGE_OVERHEAD
         self._queues[request.dst, request.topic].size -= freed
@@ -143,7 +146,7 @@ class Outbox:
 
     def cancel(self, batch: Batch) -> None:
         queue = self._queues.get((batch.dst, batch.topic))
-        if queue and batch in queue.active and batch not in self._fresh:
+        if queue and batch in queue.active and batch not in self._unsent:
             self._withdraw(batch)
         self.settle([batch], None)
 
@@ -156,21 +159,19 @@ class Outbox:
             return False
         if queue.messages >= OUTBOX_MESSAGES or queue.size >= OUTBOX_BYTES:
             return False
-        if self.size < OUTBOX_TOTAL_BYTES or queue.size + batch.size <= OUTBOX_RESERVE:
-            return True
-        return batch.topic == STREAMS  # their windows bound them, and a wait looks like silence
+        return self.size < OUTBOX_TOTAL_BYTES or queue.size + batch.size <= OUTBOX_RESERVE
 
     def _admit(self, queue: _Queue, batch: Batch) -> None:
         self._active_queues += not queue.active
         queue.active[batch] = None
-        # One that has waited can still be cancelled, and would take others with it.
-        queue.tail = batch if self.bundles and not (queue.waiting or batch.admission) else None
+        # No post joins a batch that has waited: cancelling that would take the post with it.
+        queue.tail = batch if not (queue.waiting or batch.admission) else None
         queue.messages += len(batch.payloads)
         queue.size += batch.size
         self.size += batch.size
-        if not self._fresh:
+        if not self._unsent:
             self._loop.call_soon(self.hand_over)
-        self._fresh[batch] = queue
+        self._unsent[batch] = queue
 
     def _admit_waiting(self) -> None:
         """A queue that got something goes to the back, so queues take turns."""
@@ -186,7 +187,8 @@ class Outbox:
 
     def _expire(self, batch: Batch) -> None:
         cause = "earlier messages fill the outbox; the message was not delivered"
-        self.settle([batch], DeliveryTimeout(f"timed out sending to {batch.dst}: {cause}"))
+        error = DeliveryTimeout(f"timed out sending to {batch.dst}: {cause}", code=Code.OUTBOX_FULL)
+        self.settle([batch], error)
 
     def _finish(self, batch: Batch, outcome: Outcome) -> None:
         queue = self._queues.get((batch.dst, batch.topic))
@@ -194,7 +196,7 @@ class Outbox:
             return
         if batch in queue.active:
             del queue.active[batch]
-            if self._fresh.pop(batch, None) and queue.tail is batch:
+            if self._unsent.pop(batch, None) and queue.tail is batch:
                 queue.tail = None
             self._active_queues -= not queue.active
             queue.messages -= len(batch.payloads)
@@ -209,5 +211,5 @@ class Outbox:
             return
         if not queue.active and not queue.waiting:
             del self._queues[queue.key]
-        batch.handle = None  # a cycle would keep the payload until a collection
+        batch.handle = None  # A cycle would keep the payload until a collection.
         batch.on_settled(batch, outcome)

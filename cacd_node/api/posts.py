@@ -4,7 +4,7 @@ import asyncio
 import logging
 
 from cacd_node.api.outbox import Batch, OnSettled, Outcome
-from cacd_node.errors import CacdError
+from cacd_node.errors import CacdError, copy_of
 
 log = logging.getLogger("cacd.node")
 
@@ -16,7 +16,7 @@ class _Group:
         self.posted = self.ended = self.failed = 0
         self.first_error: CacdError | None = None
         self.done = asyncio.Event()
-        self.on_settled: OnSettled = self._settled  # one object, by which batches know their kin
+        self.on_settled: OnSettled = self._settled  # The outbox compares this by identity.
 
     @property
     def is_open(self) -> bool:
@@ -36,7 +36,7 @@ class _Group:
 class Posts:
     def __init__(self) -> None:
         self.current = _Group()
-        self._flushing: list[_Group] = []  # they outlive a flush that is cancelled
+        self._flushing: list[_Group] = []  # These outlive a flush that is cancelled.
 
     async def flush(self) -> None:
         self._flushing = [group for group in self._flushing if group.is_open or group.failed]
@@ -52,11 +52,11 @@ class Posts:
         if first := next((group.first_error for group in groups if group.first_error), None):
             failed = sum(group.failed for group in groups)
             posted = sum(group.posted for group in groups)
-            raise type(first)(f"{failed} of {posted} posts failed; the first: {first}")
+            raise copy_of(first, f"{failed} of {posted} posts failed; the first: {first}")
 
 
 class Replies:
-    """One that fails is only logged. Its caller learns of that, by a timeout at the latest."""
+    """A reply that fails is only logged. Its caller learns of that by its timeout."""
 
     def __init__(self) -> None:
         self._open = 0

@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any, NoReturn, TypeVar
 
 from cacd_node import limits
+from cacd_node.clock import uptime
 from cacd_node.errors import CacdError, DaemonUnavailable, InvalidArgument
 from cacd_node.results import Message
 
@@ -17,11 +18,21 @@ _Result = TypeVar("_Result")
 
 
 class Request(Message):
-    __slots__ = ("_replier",)
+    __slots__ = ("_deadline", "_on_skipped", "_replier")
 
-    def __init__(self, src: str, payload: Any, topic: str, replier: Replier) -> None:
+    def __init__(
+        self,
+        src: str,
+        payload: Any,
+        topic: str,
+        replier: Replier,
+        deadline: float | None,
+        on_skipped: Callable[[], None],
+    ) -> None:
         super().__init__(src, payload, topic)
         self._replier: Replier | None = replier
+        self._deadline = deadline
+        self._on_skipped = on_skipped
 
     @property
     def expects_reply(self) -> bool:
@@ -34,8 +45,22 @@ class Request(Message):
         try:
             await replier(failure, payload, timeout)
         except InvalidArgument:
-            self._replier = replier  # nothing was sent
+            self._replier = replier  # Nothing was sent.
             raise
+
+
+def _is_skipped(message: Message) -> bool:
+    if isinstance(message, Request) and message._deadline and message._deadline <= uptime():
+        message._on_skipped()
+        return True
+    return False
+
+
+async def next_to_serve(receive: Callable[[], Awaitable[Message]]) -> Message:
+    """Work for callers that have given up would make all that come after them late too."""
+    while _is_skipped(message := await again_after_restarts(receive)):
+        pass
+    return message
 
 
 async def serve(
@@ -47,7 +72,7 @@ async def serve(
         async with asyncio.TaskGroup() as handlers:
             while True:
                 await free.acquire()
-                message = await again_after_restarts(receive)
+                message = await next_to_serve(receive)
                 handlers.create_task(_handle(message, handler, free))
     except ExceptionGroup as errors:
         raise errors.exceptions[0] from None
@@ -56,6 +81,8 @@ async def serve(
 
 async def _handle(message: Message, handler: Handler, free: asyncio.Semaphore) -> None:
     try:
+        if _is_skipped(message):  # Earlier handlers may have blocked the loop meanwhile.
+            return
         result = await handler(message)
     except Exception as error:
         await respond(message, error, failed=True)

@@ -34,10 +34,10 @@ class StreamTransport(asyncio.Transport):
         self._unsent_bytes = 0
         self._drained = asyncio.Event()
         self._credit = self._window = limits.FIRST_STREAM_WINDOW
-        self._owed = 0  # received, and not yet given back as credit
-        self._last_word: str | None = None  # END or CLOSE, once the rest is sent
-        self._said: str | None = None
-        self._is_paused = self._heard_end = False
+        self._uncredited = 0  # received, and not yet given back as credit
+        self._final_frame: str | None = None  # END or CLOSE, once the rest is sent
+        self._final_sent: str | None = None
+        self._is_paused = self._got_end = False
 
     def as_stream(self) -> Stream:
         return self.reader, _Writer(self)
@@ -46,9 +46,9 @@ class StreamTransport(asyncio.Transport):
 
     def receive(self, kind: str, value: Any) -> None:
         if kind == DATA:
-            if self._last_word != CLOSE and not self._heard_end:
+            if self._final_frame != CLOSE and not self._got_end:
                 self.reader.feed_data(value)
-            self._owed += len(value)
+            self._uncredited += len(value)
             self._give_credit()
         elif kind == CREDIT:
             self._credit += value
@@ -62,7 +62,7 @@ class StreamTransport(asyncio.Transport):
 
     def fail(self, error: CacdError) -> None:
         if not self.over.is_set():
-            if not self._heard_end:  # or else all that it sent is there, and can still be read
+            if not self._got_end:  # After an end, all that was sent can still be read.
                 self.reader.set_exception(copy_of(error))
             self._finish(error)
 
@@ -80,14 +80,14 @@ class StreamTransport(asyncio.Transport):
 
     def _give_credit(self) -> None:
         """The window doubles while it is used, so only a busy stream can hold much memory."""
-        if self._owed >= self._window // 4 and not (self._is_paused or self._is_mute):
-            growth = min(self._owed, limits.MAX_STREAM_WINDOW - self._window)
-            credit, self._owed = self._owed + growth, 0
+        if self._uncredited >= self._window // 4 and not (self._is_paused or self._is_done_sending):
+            growth = min(self._uncredited, limits.MAX_STREAM_WINDOW - self._window)
+            credit, self._uncredited = self._uncredited + growth, 0
             self._window += growth
             self.send_frame(CREDIT, credit)
 
     def _end_reading(self) -> None:
-        self._heard_end = True
+        self._got_end = True
         self.reader.feed_eof()
 
     # --- Writing
@@ -95,7 +95,7 @@ class StreamTransport(asyncio.Transport):
     def write(self, data: bytes | bytearray | memoryview) -> None:
         if not isinstance(data, bytes | bytearray | memoryview):
             raise TypeError(f"a stream takes bytes, not {type(data).__name__}")
-        if self._last_word == END:
+        if self._final_frame == END:
             raise RuntimeError("cannot write after write_eof()")
         if data and self.is_closing():
             self.error = self.error or self._unread()
@@ -118,7 +118,7 @@ class StreamTransport(asyncio.Transport):
         return True
 
     def write_eof(self) -> None:
-        self._last_word = self._last_word or END
+        self._final_frame = self._final_frame or END
         self._send()
 
     def _send(self) -> None:
@@ -131,21 +131,21 @@ class StreamTransport(asyncio.Transport):
             self._unsent_bytes -= size
             self.send_frame(DATA, bytes(whole[:size]))
         self._drained.set()
-        if self._last_word and self._last_word != self._said and not self._unsent:
-            is_due, self._said = not self._is_mute, self._last_word
+        if self._final_frame and self._final_frame != self._final_sent and not self._unsent:
+            is_due, self._final_sent = not self._is_done_sending, self._final_frame
             if is_due:
-                self.send_frame(self._said, None)
+                self.send_frame(self._final_sent, None)
 
     # --- Endings
 
     def close(self) -> None:
-        self._last_word = CLOSE
+        self._final_frame = CLOSE
         self._end_reading()
-        self.resume_reading()  # or two ends that close with data unsent would wait for each other
+        self.resume_reading()  # Two ends that close with data unsent must not wait for each other.
         self._send()
 
     def is_closing(self) -> bool:
-        return self._last_word == CLOSE or self.over.is_set()
+        return self._final_frame == CLOSE or self.over.is_set()
 
     def abort(self, reason: str = "its program gave it up") -> None:
         if not self.over.is_set():
@@ -153,12 +153,12 @@ class StreamTransport(asyncio.Transport):
             self.send_frame(RESET, reason[: limits.MAX_REASON])
 
     @property
-    def has_last_word(self) -> bool:
-        return self._last_word is not None or self.over.is_set()
+    def is_ended(self) -> bool:
+        return self._final_frame is not None or self.over.is_set()
 
     @property
-    def _is_mute(self) -> bool:
-        return self._said == CLOSE or self.over.is_set()
+    def _is_done_sending(self) -> bool:
+        return self._final_sent == CLOSE or self.over.is_set()
 
     def _unread(self) -> StreamReset:
         return StreamReset(f"the stream with {self._peer} was closed before all was sent")
@@ -176,13 +176,13 @@ class _Writer(asyncio.StreamWriter):
     def __init__(self, transport: StreamTransport) -> None:
         loop = asyncio.get_running_loop()
         super().__init__(transport, asyncio.Protocol(), transport.reader, loop)
-        self._end, self._home = transport, loop
+        self._end, self._event_loop = transport, loop
 
     def __del__(self) -> None:
-        """asyncio's would close the stream, and a cut transfer would look whole."""
-        if not self._end.has_last_word:
-            with suppress(RuntimeError):  # the loop has closed
-                self._home.call_soon_threadsafe(self._end.abort)
+        """asyncio's writer closes its stream here, which makes a cut transfer look whole."""
+        if not self._end.is_ended:
+            with suppress(RuntimeError):  # The loop has closed.
+                self._event_loop.call_soon_threadsafe(self._end.abort)
 
     async def drain(self) -> None:
         await self._end.drain()

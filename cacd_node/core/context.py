@@ -1,8 +1,8 @@
-"""What every part of the core shares: the time, chance, alarms, and the effects so far."""
+"""What every part of the core shares: the time, randomness, alarms, events and effects."""
 
 import heapq
 import logging
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable
 from itertools import count
 from math import inf
@@ -10,18 +10,21 @@ from random import Random
 
 from cacd_node import limits
 from cacd_node.core.effects import Effect
+from cacd_node.core.events import Event
 from cacd_node.core.histogram import Histogram
 
 log = logging.getLogger("cacd.node")
 
 
 class Context:
-    def __init__(self, name: str, now: float, rng: Random) -> None:
+    def __init__(self, name: str, now: float, rng: Random, features: int = 0) -> None:
         self.name = name  # empty until the peer is first admitted
         self.now = now
         self.rng = rng
+        self.features = features
         self.incarnation = rng.getrandbits(63)
-        self.effects: list[Effect] = []
+        self.effects: list[Effect] = []  # for the shell
+        self.events: deque[Event] = deque()  # for the other parts
         self.counters: Counter[str] = Counter()
         self.hops = Histogram(limits.HOP_BUCKETS)  # of messages that other peers acknowledged
         self.round_trips = Histogram(limits.ROUND_TRIP_BUCKETS)
@@ -36,11 +39,15 @@ class Context:
         """Microseconds since the start, for another peer to echo."""
         return int((self.now - self._born) * 1e6)
 
+    def stamp_at(self, when: float) -> int:
+        """The stamp of a moment to come, or -1 if that is too far off to matter."""
+        return int((when - self._born) * 1e6) if when - self._born < 1e12 else -1
+
     def age_of(self, stamp: int) -> float:
         """Another peer has echoed `stamp`, so it may be any number."""
         return max(0, self.stamp - max(0, stamp)) / 1e6
 
-    def patience(self, least: float) -> float:
+    def timeout(self, least: float) -> float:
         """How long to wait for an answer from a peer whose own round trip is unknown."""
         return max(least, min(3 * self.round_trip, limits.LONGEST_BACKOFF))
 
@@ -50,7 +57,7 @@ class Context:
 
     @property
     def has_work(self) -> bool:
-        return bool(self._soon or self.effects)
+        return bool(self.effects or self._soon or self.events)
 
     def soon(self, callback: Callable[[], None]) -> None:
         """Run after the event in hand: work gathers, and no part is entered twice."""
@@ -59,16 +66,19 @@ class Context:
     def enqueue(self, alarm: "Alarm", when: float) -> None:
         heapq.heappush(self._alarms, (when, next(self.ids), alarm))
 
-    def run_due(self) -> None:
-        while True:
-            while self._soon:
+    def next_event(self) -> Event | None:
+        """Runs the callbacks and alarms that are due, until there is an event or none is left."""
+        while not self.events:
+            if self._soon:
                 callbacks, self._soon = self._soon, []
                 for callback in callbacks:
                     callback()
-            if not self._alarms or self._alarms[0][0] > self.now:
-                return
-            when, _, alarm = heapq.heappop(self._alarms)
-            alarm.reached(when)
+            elif self._alarms and self._alarms[0][0] <= self.now:
+                when, _, alarm = heapq.heappop(self._alarms)
+                alarm.reached(when)
+            else:
+                return None
+        return self.events.popleft()
 
 
 class Alarm:

@@ -47,26 +47,42 @@ class Ready(NamedTuple):
 
 
 class Settled(NamedTuple):
-    tickets: list[Any]  # as given to `Peer.send` or `Peer.probe`
-    outcome: Receipt | Trace | CacdError
+    tickets: list[Any]  # as given with a message, a request or a probe
+    outcome: Receipt | Trace | bytes | CacdError  # Bytes are the reply to a request.
+
+
+class Arrived(NamedTuple):
+    """A request is in its destination's inbox, and waits for its reply."""
+
+    ticket: Any
 
 
 class Readable(NamedTuple):
     topic: str
 
 
-class Delivered(NamedTuple):
-    """Replies and streams bypass the inbox: something already waits for them, or nothing will."""
-
-    topic: str
+class StreamAccepted(NamedTuple):
+    stream: int
     src: str
-    messages: list[bytes]
+    topic: str
+
+
+class StreamReceived(NamedTuple):
+    stream: int
+    kind: str
+    value: Any
+
+
+class StreamFailed(NamedTuple):
+    stream: int
+    error: CacdError
 
 
 class Stopped(NamedTuple):
     error: CacdError | None  # None: it was asked to leave
 
 
+StreamEffect = StreamAccepted | StreamReceived | StreamFailed
 Effect = (
     Dial
     | Write
@@ -77,6 +93,7 @@ Effect = (
     | Ready
     | Settled
     | Readable
-    | Delivered
+    | Arrived
+    | StreamEffect
     | Stopped
 )

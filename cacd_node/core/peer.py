@@ -1,62 +1,70 @@
-"""A peer with no I/O. The shell reports events, then calls `poll` and carries out the effects."""
+"""A peer with no I/O. The shell reports what happened, calls `poll`, and carries out the effects.
+
+This module builds the parts, and hands the events of each to the others.
+"""
 
 from math import inf
 from random import Random
 from typing import Any
 
 from cacd_node import limits
+from cacd_node.core import events
 from cacd_node.core.context import Alarm, Context, log
 from cacd_node.core.control.membership import CONNECTED, JoinRequest, Membership
 from cacd_node.core.control.meter import Meter
 from cacd_node.core.control.revocations import RevokedKeys
 from cacd_node.core.control.views import Views
-from cacd_node.core.effects import Close, Effect, Ready, Stopped, Write
+from cacd_node.core.effects import Close, Effect, Ready, Settled, Stopped, Write
 from cacd_node.core.link.links import Links
 from cacd_node.core.link.reachability import Reachability
 from cacd_node.core.route.directory import Directory
 from cacd_node.core.route.forwarding import Forwarder
 from cacd_node.core.transport.chunks import Outgoing
+from cacd_node.core.transport.destination import Destinations
 from cacd_node.core.transport.inbox import Inbox
 from cacd_node.core.transport.probes import Probes
 from cacd_node.core.transport.receiving import Receiver
+from cacd_node.core.transport.requests import Requests
 from cacd_node.core.transport.sending import Sender
 from cacd_node.core.transport.sessions import NoiseSessions
-from cacd_node.errors import JoinRefused, ProtocolError, VersionMismatch
+from cacd_node.core.transport.streams import Streams
+from cacd_node.errors import Code, JoinRefused, ProtocolError, VersionMismatch
 from cacd_node.overlay.topology import kind_names
-from cacd_node.wire import packet as wire
-from cacd_node.wire.control import REVOKED, DialBack, DialledBack, LinkNews, PassOn, Revoke
+from cacd_node.wire.control import REVOKED, DialBack, DialledBack, Found, PassOn, Revoke
+from cacd_node.wire.envelopes import CANCELS, STREAMS
+from cacd_node.wire.features import feature_names
 from cacd_node.wire.model import own_version
-from cacd_node.wire.packet import Bounce, Lookup, Reply
 
 
 class Peer:
+    """Programs use `inbox`, `requests`, `streams` and `send`. All take effect at the next poll."""
+
     def __init__(self, join: JoinRequest, now: float, rng: Random) -> None:
-        self._context = context = Context(join.identity.name, now, rng)
+        self._context = context = Context(join.identity.name, now, rng, join.features)
         self.counters = context.counters
         self.hops, self.round_trips = context.hops, context.round_trips
-        self.inbox = Inbox(context)
-        self._views = views = Views(context, self._view_changed)
-        self._key = join.identity.public_key
-        self._revoked = revoked = RevokedKeys(context, self._revocations_changed)
-        self._links = links = Links(context, revoked, self._message, self._review)
+        self._join = join
+        self._views = views = Views(context)
+        self._revoked = revoked = RevokedKeys(context)
+        self._links = links = Links(context, revoked)
+        meter = Meter(context)
+        self._membership = Membership(context, join, views, links.live, meter, revoked)
         self._reachability = Reachability(context, views, links)
         self._forwarder = forwarder = Forwarder(context, views, links)
-        self._meter = meter = Meter(context)
-        self._membership = Membership(
-            context, join, views, links, meter, revoked, self._coordinator_found
-        )
         self._directory = directory = Directory(
-            context, views, forwarder, self._membership, revoked, self._found, self._unknown
+            context, views, forwarder, self._membership, revoked
         )
-        self._sessions = sessions = NoiseSessions(
-            context, join.identity, forwarder, directory, self._secured
-        )
-        self._sender = Sender(context, sessions, directory)
+        self._sessions = sessions = NoiseSessions(context, join.identity, forwarder, directory)
+        self._destinations = destinations = Destinations(context, forwarder, directory, sessions)
+        self._probes = Probes(context, views, forwarder, directory, sessions, destinations)
+        self._sender = sender = Sender(context, meter, sessions, destinations)
+        self.inbox = Inbox(context)
         self._receiver = Receiver(context, sessions, self.inbox)
-        self._probes = Probes(context, views, forwarder, sessions, directory)
+        self.requests = Requests(context, sender)
+        self.streams = Streams(context, sender)
+        self.send = sender.send
         self._placed = self._announced = False
-        self._patience = Alarm(context, self._announce)
-        forwarder.handle(wire.BOUNCE, Bounce, self._bounced)
+        self._ready_timeout = Alarm(context, self._announce)
         if join.saved_revocations:
             self._membership.install_revocations(join.saved_revocations)
 
@@ -76,9 +84,11 @@ class Peer:
         return self._context.has_work
 
     def poll(self, now: float) -> list[Effect]:
-        self._context.now = now
-        self._context.run_due()
-        effects, self._context.effects = self._context.effects, []
+        context = self._context
+        context.now = now
+        while (event := context.next_event()) is not None:
+            self._dispatch(event)
+        effects, context.effects = context.effects, []
         return effects
 
     # --- Connections
@@ -89,22 +99,23 @@ class Peer:
 
     def connected(self, connection: int, certificate: bytes, now: float) -> None:
         self._context.now = now
-        if self._membership.owns(connection):
-            self._membership.connected(certificate)
-        else:
-            owner = self._reachability if self._reachability.owns(connection) else self._links
-            try:
-                owner.connected(connection, certificate)
-            except ProtocolError as error:
-                self._cut(connection, error)
+        try:
+            if self._membership.owns(connection):
+                self._membership.connected(certificate)
+            elif self._reachability.owns(connection):
+                self._reachability.connected(connection, certificate)
+            else:
+                self._links.connected(connection, certificate)
+        except ProtocolError as error:
+            self._cut(connection, error)
 
     def received(self, connection: int, frames: list[bytes], now: float) -> None:
         self._context.now = now
         try:
             if self._membership.owns(connection):
-                self._membership.received(frames)
+                self._from_coordinator(frames)
             else:
-                self._links.received(connection, frames)
+                self._from_link(connection, frames)
         except ProtocolError as error:
             self._cut(connection, error)
 
@@ -117,6 +128,27 @@ class Peer:
         else:
             self._links.closed(connection, reason)
 
+    def _from_coordinator(self, frames: list[bytes]) -> None:
+        for message in self._membership.received(frames):
+            if isinstance(message, Found):
+                self._directory.coordinator_answered(message.name, message.record)
+            else:
+                self._links.send(message.name, message.encode())
+
+    def _from_link(self, connection: int, frames: list[bytes]) -> None:
+        for neighbour, message in self._links.received(connection, frames):
+            match message:
+                case bytes():
+                    self._forwarder.received(neighbour, message)
+                case PassOn(assignment=signed):
+                    self._membership.passed_on(signed)
+                case Revoke(revocations=signed):
+                    self._membership.install_revocations(signed)
+                case DialBack():
+                    self._reachability.asked(neighbour)
+                case DialledBack():
+                    self._reachability.answered(neighbour, message)
+
     def _cut(self, connection: int, error: ProtocolError) -> None:
         self.counters["protocol_errors"] += 1
         if mismatch := isinstance(error, VersionMismatch):
@@ -125,14 +157,11 @@ class Peer:
         self._context.effects.append(Close(connection, mismatch))
         self.closed(connection, str(error), self._context.now)
 
-    # --- The application. Its calls take effect at the next `poll`.
-
-    def send(self, dst: str, topic: str, message: Outgoing) -> None:
-        self._meter.count(dst, message.size, len(message.payloads))
-        self._sender.send(dst, topic, message)
+    # --- Programs
 
     def withdraw(self, dst: str, topic: str, message: Outgoing) -> None:
         self._sender.withdraw(dst, topic, message)
+        self.requests.cancel(message.request)
 
     def probe(self, ticket: Any, dst: str, deadline: float, now: float) -> int:
         self._context.now = now
@@ -144,9 +173,107 @@ class Peer:
     def leave(self, now: float) -> None:
         """From here on nothing is acknowledged, because nobody would read it."""
         self._context.now = now
-        self._receiver.accepting = False
-        self._receiver.acknowledger.pay_all()
+        self.streams.abort_all("a peer has stopped")
+        self._receiver.stop_accepting()
         self._membership.leave()
+
+    # --- Events
+
+    def _dispatch(self, event: events.Event) -> None:
+        match event:
+            case events.Delivered():
+                self._delivered(*event)
+            case events.MessagesSettled():
+                self._settled(event)
+            case events.RoomMade():
+                self._receiver.resume()
+            case events.RecordFound() | events.NameUnknown() | events.Bounced():
+                self._about_destination(event)
+            case events.LookupBounced(lookup):
+                self._directory.bounced(lookup)
+            case events.LinksChanged():
+                self._review_readiness()
+            case events.ViewChanged():
+                self._view_changed()
+            case events.RevocationsChanged():
+                self._revocations_changed()
+
+    def _delivered(self, src: str, topic: str, contents: list[Any], features: int) -> None:
+        for content in contents:
+            if topic == STREAMS:
+                self.streams.received(src, content, features)
+            elif topic == CANCELS:
+                self.inbox.cancel(src, content)
+            else:
+                self.requests.replied(src, *content)
+
+    def _settled(self, event: events.MessagesSettled) -> None:
+        dst, topic, messages, outcome = event
+        tickets = []
+        for message in messages:
+            if topic == STREAMS:
+                self.streams.settled(dst, message, outcome)
+            elif message.request:
+                self.requests.settled(message, outcome)
+            else:
+                tickets.append(message.ticket)
+        if tickets:
+            self._context.effects.append(Settled(tickets, outcome))
+
+    def _about_destination(
+        self, event: events.RecordFound | events.NameUnknown | events.Bounced
+    ) -> None:
+        destination = self._destinations.get(event.name)
+        match event:
+            case events.RecordFound(name):
+                self._sessions.found(name)
+                if destination:
+                    destination.found()
+            case events.NameUnknown(name):
+                self._sessions.unknown(name)
+                if destination:
+                    destination.unknown()
+            case events.Bounced(_, code, about) if destination:
+                destination.bounced(code, about)
+            case events.Bounced("", code):
+                self._probes.seek_bounced(code)
+
+    def _view_changed(self) -> None:
+        current = self._views.current
+        if current and not self._placed:
+            # Until now, another process may have had this name.
+            self._placed, self._receiver.horizon = True, self._context.now
+        self._directory.forget_former_holders()
+        needed = current.contacts if current else ()
+        self._links.plan(self._views.contacts(), needed, self._views.spread)
+        self._review_readiness()
+        self._review_destinations()
+
+    def _revocations_changed(self) -> None:
+        if self._join.identity.public_key in self._revoked:
+            self._context.effects.append(Stopped(JoinRefused(REVOKED, code=Code.REVOKED)))
+        self._links.enforce_revocations()
+        self._review_destinations()
+
+    def _review_destinations(self) -> None:
+        self._sessions.review_all()
+        for destination in self._destinations.values():
+            destination.review()
+
+    def _review_readiness(self) -> None:
+        self._membership.report_if_staged()
+        current = self._views.current
+        if current and not self._announced and self.waiting_for is None:
+            if current.contacts.keys() <= self._links.live.keys():
+                self._announce()
+            elif self._ready_timeout.when == inf:
+                self._ready_timeout.after(limits.READY_TIMEOUT)
+
+    def _announce(self) -> None:
+        if not self._announced and self.waiting_for is None:
+            self._announced = True
+            log.info("%s is ready", self.name)
+            self._context.effects.append(Ready())
 
     # --- State
 
@@ -160,7 +287,7 @@ class Peer:
             return "an assignment" if state == CONNECTED else f"the coordinator at {state}"
         if current.contacts and not current.contacts.keys() & self._links.live.keys():
             name, contact = next(iter(current.contacts.items()))
-            return f"a link ({name} at {contact.address}: {self._links.trouble(name)})"
+            return f"a link ({name} at {contact.address}: {self._links.error(name)})"
         return None
 
     def status(self) -> dict[str, Any]:
@@ -169,10 +296,13 @@ class Peer:
             "id": self.name or None,
             "ready": self.waiting_for is None,
             "waiting_for": self.waiting_for,
+            "release": self._join.release,
+            "features": feature_names(self._context.features),
             "epoch": max(self._membership.epoch, current.assignment.epoch) if current else None,
             "layout": current.own.layout if current else None,
             "codeword": str(current.own.segment.codeword) if current else None,
             "coordinator": self._membership.state,
+            "coordinator_features": feature_names(self._membership.features),
             "dialable": self._links.dialable,
             "warnings": list(filter(None, [self._reachability.warning])),
             "links": [
@@ -181,7 +311,8 @@ class Peer:
                     "kinds": kind_names(contact.kinds),
                     "up": name in self._links.live,
                     "address": str(contact.address),
-                    "trouble": self._links.trouble(name),
+                    "trouble": self._links.error(name),
+                    "features": feature_names(self._links.features(name)),
                 }
                 for name, contact in sorted(current.contacts.items() if current else ())
             ],
@@ -189,96 +320,11 @@ class Peer:
             "tables": {
                 "connections": len(self._links),
                 "sessions": len(self._sessions),
+                "destinations": len(self._destinations),
                 "sending_channels": len(self._sender),
                 "receiving_channels": len(self._receiver),
+                "requests": len(self.requests),
+                "streams": len(self.streams),
             },
             "counters": dict(sorted(self.counters.items())),
         }
-
-    # --- News from one part for the others
-
-    def _message(self, neighbour: str, message: LinkNews) -> None:
-        match message:
-            case PassOn(assignment=signed):
-                self._membership.passed_on(signed)
-            case Revoke(revocations=signed):
-                self._membership.install_revocations(signed)
-            case DialBack():
-                self._reachability.asked(neighbour)
-            case DialledBack():
-                self._reachability.answered(neighbour, message)
-
-    def _coordinator_found(self, name: str, record: bytes) -> None:
-        self._directory.coordinator_answered(name, record)
-
-    def _view_changed(self) -> None:
-        if not self._placed:
-            # Until now, another process may have had this name.
-            self._placed, self._receiver.horizon = True, self._context.now
-        current = self._views.current
-        self._directory.forget_former_holders()
-        needed = current.contacts if current else ()
-        self._links.plan(self._views.contacts(), needed, self._views.spread)
-        self._context.soon(self._review)
-        self._context.soon(self._readdress)
-
-    def _revocations_changed(self) -> None:
-        if self._key in self._revoked:
-            self._context.effects.append(Stopped(JoinRefused(REVOKED)))
-        self._links.enforce_revocations()
-        self._readdress()
-
-    def _readdress(self) -> None:
-        self._sessions.review_all()
-        for channel in list(self._sender):
-            channel.readdress()
-
-    def _review(self) -> None:
-        self._membership.report_if_staged()
-        current = self._views.current
-        if current and not self._announced and self.waiting_for is None:
-            if current.contacts.keys() <= self._links.live.keys():
-                self._announce()
-            elif self._patience.when == inf:
-                self._patience.after(limits.READY_TIMEOUT)
-
-    def _announce(self) -> None:
-        if not self._announced and self.waiting_for is None:
-            self._announced = True
-            log.info("%s is ready", self.name)
-            self._context.effects.append(Ready())
-
-    def _secured(self, name: str) -> None:
-        self._probes.found(name)
-        for channel in self._sender.to(name):
-            channel.secured()
-
-    def _found(self, name: str) -> None:
-        self._forwarder.outages.end(name)
-        self._sessions.review(name)
-        self._sessions.handshakes.found(name)
-        self._probes.found(name)
-        for channel in self._sender.to(name):
-            channel.readdress()
-
-    def _unknown(self, name: str) -> None:
-        self._sessions.close(name)
-        self._sessions.handshakes.unknown(name)
-        self._probes.unknown(name)
-        for channel in self._sender.to(name):
-            channel.unknown()
-
-    def _bounced(self, _: Reply, bounce: Bounce) -> None:
-        if bounce.reason not in wire.BOUNCE_REASONS:
-            raise ProtocolError("a bounce for no known reason")
-        if bounce.kind == wire.LOOKUP:
-            self._directory.bounced(wire.decode_body(Lookup, bounce.about))
-            return
-        reason, is_news = bounce.reason, True
-        if reason in wire.UNREACHABLE:
-            reason, is_news = self._forwarder.outages.not_reached(bounce.dst, reason)
-        self._probes.bounced(bounce.dst, reason)
-        for channel in self._sender.to(bounce.dst):
-            channel.bounced(reason, is_news=is_news)
-        if bounce.reason == wire.NO_SESSION:
-            self._sessions.doubted(bounce.dst, bounce.about)

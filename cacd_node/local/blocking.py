@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, NoReturn, Self
 
 from cacd_node.api.listener import Listener
-from cacd_node.api.serving import again_after_restarts, respond
+from cacd_node.api.serving import next_to_serve, respond
 from cacd_node.errors import NodeClosed
 from cacd_node.limits import SEND_TIMEOUT
 from cacd_node.local.blocking_streams import BlockingStream, BlockingStreamHandler, in_a_thread
@@ -63,7 +63,7 @@ class BlockingClient:
         except BaseException:
             self._thread.stop()
             raise
-        atexit.register(self.close)  # posts must not vanish with a program that forgets
+        atexit.register(self.close)  # Posts must not vanish with a program that forgets to close.
 
     @property
     def id(self) -> str:
@@ -98,7 +98,7 @@ class BlockingClient:
     def serve(self, handler: Callable[[BlockingMessage], Any], *, topic: str = "") -> NoReturn:
         """The handler runs in the calling thread. For more at once, serve from several."""
         while True:
-            message = self._run(again_after_restarts(lambda: self._client.recv(topic=topic)))
+            message = self._run(next_to_serve(lambda: self._client.recv(topic=topic)))
             try:
                 result = handler(self._wrapped(message))
             except Exception as error:

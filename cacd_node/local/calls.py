@@ -21,6 +21,7 @@ from cacd_node.local.client_streams import ClientStreams, Streaming
 from cacd_node.local.leases import Leases, Source
 from cacd_node.results import Receipt
 from cacd_node.wire.envelopes import REQUEST_MARK, ReplyHeader, is_stream_frame, reply_topic
+from cacd_node.wire.features import ALL_FEATURES, Feature
 from cacd_node.wire.framing import HEARTBEAT, pack, unpack
 from cacd_node.wire.names import parse_destination, parse_name, parse_topic
 from cacd_node.wire.stream import FrameStream
@@ -40,14 +41,15 @@ class LocalClient:
         self._batches: dict[int, Batch] = {}
         self._tasks: dict[int, asyncio.Task[None]] = {}
         self._leases = Leases(peer, self._write)
-        self._streams = ClientStreams(peer, self._write)
+        self._streams = ClientStreams(peer, self._write, self._write_error)
         self._size = 0
+        self._features = 0  # that both ends have; a client of 0.1.0 names none
 
     def greet(self) -> None:
         self._write((protocol.HELLO, protocol.VERSION, self._peer.name))
 
     def received(self, frames: list[bytes]) -> None:
-        taken, taken_from = None, 0  # a quick reader repeats one frame, which is decoded once
+        taken, taken_from = None, 0  # A quick reader repeats one frame, which is decoded once.
         for frame in frames:
             if frame == taken:
                 self._leases.taken(taken_from)
@@ -63,6 +65,8 @@ class LocalClient:
                     self._streams.send_frame(number, kind, value)
                 case [protocol.CANCEL, int(call)]:
                     self._cancel(call)
+                case [protocol.SKIPPED, int()]:
+                    self._peer.count_skipped()
                 case [str(operation), int(call), *arguments] if operation != protocol.STREAM:
                     self._call(operation, call, arguments)
                 case _:
@@ -86,14 +90,15 @@ class LocalClient:
             else:
                 self._begin(operation, call, arguments)
         except CacdError as error:
-            self._write(protocol.error_frame(call, error))
+            self._write_error(call, error)
 
     def _begin(self, operation: str, call: int, arguments: list[Any]) -> None:
+        timeouts = bool(self._features & Feature.DEADLINES)
         match operation, arguments:
             case protocol.RECV_MANY, [topic, int(most)] if most > 0:
-                self._spawn(call, self._leases.lease_many(call, parse_topic(topic), most))
+                self._spawn(call, self._leases.lease_many(call, parse_topic(topic), most, timeouts))
             case protocol.RECV, [topic]:
-                self._spawn(call, self._leases.lease_one(call, parse_topic(topic)))
+                self._spawn(call, self._leases.lease_one(call, parse_topic(topic), timeouts))
             case protocol.TRACE, [dst, timeout]:
                 dst, deadline = parse_destination(dst), deadline_after(timeout)
                 self._spawn(call, self._trace(call, dst, deadline))
@@ -101,6 +106,9 @@ class LocalClient:
                 self._write((protocol.OK, call, self._peer.status()))
             case protocol.OPERATIONS, []:
                 self._write((protocol.OK, call, protocol.CALLS))
+            case protocol.FEATURES, [int(features)]:
+                self._features = features & ALL_FEATURES
+                self._write((protocol.OK, call, ALL_FEATURES))
             case protocol.OPEN, [dst, topic]:
                 self._peer.check_open()
                 self._streams.open(call, parse_name(dst), parse_topic(topic))
@@ -111,7 +119,7 @@ class LocalClient:
                 raise _unknown_call()
 
     def _send(self, call: int, operation: str, arguments: list[Any]) -> None:
-        answer = None
+        header = None
         match operation, arguments:
             case protocol.SEND | protocol.REQUEST, [dst, topic, timeout, bytes(payload)]:
                 topic, payloads = parse_topic(topic), [payload]
@@ -119,14 +127,14 @@ class LocalClient:
                 topic = parse_topic(topic)
             case protocol.REPLY, [dst, int(to), timeout, bytes(payload), None | str() as failure]:
                 topic, payloads = reply_topic(payload), [payload]
-                answer = ReplyHeader(to, failure and failure[: limits.MAX_NAME])
+                header = ReplyHeader(to, failure and failure[: limits.MAX_NAME])
             case _:
                 raise _unknown_call()
         self._peer.check_open()
-        asks, deadline = operation == protocol.REQUEST, deadline_after(timeout)
+        is_request, deadline = operation == protocol.REQUEST, deadline_after(timeout)
         size = _checked_size(payloads)
         settled = partial(self._settled, call, size)
-        batch = Batch(parse_name(dst), topic, payloads, deadline, settled, asks, answer)
+        batch = Batch(parse_name(dst), topic, payloads, deadline, settled, is_request, header)
         self._batches[call] = batch
         self._size += size
         self._peer.outbox.submit(batch)
@@ -139,7 +147,7 @@ class LocalClient:
         elif isinstance(outcome, bytes):
             self._write((protocol.OK, call, (outcome,)))
         elif outcome:
-            self._write(protocol.error_frame(call, outcome))
+            self._write_error(call, outcome)
 
     async def _trace(self, call: int, dst: str, deadline: float) -> None:
         trace = await self._peer.probe(dst, deadline)
@@ -153,7 +161,7 @@ class LocalClient:
                 if not task.cancelled():
                     task.result()
             except CacdError as error:
-                self._write(protocol.error_frame(call, error))
+                self._write_error(call, error)
 
         self._size += limits.LOCAL_TASK_OVERHEAD
         self._tasks[call] = asyncio.create_task(work)
@@ -164,8 +172,11 @@ class LocalClient:
             self._tasks[call].cancel()
         if call in self._batches:
             self._peer.outbox.cancel(self._batches[call])
-        self._leases.recall(call)
+        self._leases.release(call)
         self._streams.cancel(call)
+
+    def _write_error(self, call: int, error: CacdError) -> None:
+        self._write(protocol.error_frame(call, error, self._features))
 
     def _write(self, frame: tuple[Any, ...]) -> None:
         if not self._stream.write_soon(pack(frame)):

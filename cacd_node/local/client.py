@@ -27,7 +27,7 @@ class Client(Messenger):
         self._state_dir = state_dir
         self._is_entered = False
         self._redialling: asyncio.Task[None] | None = None
-        self._trouble: CacdError | None = None  # of the latest attempt
+        self._error: CacdError | None = None  # of the latest attempt
         self._waiting = 0
 
     @property
@@ -36,7 +36,7 @@ class Client(Messenger):
         return self._backend.name if self._backend else ""
 
     async def status(self) -> dict[str, Any]:
-        """It tells how things are now, so it hardly waits for a daemon to come back."""
+        """A status is about the present, so this hardly waits for a daemon to come back."""
         return await (await self._connected(uptime() + limits.LOCAL_TICK)).status()
 
     async def _start(self) -> None:
@@ -57,25 +57,25 @@ class Client(Messenger):
         if is_lost and (self._redialling is None or self._redialling.done()):
             self._redialling = asyncio.create_task(self._redial())
         if self._redialling and (is_lost or self._waiting):
-            patience = min(deadline - uptime(), limits.RESTART_TIMEOUT)
+            timeout = min(deadline - uptime(), limits.RESTART_TIMEOUT)
             self._waiting += 1
             try:
-                await asyncio.wait([self._redialling], timeout=patience)
+                await asyncio.wait([self._redialling], timeout=timeout)
             finally:
                 self._waiting -= 1
         if self._backend is None or not self._is_entered:
             raise NodeClosed("the client is closed: use connect() with `async with`")
-        if not self._backend.is_open and self._trouble:
-            raise copy_of(self._trouble)
+        if not self._backend.is_open and self._error:
+            raise copy_of(self._error)
         self._backend.check_open()
         return self._backend
 
     async def _redial(self) -> None:
-        self._trouble = None
+        self._error = None
         while self._waiting:
             try:
                 self._backend = await Connection.open(self._state_dir)
                 return
             except CacdError as error:
-                self._trouble = error
+                self._error = error
             await asyncio.sleep(limits.LOCAL_REDIAL)

@@ -1,4 +1,4 @@
-"""Passes the words of a program's streams between its connection and the peer."""
+"""Passes the frames of a program's streams between its connection and the peer."""
 
 import asyncio
 from collections.abc import Callable
@@ -23,9 +23,15 @@ class Streaming(Protocol):
 class ClientStreams:
     """A stream that the program opens has its call's number; the others have negative ones."""
 
-    def __init__(self, peer: Streaming, write: Callable[[tuple[Any, ...]], None]) -> None:
+    def __init__(
+        self,
+        peer: Streaming,
+        write: Callable[[tuple[Any, ...]], None],
+        write_error: Callable[[int, CacdError], None],
+    ) -> None:
         self._peer = peer
         self._write = write
+        self._write_error = write_error
         self._streams: dict[int, SendFrame] = {}
         self._listeners: dict[int, asyncio.Future[CacdError]] = {}
         self._numbers = count(-1, -1)
@@ -53,14 +59,14 @@ class ClientStreams:
         for call in (*self._streams, *self._listeners):
             self.cancel(call)
 
-    def heard(self, number: int, kind: str, value: Any) -> None:
+    def received(self, number: int, kind: str, value: Any) -> None:
         if kind == CLOSE:
             del self._streams[number]
         self._write((protocol.STREAM, number, kind, value))
 
     def failed(self, number: int, error: CacdError) -> None:
         del self._streams[number]
-        self._write(protocol.error_frame(number, error))
+        self._write_error(number, error)
 
     def _offered(self, call: int, src: str, send_frame: SendFrame) -> StreamEnd:
         number = next(self._numbers)
@@ -70,11 +76,11 @@ class ClientStreams:
 
 
 class _ClientEnd(NamedTuple):
-    panel: ClientStreams
+    streams: ClientStreams
     number: int
 
     def receive(self, kind: str, value: Any) -> None:
-        self.panel.heard(self.number, kind, value)
+        self.streams.received(self.number, kind, value)
 
     def fail(self, error: CacdError) -> None:
-        self.panel.failed(self.number, error)
+        self.streams.failed(self.number, error)

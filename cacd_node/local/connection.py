@@ -3,21 +3,23 @@
 import asyncio
 import socket
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import lru_cache, partial
-from itertools import count
+from itertools import count, repeat
 from math import inf
 from pathlib import Path
 from typing import Any, Self
 
 from cacd_node import limits
-from cacd_node.api.backend import Arrival, OnStream, SendFrame, StreamEnd
+from cacd_node.api.backend import OnStream, SendFrame, StreamEnd
 from cacd_node.api.outbox import Batch, Outbox
 from cacd_node.clock import uptime
 from cacd_node.errors import CacdError, DaemonUnavailable, NodeClosed, ProtocolError, copy_of
 from cacd_node.local import protocol
 from cacd_node.local.prefetch import Prefetch
 from cacd_node.results import Receipt, Trace
-from cacd_node.wire.envelopes import CLOSE, RESET, is_stream_frame
+from cacd_node.wire.envelopes import CLOSE, RESET, Arrival, is_stream_frame
+from cacd_node.wire.features import ALL_FEATURES
 from cacd_node.wire.framing import HEARTBEAT, LENGTH, pack, unpack
 from cacd_node.wire.names import is_name
 from cacd_node.wire.stream import FrameStream, describe
@@ -30,7 +32,7 @@ class Connection:
     def __init__(self, state_dir: Path, link: socket.socket) -> None:
         self.name = ""
         self.outbox = Outbox(self._transmit, self._withdraw)
-        self._prefetch = Prefetch(self._borrow, self._confirm, self._cancel)
+        self._prefetch = Prefetch(self._fetch, self._confirm, self._cancel)
         self.take_now, self.take = self._prefetch.take_now, self._prefetch.take
         self._loop = asyncio.get_running_loop()
         self._state_dir = state_dir
@@ -42,7 +44,7 @@ class Connection:
         self._answers: dict[int, asyncio.Future[Any]] = {}
         self._listeners: dict[int, tuple[OnStream, asyncio.Future[CacdError]]] = {}
         self._ends: dict[int, StreamEnd] = {}
-        self._patient_calls = 0  # those of recv, which may wait for ever
+        self._waiting_reads = 0  # those of recv, which may wait for ever
         self._silent_ticks = 0
         self._ticker: asyncio.TimerHandle | None = None
 
@@ -53,7 +55,7 @@ class Connection:
         link.setblocking(False)
         try:
             with protocol.socket_path(state_dir) as path:
-                link.connect(path)  # a local socket connects at once or never
+                link.connect(path)  # A local socket connects at once or never.
         except OSError as error:
             link.close()
             absent = isinstance(error, FileNotFoundError | ConnectionRefusedError)
@@ -66,21 +68,14 @@ class Connection:
                 sock=link,
             )
             await _result_of(greeting)
-            self.outbox.bundles = await self._takes_many()
+            with suppress(ProtocolError):  # A daemon of 0.1.0 does not know this call.
+                await self._call(next(self._numbers), protocol.FEATURES, ALL_FEATURES)
         except BaseException:
             await self.close()
             raise
         finally:
             del self._answers[_GREETING]
         return self
-
-    async def _takes_many(self) -> bool:
-        """After an upgrade, the daemon may still run the release that had only single messages."""
-        try:
-            await self._call(next(self._numbers), protocol.OPERATIONS)
-        except ProtocolError:
-            return False
-        return True
 
     async def close(self) -> None:
         if stream := self._stream:
@@ -99,7 +94,7 @@ class Connection:
     # --- Calls
 
     async def status(self) -> dict[str, Any]:
-        self._prefetch.give_all_back()  # so that they count as unread
+        self._prefetch.release_all()  # They must count as unread.
         status = await self._call(next(self._numbers), protocol.STATUS)
         if not isinstance(status, dict):
             raise self._misunderstood()
@@ -112,30 +107,38 @@ class Connection:
                     return Trace(path, rtt, codeword)
         raise self._misunderstood()
 
-    async def _borrow(self, topic: str, most: int) -> tuple[int, list[Arrival]]:
+    async def _fetch(self, topic: str, most: int) -> tuple[int, list[Arrival]]:
         call = next(self._numbers)
-        self._patient_calls += 1
+        self._waiting_reads += 1
         try:
-            if self.outbox.bundles:
-                answer = await self._call(call, protocol.RECV_MANY, topic, most)
-            else:
-                answer = [[each] for each in await self._call(call, protocol.RECV, topic)]
+            answer = await self._call(call, protocol.RECV_MANY, topic, most)
         finally:
-            self._patient_calls -= 1
-        self.check_open()  # or the daemon has taken them back
+            self._waiting_reads -= 1
+        self.check_open()  # A daemon takes its messages back when the connection ends.
         match answer:
-            case [[*sources], [*messages], *_] if len(sources) == len(messages):
+            case [[*sources], [*messages], *more] if len(sources) == len(messages):
                 if set(map(type, sources)) == {str} and set(map(type, messages)) == {bytes}:
-                    return call, list(zip(sources, messages, strict=True))
+                    deadlines = self._deadlines(more[0], len(sources)) if more else repeat(None)
+                    return call, list(zip(sources, messages, deadlines, strict=False))
         raise self._misunderstood()
 
+    def _deadlines(self, timeouts: Any, count: int) -> Iterable[float | None]:
+        if type(timeouts) is not list or len(timeouts) != count:
+            raise self._misunderstood()
+        now = uptime()
+        return [now + each if type(each) is float else None for each in timeouts]
+
+    def count_skipped(self) -> None:
+        """Only a daemon that has sent a deadline is ever told this."""
+        self._write((protocol.SKIPPED, 0))
+
     def _confirm(self, call: int) -> bool:
-        """Straight to the kernel: if the program now exits, nobody may get the message again."""
-        assert self._stream, "loans end with the connection"
+        """This goes straight to the kernel, so that an exit cannot repeat the message."""
+        assert self._stream, "leases end with the connection"
         if self._stream.is_paused:
             return False
         try:
-            return bool(self._link.send(_taken(call)))  # so few bytes go whole or not at all
+            return bool(self._link.send(_taken(call)))  # So few bytes go whole or not at all.
         except OSError:
             return False
 
@@ -172,7 +175,7 @@ class Connection:
         number = next(self._numbers)
         self._ends[number] = end
         self._write((protocol.OPEN, number, dst, topic))
-        return partial(self._say, number)
+        return partial(self._send_frame, number)
 
     async def listen(
         self, topic: str, allow: frozenset[str] | None, on_stream: OnStream
@@ -192,16 +195,16 @@ class Connection:
             raise
         return ended
 
-    def _say(self, number: int, kind: str, value: Any) -> None:
+    def _send_frame(self, number: int, kind: str, value: Any) -> None:
         if kind == RESET:
             self._ends.pop(number, None)
         self._write((protocol.STREAM, number, kind, value))
 
     def _offered(self, call: int, number: int, src: str) -> None:
         if call in self._listeners:
-            self._ends[number] = self._listeners[call][0](src, partial(self._say, number))
+            self._ends[number] = self._listeners[call][0](src, partial(self._send_frame, number))
         else:
-            self._say(number, RESET, "nothing listens any more")
+            self._send_frame(number, RESET, "nothing listens any more")
 
     # --- From the daemon
 
@@ -228,9 +231,9 @@ class Connection:
         match self._batches.get(call), answer:
             case None, _:
                 self._answer(call, answer)
-            case Batch(asks=False), [int(hops), float(rtt), *_]:
+            case Batch(is_request=False), [int(hops), float(rtt), *_]:
                 self.outbox.settle([self._batches.pop(call)], Receipt(hops, rtt))
-            case Batch(asks=True), [bytes(reply), *_]:
+            case Batch(is_request=True), [bytes(reply), *_]:
                 self.outbox.settle([self._batches.pop(call)], reply)
             case _:
                 raise ProtocolError(_OTHER_VERSION)
@@ -265,7 +268,7 @@ class Connection:
     def _tick(self) -> None:
         """The daemon keeps the timeouts, so a frozen one must be noticed here."""
         assert self._stream
-        if self._batches or self._ends or len(self._answers) > self._patient_calls:
+        if self._batches or self._ends or len(self._answers) > self._waiting_reads:
             self._silent_ticks += 1
             self._stream.write_soon(HEARTBEAT)
         if self._silent_ticks > limits.LOCAL_DEAD_TICKS:
@@ -282,9 +285,9 @@ class Connection:
         self._stream, self._why_closed = None, error
         if self._ticker:
             self._ticker.cancel()
-        self._prefetch.give_all_back()
+        self._prefetch.release_all()
         self._batches.clear()
-        self.outbox.fail_all(type(error)(f"{error}; the message arrives once or never"))
+        self.outbox.fail_all(copy_of(error, f"{error}; the message arrives once or never"))
         for call in self._answers:
             self._answer(call, error)
         while self._ends:
@@ -302,11 +305,11 @@ def _taken(call: int) -> bytes:
 
 def _as_call(call: int, batch: Batch) -> tuple[Any, ...]:
     dst, timeout, payloads = batch.dst, _time_left(batch.deadline), batch.payloads
-    if answer := batch.answers:
-        return protocol.REPLY, call, dst, answer.request, timeout, payloads[0], answer.failure
+    if header := batch.reply_header:
+        return protocol.REPLY, call, dst, header.request, timeout, payloads[0], header.failure
     if len(payloads) > 1:
         return protocol.SEND_MANY, call, dst, batch.topic, timeout, payloads
-    operation = protocol.REQUEST if batch.asks else protocol.SEND
+    operation = protocol.REQUEST if batch.is_request else protocol.SEND
     return operation, call, dst, batch.topic, timeout, payloads[0]
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from cacd_node import errors
 from cacd_node.errors import CacdError, RemoteError
+from cacd_node.wire.features import Feature
 
 VERSION = 1
 SOCKET_FILE = "node.sock"
@@ -15,10 +16,11 @@ _LONGEST_PATH = 100  # the kernel allows 104 to 108 bytes
 # From the client: [operation, call, ...]
 SEND, SEND_MANY, REQUEST, REPLY = "send", "send_many", "request", "reply"
 SENDING = frozenset({SEND, SEND_MANY, REQUEST, REPLY})
-RECV, RECV_MANY, TAKEN = "recv", "recv_many", "taken"
+RECV, RECV_MANY, TAKEN, SKIPPED = "recv", "recv_many", "taken", "skipped"
 OPEN, LISTEN = "open", "listen"
-TRACE, STATUS, CANCEL, OPERATIONS = "trace", "status", "cancel", "operations"
-CALLS = sorted({*SENDING, RECV, RECV_MANY, OPEN, LISTEN, TRACE, STATUS, OPERATIONS})
+TRACE, STATUS, CANCEL = "trace", "status", "cancel"
+OPERATIONS, FEATURES = "operations", "features"
+CALLS = sorted({*SENDING, RECV, RECV_MANY, OPEN, LISTEN, TRACE, STATUS, OPERATIONS, FEATURES})
 # From the daemon
 HELLO, OK, ERROR, INCOMING = "hello", "ok", "error", "incoming"
 # From either
@@ -39,15 +41,22 @@ def socket_path(state_dir: Path) -> Iterator[str]:
         os.close(folder)
 
 
-def error_frame(call: int, error: CacdError) -> tuple[object, ...]:
-    details = [error.kind] if isinstance(error, RemoteError) else []
-    return ERROR, call, type(error).__name__, str(error), *details
+def error_frame(call: int, error: CacdError, features: int) -> tuple[object, ...]:
+    failure = error.kind if isinstance(error, RemoteError) else None
+    frame = (ERROR, call, type(error).__name__, str(error))
+    if features & Feature.CODES:
+        return *frame, failure, error.code
+    return frame if failure is None else (*frame, failure)
 
 
 def error_named(kind: str, message: str, details: list[object]) -> CacdError:
     """A later daemon may know errors that this client does not."""
-    if kind == RemoteError.__name__ and details:
-        return RemoteError(message, str(details[0]))
+    failure, code, *_ = *details, None, None
+    if kind == RemoteError.__name__ and failure is not None:
+        return RemoteError(message, str(failure))
     found = getattr(errors, kind, None)
-    known = isinstance(found, type) and issubclass(found, CacdError)
-    return found(message) if found and known else CacdError(message)
+    error = (found if isinstance(found, type) and issubclass(found, CacdError) else CacdError)(
+        message
+    )
+    error.code = code if isinstance(code, str) else error.code
+    return error

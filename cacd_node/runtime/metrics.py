@@ -21,6 +21,7 @@ _COUNTERS = {
     "messages_sent": "Messages that their destination acknowledged.",
     "messages_failed": "Messages that ended in an error after they had left the outbox.",
     "messages_received": "Messages put in the inbox.",
+    "requests_skipped": "Requests that serve skipped, because their callers had given up.",
     "packets_relayed": "Packets forwarded for other peers.",
     "reroutes": "Packets that took a detour, because their first choice was down or visited.",
     "retransmissions": "Chunks sent again.",

@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any
 
 from cacd_node import limits
-from cacd_node.clock import uptime
 from cacd_node.core.effects import Close, Dial
 from cacd_node.core.peer import Peer
 from cacd_node.process.acceptor import accept_forever
@@ -20,14 +19,18 @@ _LISTENER = 0  # no connection has this number
 
 
 class Network:
-    """Reports each event to the core, then calls `after_event`."""
-
     def __init__(
-        self, peer: Peer, listener: socket.socket, after_event: Callable[[], None]
+        self,
+        peer: Peer,
+        listener: socket.socket,
+        report: Callable[..., None],
+        on_failure: Callable[[BaseException], None],
     ) -> None:
+        """`report(method, *arguments)` tells the core what has happened, and when."""
         self._peer = peer
         self._listener = listener
-        self._after_event = after_event
+        self._report = report
+        self._on_failure = on_failure
         self._streams: dict[int, FrameStream] = {}  # those that the core still knows
         self._unclosed: set[FrameStream] = set()
         self._unflushed: set[FrameStream] = set()
@@ -66,18 +69,25 @@ class Network:
         elif task := self._tasks.get(close.connection):
             task.cancel()
 
-    async def stop(self) -> None:
+    def close_all(self) -> None:
         self._stopped = True
         for task in self._tasks.values():
             task.cancel()
-        await asyncio.gather(*self._tasks.values(), return_exceptions=True)
         while self._streams:
             self._streams.popitem()[1].close()
+
+    async def wait_closed(self) -> None:
+        await asyncio.gather(*self._tasks.values(), return_exceptions=True)
         await asyncio.gather(*(stream.closed for stream in self._unclosed))
 
     def _spawn(self, number: int, work: Coroutine[Any, Any, None]) -> None:
+        def done(task: asyncio.Task[None]) -> None:
+            del self._tasks[number]
+            if not task.cancelled() and (error := task.exception()):
+                self._on_failure(error)
+
         self._tasks[number] = asyncio.create_task(work)
-        self._tasks[number].add_done_callback(lambda _: self._tasks.pop(number))
+        self._tasks[number].add_done_callback(done)
 
     async def _listen(self) -> None:
         await accept_forever(
@@ -97,29 +107,22 @@ class Network:
                 server_hostname="",
             )
         except (OSError, UnicodeError) as error:
-            self._peer.closed(dial.connection, describe(error), uptime())
-            self._after_event()
+            self._report(self._peer.closed, dial.connection, describe(error))
 
     def _opened(self, number: int, stream: FrameStream) -> None:
-        def received(frames: list[bytes]) -> None:
-            self._peer.received(number, frames, uptime())
-            if any(frames) or self._peer.has_work:  # a heartbeat is most of an idle peer's work
-                self._after_event()
-
         def closed(reason: str) -> None:
             self._unclosed.discard(stream)
             if stream.misbehaved:
                 self._peer.counters["protocol_errors"] += 1
             if self._streams.pop(number, None):
-                self._peer.closed(number, reason, uptime())
-                self._after_event()
+                self._report(self._peer.closed, number, reason)
 
-        stream.on_frames, stream.on_close = received, closed
+        stream.on_frames = partial(self._report, self._peer.received, number)
+        stream.on_close = closed
         self._unclosed.add(stream)
         task = self._tasks.get(number)
         if self._stopped or (task and task.cancelling()):
             stream.abort()
             return
         self._streams[number] = stream
-        self._peer.connected(number, stream.certificate, uptime())
-        self._after_event()
+        self._report(self._peer.connected, number, stream.certificate)

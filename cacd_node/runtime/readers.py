@@ -1,25 +1,30 @@
 """The tasks that wait for a message. Those of one topic take turns."""
 
 import asyncio
+from collections.abc import Callable
+from typing import Any, cast
 
-from cacd_node.core.transport.inbox import Arrival, Inbox
+from cacd_node.core.transport.inbox import Inbox
 from cacd_node.errors import CacdError, copy_of
+from cacd_node.wire.envelopes import Arrival
 
 
 class Readers:
-    def __init__(self, inbox: Inbox) -> None:
+    def __init__(self, inbox: Inbox, call: Callable[..., Any]) -> None:
+        """`call(method, *arguments)` is the shell's way into the core."""
         self._inbox = inbox
+        self._call = call
         self._waiting: dict[str, dict[asyncio.Future[None], None]] = {}
         self._why_closed: CacdError | None = None
 
     async def take(self, topic: str) -> Arrival:
         """A message leaves the inbox only as this returns, so cancelling loses none."""
         try:
-            while (arrival := self._inbox.take(topic)) is None:
+            while (arrival := self._call(self._inbox.take, topic)) is None:
                 if self._why_closed:
                     raise copy_of(self._why_closed)
                 await self._turn(topic)
-            return arrival
+            return cast(Arrival, arrival)
         finally:
             if topic in self._waiting and self._inbox.holds(topic):
                 self.wake(topic)
@@ -42,8 +47,10 @@ class Readers:
         waiters = self._waiting.setdefault(topic, {})
         waiters[waiter] = None
         try:
+            self._call(self._inbox.start_waiting, topic)
             await waiter
         finally:
             del waiters[waiter]
             if not waiters:
                 del self._waiting[topic]
+                self._inbox.stop_waiting(topic)

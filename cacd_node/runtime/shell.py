@@ -1,13 +1,16 @@
-"""Runs the core under asyncio: one timer, and each effect carried out."""
+"""Runs the core under asyncio: one timer, and each effect carried out.
+
+After an unexpected exception the core's state cannot be trusted, so the peer stops at once.
+"""
 
 import asyncio
 import socket
 from collections.abc import Callable, Iterable, Sequence
 from math import inf
 from random import SystemRandom
-from typing import Any
+from typing import Any, TypeVar
 
-from cacd_node.api.backend import OnStream, SendFrame, StreamEnd
+from cacd_node.api.backend import OnStream
 from cacd_node.api.outbox import Batch, Outbox
 from cacd_node.clock import uptime
 from cacd_node.core import effects
@@ -15,19 +18,18 @@ from cacd_node.core.context import log
 from cacd_node.core.control.membership import JoinRequest
 from cacd_node.core.peer import Peer
 from cacd_node.core.transport.chunks import Outgoing
-from cacd_node.core.transport.inbox import Arrival
-from cacd_node.errors import CacdError, NodeClosed, ProtocolError, StateError, copy_of
+from cacd_node.errors import CacdError, Code, NodeClosed, StateError, copy_of, failure_of
 from cacd_node.process.listening import bound_address
-from cacd_node.results import Receipt, Trace
+from cacd_node.results import Trace
 from cacd_node.runtime.network import Network
 from cacd_node.runtime.readers import Readers
-from cacd_node.runtime.requests import Requests
 from cacd_node.runtime.storage import SavedPlace, Storage
-from cacd_node.runtime.switchboard import Switchboard
+from cacd_node.runtime.streams import StreamEnds
 from cacd_node.trust.identity import Identity
-from cacd_node.wire.envelopes import STREAMS, wrap_reply
-from cacd_node.wire.names import Address
+from cacd_node.wire.envelopes import Arrival, wrap_reply
+from cacd_node.wire.names import Address, printable
 
+_Result = TypeVar("_Result")
 _TIMER_SLACK = 0.001  # uvloop rounds to milliseconds, and a timer that is early would spin
 
 
@@ -42,16 +44,18 @@ class Shell:
         self.http: Address | None = None
         self._address = bound_address(listener)
         self._storage = storage
-        self._network = Network(self._peer, listener, self._poll)
+        self._network = Network(self._peer, listener, self._report, self._crash)
         self.outbox = Outbox(self._transmit, self._withdraw)
-        self._requests = Requests(self.outbox, self._peer.counters)
-        self._switchboard = Switchboard(self.outbox)
-        self._readers = Readers(self._peer.inbox)
+        self._streams = StreamEnds(self._peer.streams, self._call)
+        self.dial = self._streams.dial
+        self._readers = Readers(self._peer.inbox, self._call)
+        self.take = self._readers.take
+        self._is_certified = bool(join.identity.certificate)
         self._probes: set[asyncio.Future[Trace | CacdError]] = set()
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = inf
         self._poll_is_due = False
-        if join.identity.certificate:
+        if self._is_certified:
             self._network.use(join.identity)
         self._poll_soon()
 
@@ -60,15 +64,16 @@ class Shell:
         return self._peer.name
 
     def waiting_for(self) -> str | None:
-        return "nothing: it has stopped" if self.stopped.done() else self._peer.waiting_for
+        return f"nothing: {self._closed_error()}" if self.stopped.done() else self._peer.waiting_for
 
     def status(self) -> dict[str, Any]:
-        status = self._peer.status()
+        status, cause = self._peer.status(), self.waiting_for()
+        status |= {"ready": cause is None, "waiting_for": cause}
         status["tables"]["tasks"] = len(asyncio.all_tasks(self._loop))
-        status["tables"] |= {"requests": len(self._requests), "streams": len(self._switchboard)}
         queues = {
             "inbox": self._peer.inbox.size,
             "outbox": self.outbox.size,
+            "streams": self._peer.streams.queued_bytes,
             "links": self._network.queued_bytes,
         }
         http = str(self.http) if self.http else None
@@ -78,34 +83,32 @@ class Shell:
         if self.stopped.done():
             raise self._closed_error()
 
+    # --- For the programs
+
     def take_now(self, topic: str) -> Arrival | None:
-        arrival = self._peer.inbox.take(topic)
+        try:  # This is `_call` written out, because it runs for every message.
+            arrival = self._peer.inbox.take(topic)
+        except Exception as error:
+            self._crash(error)
+            raise self._closed_error() from None
         if not self._poll_is_due and self._peer.has_work:
             self._poll_soon()
         return arrival
 
     def take_some(self, topic: str, most: int, most_bytes: int) -> list[Arrival]:
-        self._poll_soon()
-        return self._peer.inbox.take_some(topic, most, most_bytes)
-
-    async def take(self, topic: str) -> Arrival:
-        arrival = await self._readers.take(topic)
-        if self._peer.has_work:
-            self._poll_soon()
-        return arrival
+        return self._call(self._peer.inbox.take_some, topic, most, most_bytes)
 
     def put_back(self, topic: str, arrivals: Sequence[Arrival]) -> None:
-        self._peer.inbox.put_back(topic, arrivals)
-        self._poll_soon()
+        self._call(self._peer.inbox.put_back, topic, arrivals)
 
-    def dial(self, dst: str, topic: str, end: StreamEnd) -> SendFrame:
-        return self._switchboard.dial(dst, topic, end)
+    def count_skipped(self) -> None:
+        self._peer.counters["requests_skipped"] += 1
 
     def listen_now(
         self, topic: str, allow: frozenset[str] | None, on_stream: OnStream
     ) -> asyncio.Future[CacdError]:
         self.check_open()
-        return self._switchboard.listen(topic, allow, on_stream)
+        return self._streams.listen(topic, allow, on_stream)
 
     async def listen(
         self, topic: str, allow: frozenset[str] | None, on_stream: OnStream
@@ -115,14 +118,14 @@ class Shell:
     async def probe(self, dst: str, deadline: float) -> Trace:
         self.check_open()
         settled = self._loop.create_future()
+        number = self._call(self._peer.probe, settled, dst, deadline, uptime())
         self._probes.add(settled)
-        number = self._peer.probe(settled, dst, deadline, uptime())
         self._poll()
         try:
             outcome: Trace | CacdError = await settled
         finally:
             self._probes.discard(settled)
-            self._peer.withdraw_probe(number)
+            self._call(self._peer.withdraw_probe, number)
         if isinstance(outcome, CacdError):
             raise copy_of(outcome)
         return outcome
@@ -131,52 +134,80 @@ class Shell:
         """Hand the segment over, if the coordinator is there to take it."""
         try:
             if not self.stopped.done():
-                self._switchboard.close(NodeClosed("the peer has stopped"))
                 self.outbox.hand_over()
-                self._peer.leave(uptime())
-                self._poll()
+                self._report(self._peer.leave)
+                self._streams.close(NodeClosed("the peer has stopped"))
                 await asyncio.shield(self.stopped)
         finally:
             self._halt(None)
-            await self._network.stop()
+            await self._network.wait_closed()
             if self._storage:
                 await self._storage.finish()
         if unread := len(self._peer.inbox):
             log.warning("stopped with %d acknowledged messages unread", unread)
 
     def _transmit(self, batches: Iterable[Batch]) -> None:
+        self._report(self._send, batches)
+
+    def _send(self, batches: Iterable[Batch], now: float) -> None:
         for batch in batches:
-            messages = batch.payloads
-            if batch.asks:
-                messages = [self._requests.begin(batch)]
-            elif batch.answers:
-                messages = [wrap_reply(batch.answers, messages[0])]
-            batch.handle = Outgoing(batch, messages, batch.deadline)
-            self._peer.send(batch.dst, batch.topic, batch.handle)
-        self._poll()
+            dst, topic, messages, deadline = batch.dst, batch.topic, batch.payloads, batch.deadline
+            if batch.is_request:
+                batch.handle = self._peer.requests.start(batch, dst, topic, messages[0], deadline)
+                continue
+            if batch.reply_header:
+                messages = [wrap_reply(batch.reply_header, messages[0])]
+            batch.handle = Outgoing(batch, messages, deadline)
+            self._peer.send(dst, topic, batch.handle)
 
     def _withdraw(self, batch: Batch) -> None:
-        self._requests.forget(batch)
-        if batch.handle:
-            self._peer.withdraw(batch.dst, batch.topic, batch.handle)
+        self._call(self._peer.withdraw, batch.dst, batch.topic, batch.handle)
+
+    # --- The ways into the core
+
+    def _call(self, method: Callable[..., _Result], *arguments: Any) -> _Result:
+        """Makes a program's call, whose effects are carried out when the loop's turn ends."""
+        try:
+            result = method(*arguments)
+        except CacdError:
+            raise
+        except Exception as error:
+            self._crash(error)
+            raise self._closed_error() from None
+        if not self._poll_is_due and (self._peer.has_work or self._peer.wake_at < self._timer_at):
             self._poll_soon()
+        return result
+
+    def _report(self, method: Callable[..., None], *arguments: Any) -> None:
+        """Tells the core what has happened and when, and carries out the effects at once."""
+        if self.stopped.done():
+            return
+        try:
+            method(*arguments, uptime())
+        except Exception as error:
+            self._crash(error)
+        # A heartbeat leaves no work, and heartbeats are most of what an idle peer gets.
+        if self._peer.has_work or self._peer.wake_at < self._timer_at:
+            self._poll()
 
     def _poll_soon(self) -> None:
-        if not self._poll_is_due:
-            self._poll_is_due = True
-            self._loop.call_soon(self._poll)
+        self._poll_is_due = True
+        self._loop.call_soon(self._poll)
 
     def _poll(self) -> None:
         self._poll_is_due = False
         if self.stopped.done():
             return
         now = uptime()
-        for effect in self._peer.poll(now):
-            if type(effect) is effects.Write:
-                self._network.write(*effect)
-            else:
-                self._carry_out(effect)
-        self._network.flush()
+        try:
+            for effect in self._peer.poll(now):
+                if type(effect) is effects.Write:
+                    self._network.write(*effect)
+                elif not self.stopped.done():
+                    self._carry_out(effect)
+            self._network.flush()
+        except Exception as error:
+            self._crash(error)
         if (wake_at := self._peer.wake_at) < self._timer_at and not self.stopped.done():
             if self._timer:
                 self._timer.cancel()
@@ -187,14 +218,25 @@ class Shell:
         self._timer, self._timer_at = None, inf
         self._poll()
 
+    # --- Effects
+
     def _carry_out(self, effect: effects.Effect) -> None:
         match effect:
             case effects.Settled():
                 self._settle(effect)
             case effects.Readable(topic):
                 self._readers.wake(topic)
-            case effects.Delivered():
-                self._deliver(effect)
+            case effects.Arrived(request):
+                self.outbox.release_bytes(request)
+            case effects.StreamReceived() | effects.StreamAccepted() | effects.StreamFailed():
+                self._streams.carry_out(effect)
+            case effects.Stopped(error):
+                self._halt(error)
+            case _:
+                self._carry_out_io(effect)
+
+    def _carry_out_io(self, effect: effects.Effect) -> None:
+        match effect:
             case effects.Dial():
                 self._network.dial(effect)
             case effects.Close():
@@ -207,43 +249,36 @@ class Shell:
                 self._storage.save_place(SavedPlace(signed, self._address.port) if signed else None)
             case effects.Ready():
                 self.ready.set_result(None)
-            case effects.Stopped(error):
-                self._halt(error)
 
     def _settle(self, settled: effects.Settled) -> None:
         tickets, outcome = settled
-        if isinstance(outcome, Trace) or not isinstance(tickets[0], Batch):
-            if not tickets[0].done():
-                tickets[0].set_result(outcome)
-            return
-        for batch in tickets:
-            batch.handle = None
-            if batch.asks and isinstance(outcome, Receipt):
-                self._requests.arrived(batch)
-            elif batch.asks:
-                self._requests.forget(batch)
-        if isinstance(outcome, Receipt):
-            tickets = [batch for batch in tickets if not batch.asks]
-        self.outbox.settle(tickets, outcome)
-
-    def _deliver(self, delivered: effects.Delivered) -> None:
-        topic, src, messages = delivered
-        handle = self._switchboard.received if topic == STREAMS else self._requests.replied
-        for message in messages:
-            try:
-                handle(src, message)
-            except ProtocolError:
-                self._peer.counters["dropped_malformed"] += 1
+        if isinstance(tickets[0], Batch) and not isinstance(outcome, Trace):
+            self.outbox.settle(tickets, outcome)
+        elif not tickets[0].done():
+            tickets[0].set_result(outcome)
 
     def _adopt(self, identity: Identity) -> None:
+        """A first name or pin must be on the disk before the peer acts on it."""
         try:
-            if self._storage:
+            if self._storage and self._is_certified:
+                self._storage.save_renewed(identity)
+            elif self._storage:
                 self._storage.save_identity(identity)
         except StateError as error:
             self._halt(error)
+            return
         if identity.certificate:
+            self._is_certified = True
             self._network.use(identity)
             self.on_named()
+
+    # --- Endings
+
+    def _crash(self, error: BaseException) -> None:
+        if not self.stopped.done():
+            log.critical("stopping after an internal error", exc_info=error)
+            text = printable(": ".join(failure_of(error)))
+            self._halt(CacdError(f"an internal error ({text})", code=Code.INTERNAL_ERROR))
 
     def _halt(self, error: CacdError | None) -> None:
         if self.stopped.done():
@@ -251,15 +286,16 @@ class Shell:
         self.stopped.set_result(error)
         if self._timer:
             self._timer.cancel()
+        self._network.close_all()  # The neighbours then route around this peer at once.
         closed = self._closed_error()
-        self._switchboard.close(closed)
-        self._requests.close()
-        self.outbox.fail_all(NodeClosed(f"{closed}; the message arrives once or never"))
+        self._streams.close(closed)
+        self.outbox.fail_all(copy_of(closed, f"{closed}; the message arrives once or never"))
         self._readers.close(closed)
         for probe in self._probes:
             if not probe.done():
                 probe.set_result(closed)
 
     def _closed_error(self) -> NodeClosed:
-        error = self.stopped.result()
-        return NodeClosed(f"the peer has stopped: {error}" if error else "the peer has stopped")
+        if error := self.stopped.result():
+            return NodeClosed(f"the peer has stopped: {error}", code=error.code)
+        return NodeClosed("the peer has stopped")

@@ -9,6 +9,7 @@ from contextlib import (
     closing,
     suppress,
 )
+from importlib.metadata import PackageNotFoundError, version
 
 from cacd_node.core.context import log
 from cacd_node.core.control.membership import JoinRequest
@@ -51,11 +52,12 @@ async def running_peer(settings: NodeSettings) -> AsyncIterator[Shell]:
             port=port,
             saved_assignment=place.assignment if place else None,
             saved_revocations=storage.load_revocations(identity) if storage else None,
+            release=_release(),
         )
         shell = Shell(join, listener, storage)
         server = LocalServer(shell, settings.state_dir) if settings.state_dir else None
         if server:
-            stack.push_async_callback(server.stop)  # last, so that programs learn how calls ended
+            stack.push_async_callback(server.stop)  # It stops last, to tell how the calls ended.
         stack.push_async_callback(shell.stop)
         if server:
             shell.on_named = server.greet_all
@@ -65,8 +67,14 @@ async def running_peer(settings: NodeSettings) -> AsyncIterator[Shell]:
         yield shell
 
 
+def _release() -> str:
+    with suppress(PackageNotFoundError):  # A program may bundle the source without its metadata.
+        return version("cacd")
+    return ""
+
+
 def _monitoring(shell: Shell, listener: socket.socket) -> AbstractAsyncContextManager[None]:
-    from cacd_node.process.monitoring import monitored, serving  # costly, and seldom needed
+    from cacd_node.process.monitoring import monitored, serving  # This import is costly.
     from cacd_node.runtime.metrics import peer_metrics
 
     shell.http = bound_address(listener)

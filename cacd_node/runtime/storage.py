@@ -1,4 +1,7 @@
-"""What a peer keeps in its state folder. Each file is JSON, with the number of its format."""
+"""What a peer keeps in its state folder. Each file is JSON, with the number of its format.
+
+Keys that a later release has added are kept. One that is not safe to ignore raises the format.
+"""
 
 import asyncio
 import json
@@ -18,6 +21,7 @@ ASSIGNMENT_FILE = "assignment.json"
 REVOCATIONS_FILE = "revocations.json"
 FORMAT = 1
 
+_BINARY_KEYS = ("seed", "certificate", "authority")
 _DAMAGE = (KeyError, TypeError, ValueError, RecursionError, ProtocolError)
 
 
@@ -34,6 +38,7 @@ class Storage:
     def __init__(self, folder: StateFolder) -> None:
         self._folder = folder
         self._unsaved: dict[str, dict[str, Any] | None] = {}  # by file: only the latest matters
+        self._loaded: dict[str, dict[str, Any]] = {}  # by file, for its unknown keys
         self._saving: asyncio.Task[None] | None = None
 
     def load_identity(self) -> Identity:
@@ -56,13 +61,11 @@ class Storage:
         return identity
 
     def save_identity(self, identity: Identity) -> None:
-        self._write(
-            IDENTITY_FILE,
-            name=identity.name,
-            seed=_text(identity.seed),
-            certificate=_text(identity.certificate),
-            authority=_text(identity.authority),
-        )
+        self._write(IDENTITY_FILE, _identity_fields(identity))
+
+    def save_renewed(self, identity: Identity) -> None:
+        """The key and the name are on the disk already, so this need not be waited for."""
+        self._save_soon(IDENTITY_FILE, _identity_fields(identity))
 
     def load_place(self, identity: Identity) -> SavedPlace | None:
         """The coordinator has the original, so damage here costs only the start without it."""
@@ -106,7 +109,7 @@ class Storage:
             await self._saving
 
     def _save_soon(self, name: str, fields: dict[str, Any] | None) -> None:
-        """In a thread, because a slow disk must not silence the heartbeats."""
+        """A thread writes the file, because a slow disk must not silence the heartbeats."""
         self._unsaved[name] = fields
         if self._saving is None or self._saving.done():
             self._saving = asyncio.create_task(self._save_latest())
@@ -118,7 +121,7 @@ class Storage:
                 if fields is None:
                     await asyncio.to_thread(self._folder.remove, name)
                 else:
-                    await asyncio.to_thread(self._write, name, **fields)
+                    await asyncio.to_thread(self._write, name, fields)
             except StateError as error:
                 log.warning("%s; a restart will need the coordinator", error)
 
@@ -132,22 +135,24 @@ class Storage:
                 f"{self._folder.path / name} has format {fields['format']}, from a later release "
                 f"of cacd; this one reads up to {FORMAT}"
             )
+        self._loaded[name] = fields
         return fields
 
-    def _write(self, name: str, /, **fields: Any) -> None:
-        self._folder.write(
-            name, json.dumps({"format": FORMAT, **fields}, indent=1).encode() + b"\n"
-        )
+    def _write(self, name: str, fields: dict[str, Any]) -> None:
+        whole = {**self._loaded.get(name, {}), "format": FORMAT, **fields}
+        self._folder.write(name, json.dumps(whole, indent=1).encode() + b"\n")
 
 
 def _text(raw: bytes) -> str:
     return b64encode(raw).decode()
 
 
+def _identity_fields(identity: Identity) -> dict[str, Any]:
+    return {"name": identity.name} | {key: _text(getattr(identity, key)) for key in _BINARY_KEYS}
+
+
 def _identity(fields: Any) -> Identity:
-    seed, certificate, authority = (
-        b64decode(fields[key], validate=True) for key in ("seed", "certificate", "authority")
-    )
+    seed, certificate, authority = (b64decode(fields[key], validate=True) for key in _BINARY_KEYS)
     identity = Identity(seed, fields["name"], certificate, authority)
     key = identity.public_key
     if authority:

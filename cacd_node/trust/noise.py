@@ -101,13 +101,15 @@ class _SymmetricState:
 class Initiator:
     """`entropy` is 32 random bytes, for the ephemeral key."""
 
-    def __init__(self, prologue: bytes, s: X25519PrivateKey, rs: bytes, entropy: bytes) -> None:
+    def __init__(
+        self, prologue: bytes, s: X25519PrivateKey, rs: bytes, entropy: bytes, payload: bytes
+    ) -> None:
         self._s, self._e = s, X25519PrivateKey.from_private_bytes(entropy)
         self._state = state = _SymmetricState(prologue, public_bytes(s), rs)
         state.mix_hash(public_bytes(self._e))
         state.mix_dh(self._e, rs)
         state.mix_dh(s, rs)
-        self.message = public_bytes(self._e) + state.encrypt_and_hash(b"")
+        self.message = public_bytes(self._e) + state.encrypt_and_hash(payload)
 
     def finish(self, response: bytes) -> tuple[bytes, Ciphers]:
         """The responder's payload, and the session. A forgery spoils nothing for the real one."""
@@ -120,22 +122,26 @@ class Initiator:
         return payload, Ciphers(Sealer(forward), Opener(backward))
 
 
-def respond(
-    prologue: bytes, s: X25519PrivateKey, rs: bytes, entropy: bytes, message: bytes, payload: bytes
-) -> tuple[bytes, Ciphers]:
-    """The response to an initiator's `message`, and the session."""
-    state, re = _SymmetricState(prologue, rs, public_bytes(s)), message[:KEY_BYTES]
-    state.mix_hash(re)
-    state.mix_dh(s, re)
-    state.mix_dh(s, rs)
-    state.decrypt_and_hash(message[KEY_BYTES:])
-    e = X25519PrivateKey.from_private_bytes(entropy)
-    state.mix_hash(public_bytes(e))
-    state.mix_dh(e, re)
-    state.mix_dh(e, rs)
-    response = public_bytes(e) + state.encrypt_and_hash(payload)
-    forward, backward = state.split()
-    return response, Ciphers(Sealer(backward), Opener(forward))
+class Responder:
+    """Reads an initiator's `message`. Its `payload` is authentic, but may be a replay."""
+
+    def __init__(self, prologue: bytes, s: X25519PrivateKey, rs: bytes, message: bytes) -> None:
+        self._rs, self._re = rs, message[:KEY_BYTES]
+        self._state = state = _SymmetricState(prologue, rs, public_bytes(s))
+        state.mix_hash(self._re)
+        state.mix_dh(s, self._re)
+        state.mix_dh(s, rs)
+        self.payload = state.decrypt_and_hash(message[KEY_BYTES:])
+
+    def respond(self, entropy: bytes, payload: bytes) -> tuple[bytes, Ciphers]:
+        """The response, and the session."""
+        state, e = self._state, X25519PrivateKey.from_private_bytes(entropy)
+        state.mix_hash(public_bytes(e))
+        state.mix_dh(e, self._re)
+        state.mix_dh(e, self._rs)
+        response = public_bytes(e) + state.encrypt_and_hash(payload)
+        forward, backward = state.split()
+        return response, Ciphers(Sealer(backward), Opener(forward))
 
 
 def public_bytes(key: X25519PrivateKey) -> bytes:

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field, TypeAdapter
 
 from cacd_node import limits
+from cacd_node.errors import CODE_PATTERN
 from cacd_node.wire.model import PROTOCOL_VERSION, Host, Key, Name, Number, Port, Reason, WireModel
 
 DEFAULT_PORT = 7400
@@ -18,6 +19,7 @@ class Greeting(WireModel):
     version: int = PROTOCOL_VERSION
     authority: bytes  # its certificate, as DER
     nonce: bytes
+    features: Number = 0
 
 
 class Welcome(WireModel):
@@ -42,6 +44,7 @@ class Refusal(WireModel):
     type: Literal["refusal"] = "refusal"
     reason: Reason
     final: bool  # false: try again later
+    code: Annotated[str, Field(pattern=f"^{CODE_PATTERN}$")] = ""
 
 
 class Assign(WireModel):
@@ -111,6 +114,8 @@ class Join(WireModel):
     ephemeral: bool
     host: Host | None  # None: the address that the coordinator sees
     port: Port
+    release: Annotated[str, Field(pattern=r"^[0-9A-Za-z.+!-]{0,64}$")] = "0.1.0"  # which names none
+    features: Number = 0
 
 
 class Pulse(WireModel):
@@ -162,6 +167,7 @@ class Hello(WireModel):
     incarnation: Number
     revocations: Number  # the serial of its list
     serial: Number  # from the lower name: of two connections, the higher serial is the link
+    features: Number = 0
 
 
 class DialBack(WireModel):

@@ -1,13 +1,16 @@
 """Requests, replies and streams, as messages on channels. See docs/wire.md.
 
-A request travels on its topic, in order with plain messages. Replies and streams have channels of
-their own, whose topics no program can name, and they never wait in an inbox.
+A request travels on its topic, in order with plain messages. Replies, cancellations and streams
+have channels of their own, whose topics no program can name, and they never wait in an inbox.
 """
 
+import re
+from collections.abc import Callable
 from typing import Any, Final, NamedTuple
 
 from cacd_node import limits
-from cacd_node.errors import ProtocolError
+from cacd_node.errors import CODE_PATTERN, ProtocolError
+from cacd_node.wire.features import Feature
 from cacd_node.wire.framing import pack, unpack
 
 REQUEST_MARK: Final = b"\xc1"  # msgpack never uses this byte, so no plain payload starts with it
@@ -15,9 +18,10 @@ REQUEST_MARK: Final = b"\xc1"  # msgpack never uses this byte, so no plain paylo
 REPLIES: Final = "\0replies"
 LARGE_REPLIES: Final = "\0large replies"  # so that they hold up no small one
 STREAMS: Final = "\0streams"
-INTERNAL_TOPICS: Final = frozenset({REPLIES, LARGE_REPLIES, STREAMS})
+CANCELS: Final = "\0cancels"
+TOPIC_FEATURES: Final[dict[str, int]] = {CANCELS: Feature.DEADLINES}  # that a receiver must have
 
-# What the ends of a stream send_frame to each other, and the type of the value that goes with it.
+# The kinds of a stream's frames, and the type of the value that goes with each.
 OPEN: Final = "open"
 ACCEPT: Final = "accept"
 DATA: Final = "data"
@@ -29,7 +33,10 @@ PING: Final = "ping"
 _STREAM_VALUES: dict[str, type] = {OPEN: str, DATA: bytes, CREDIT: int, RESET: str}
 _STREAM_VALUES |= dict.fromkeys((ACCEPT, END, CLOSE, PING), type(None))
 
-_ITEMS = 4
+_ITEMS = 5
+
+# A message in an inbox: its source, its bytes as they travelled, and a request's deadline.
+Arrival = tuple[str, bytes, float | None]
 
 
 class ReplyHeader(NamedTuple):
@@ -37,6 +44,14 @@ class ReplyHeader(NamedTuple):
 
     request: int
     failure: str | None = None  # the name of an exception; the payload is then its text
+
+
+class StreamFrame(NamedTuple):
+    stream: int
+    serial: int
+    kind: str
+    value: Any
+    code: str = ""  # why a stream is refused
 
 
 def wrap_request(number: int, payload: bytes) -> bytes:
@@ -54,8 +69,8 @@ def reply_topic(payload: bytes) -> str:
     return LARGE_REPLIES if len(payload) > limits.CHUNK_BYTES else REPLIES
 
 
-def wrap_reply(answer: ReplyHeader, payload: bytes) -> bytes:
-    return pack((answer.request, answer.failure, payload))
+def wrap_reply(header: ReplyHeader, payload: bytes) -> bytes:
+    return pack((header.request, header.failure, payload))
 
 
 def unwrap_reply(message: bytes) -> tuple[ReplyHeader, bytes]:
@@ -69,12 +84,30 @@ def is_stream_frame(kind: object, value: object) -> bool:
     return type(kind) is str and _STREAM_VALUES.get(kind) is type(value)
 
 
-def wrap_stream_frame(stream: int, serial: int, kind: str, value: Any) -> bytes:
-    return pack((stream, serial, kind, value))
+def wrap_stream_frame(stream: int, serial: int, kind: str, value: Any, code: str = "") -> bytes:
+    return pack((stream, serial, kind, value, code) if code else (stream, serial, kind, value))
 
 
-def unwrap_stream_frame(message: bytes) -> tuple[int, int, str, Any]:
+def unwrap_stream_frame(message: bytes) -> StreamFrame:
     match unpack(message, _ITEMS):
         case [int(stream), int(serial), kind, value] if is_stream_frame(kind, value):
-            return stream, serial, kind, value
-    raise ProtocolError("a malformed part of a stream")
+            return StreamFrame(stream, serial, kind, value)
+        case [int(stream), int(serial), "reset", str(reason), str(code)]:
+            if re.fullmatch(CODE_PATTERN, code):
+                return StreamFrame(stream, serial, RESET, reason, code)
+    raise ProtocolError("a malformed frame of a stream")
+
+
+def unwrap_cancel(message: bytes) -> int:
+    match unpack(message, _ITEMS):
+        case int(request):
+            return request
+    raise ProtocolError("a malformed cancellation")
+
+
+INTERNAL_TOPICS: Final[dict[str, Callable[[bytes], Any]]] = {
+    REPLIES: unwrap_reply,
+    LARGE_REPLIES: unwrap_reply,
+    STREAMS: unwrap_stream_frame,
+    CANCELS: unwrap_cancel,
+}

@@ -23,7 +23,7 @@ def pack(value: object) -> bytes:
     global _packer
     packed: bytes = _packer.pack(value)
     if len(packed) > limits.MAX_PACKET:
-        _packer = msgpack.Packer()  # or its buffer would stay this large
+        _packer = msgpack.Packer()  # The old one would keep its large buffer.
     return packed
 
 

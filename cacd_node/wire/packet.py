@@ -9,7 +9,7 @@ from functools import cache
 from typing import Any, Final, NamedTuple, TypeVar, get_origin, get_type_hints
 
 from cacd_node import limits
-from cacd_node.errors import ProtocolError
+from cacd_node.errors import Cause, Code, ProtocolError
 from cacd_node.overlay.ring import BITS, RING
 from cacd_node.wire.framing import unpack
 
@@ -30,18 +30,21 @@ ANSWER: Final = 20
 BOUNCE: Final = 21
 RESPOND: Final = 22  # with a Handshake
 CLAIM: Final = 23
+REJECT: Final = 24
 
 SESSION_NUMBER_BYTES: Final = 8
 
-# Why a packet bounced.
-NO_ROUTE: Final = "no route"
-TTL_EXPIRED: Final = "TTL expired"
-MOVED: Final = "the address is out of date"
-OWNER_DOWN: Final = "the owner of the point is down"
-NO_SESSION: Final = "it has forgotten the session"
-STRANGER: Final = "it does not find this peer in the directory"
-UNREACHABLE = (NO_ROUTE, TTL_EXPIRED)
-BOUNCE_REASONS = (*UNREACHABLE, MOVED, OWNER_DOWN, NO_SESSION, STRANGER)
+# Release 0.1.0 has no codes. It sends and expects exactly these texts in their place.
+BOUNCE_TEXTS: Final[dict[str, str]] = {
+    Code.NO_ROUTE: "no route",
+    Code.TTL_EXPIRED: "TTL expired",
+    Code.OLD_ADDRESS: "the address is out of date",
+    Code.OWNER_DOWN: "the owner of the point is down",
+    Code.NO_SESSION: "it has forgotten the session",
+    Code.STRANGER: "it does not find this peer in the directory",
+}
+_BOUNCE_CODES: Final = {text: code for code, text in BOUNCE_TEXTS.items()}
+UNREACHABLE: Final = (Code.NO_ROUTE, Code.TTL_EXPIRED)
 
 
 class Packet(NamedTuple):
@@ -89,6 +92,8 @@ class Data(NamedTuple):
     total: int  # zero for whole messages; else the size of the one that this is a piece of
     offset: int
     parts: list[bytes]
+    # These are stamps, one for each request among the parts, or -1 for one with no deadline.
+    deadlines: list[int] = []  # noqa: RUF012
 
 
 class Ack(NamedTuple):
@@ -105,6 +110,14 @@ class Reset(NamedTuple):
     channel: int
     topic: str
     memory: float  # for this many seconds past, the receiver took nothing on a channel it forgot
+
+
+class Reject(NamedTuple):
+    """The receiver does not understand this chunk, and will take no message of it."""
+
+    channel: int
+    topic: str
+    seq: int
 
 
 class Probe(NamedTuple):
@@ -147,8 +160,22 @@ class Answer(NamedTuple):
 class Bounce(NamedTuple):
     kind: int
     dst: str
-    reason: str
+    reason: str  # a code, or its text if the bounce has crossed a link of 0.1.0
     about: bytes  # the body of a lookup, or the number of a session that is forgotten
+
+    @property
+    def code(self) -> str:
+        return _BOUNCE_CODES.get(self.reason, self.reason)
+
+    def without_code(self) -> "Bounce":
+        return self._replace(reason=BOUNCE_TEXTS.get(self.reason, self.reason))
+
+
+def bounce_cause(code: str) -> Cause:
+    """A bounce is not authenticated, so no text of an unknown one is shown."""
+    if code in BOUNCE_TEXTS:
+        return Cause(code, BOUNCE_TEXTS[code])
+    return Cause(Code.BOUNCED, "a relay of a later release turned it back")
 
 
 _Fields = TypeVar("_Fields", bound=tuple[Any, ...])
@@ -161,7 +188,11 @@ def _field_types(shape: type) -> list[type]:
 
 def _shaped(shape: type[_Fields], fields: object) -> _Fields:
     if type(fields) is not list or list(map(type, fields)) != _field_types(shape):
-        raise ProtocolError(f"a malformed {shape.__name__}")
+        # A sender that lacks a feature leaves out the items at the end that belong to it.
+        defaults = [*vars(shape)["_field_defaults"].values()]
+        fields = fields + defaults if type(fields) is list else []
+        if list(map(type, fields)) != _field_types(shape):
+            raise ProtocolError(f"a malformed {shape.__name__}")
     return tuple.__new__(shape, fields)
 
 

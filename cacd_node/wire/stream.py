@@ -12,6 +12,7 @@ from cacd_node import limits
 from cacd_node.errors import ProtocolError
 from cacd_node.wire.framing import LENGTH, FrameReader
 
+_CERTIFICATE_TIME_CODES = (9, 10)  # OpenSSL's "not yet valid" and "has expired"
 _NOT_TLS = ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE")
 
 
@@ -137,7 +138,7 @@ class FrameStream(asyncio.BufferedProtocol):
             self._cut.cancel()
         if not self.closed.done():
             self.closed.set_result(None)
-        # Or a cycle would keep the TLS buffers until a full collection, which is rare.
+        # These references form a cycle, which would keep the TLS buffers until a full collection.
         on_close, self.on_close, self.on_frames = self.on_close, _ignore, _ignore
         del self._transport
         on_close(self._reason or (describe(exc) if exc else "closed by the other side"))
@@ -157,8 +158,7 @@ def _ignore(_: object) -> None:
 def describe(error: BaseException) -> str:
     """Why a connection failed, in words for an operator."""
     if isinstance(error, ssl.SSLCertVerificationError):
-        reason = error.verify_message
-        about_time = "expired" in reason or "not yet valid" in reason
+        reason, about_time = error.verify_message, error.verify_code in _CERTIFICATE_TIME_CODES
         return f"TLS: {reason}" + ("; check the clock of both hosts" if about_time else "")
     if isinstance(error, ssl.SSLError) and error.reason in _NOT_TLS:
         return "it does not speak TLS; is that the right port?"

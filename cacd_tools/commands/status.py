@@ -30,6 +30,7 @@ def status(state_dir: Path | None, as_json: bool) -> None:
 def _print(report: dict[str, Any]) -> None:
     print_fields(
         {"id": report["id"], "ready": "yes" if report["ready"] else "no"}
+        | {"release": report.get("release", "0.1.0")}  # That release names none.
         | {key: report[key] for key in ("epoch", "codeword", "coordinator", "listen", "unread")}
     )
     for warning in report["warnings"]:

@@ -6,9 +6,8 @@ import sys
 
 import pytest
 
-from cacd_node import RemoteError, StreamReset, connect, connect_blocking, limits
+from cacd_node import RemoteError, StreamReset, connect_blocking, limits
 from cacd_node.limits import MIB
-from cacd_node.local import calls, protocol
 from tests.applications.helpers import echo, running
 
 
@@ -121,20 +120,6 @@ async def test_a_full_outbox_starves_no_stream(node, monkeypatch):
         writer.write(bytes(MIB))
         writer.write_eof()
         assert len(await reader.read()) == MIB
-
-
-async def test_a_daemon_that_knows_only_single_messages_still_serves(node, tmp_path, monkeypatch):
-    call = calls.LocalClient._call
-
-    def older(self, operation, *rest):
-        known = operation in (protocol.SEND, protocol.RECV, protocol.TRACE, protocol.STATUS)
-        call(self, operation if known else "unknown", *rest)
-
-    monkeypatch.setattr(calls.LocalClient, "_call", older)
-    async with connect(tmp_path / "bob") as client:
-        for number in range(5):
-            await client.post("bob", number)
-        assert [(await client.recv()).payload for _ in range(5)] == list(range(5))
 
 
 async def test_a_blocking_handler_may_read_long_lines_and_may_exit(node, tmp_path, caplog):

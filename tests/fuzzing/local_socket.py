@@ -1,18 +1,22 @@
 """Targets at the two ends of the local socket, over a transport in memory."""
 
 import asyncio
+from math import inf
 from pathlib import Path
+from random import Random
 from types import SimpleNamespace
 
 from cacd_node import limits
 from cacd_node.api.outbox import Outbox
+from cacd_node.core.context import Context
+from cacd_node.core.transport.streams import Streams
 from cacd_node.errors import CacdError
 from cacd_node.local.client import Client
 from cacd_node.local.connection import Connection
 from cacd_node.local.server import LocalServer
 from cacd_node.results import Receipt, Trace
-from cacd_node.runtime.switchboard import Switchboard
-from cacd_node.wire.envelopes import STREAMS, wrap_request
+from cacd_node.runtime.streams import StreamEnds
+from cacd_node.wire.envelopes import unwrap_stream_frame, wrap_request
 from cacd_node.wire.framing import LENGTH, pack
 from cacd_node.wire.stream import FrameStream
 from tests.fuzzing.scripts import script, steps
@@ -53,24 +57,45 @@ class ObligingPeer:
 
     def __init__(self):
         self.outbox = Outbox(self._transmit, lambda batch: None)
-        self._switchboard = Switchboard(self.outbox)
-        self.dial, self.listen_now = self._switchboard.dial, self._switchboard.listen
+        self._context = Context(self.name, 0, Random(0))
+        self._streams = Streams(self._context, self)
+        self._ends = StreamEnds(self._streams, self._call)
+        self.dial, self.listen_now = self._ends.dial, self._ends.listen
+
+    def _call(self, method, *arguments):
+        asyncio.get_running_loop().call_soon(self._carry_out)
+        return method(*arguments)
+
+    def _carry_out(self):
+        while self._context.effects:
+            self._ends.carry_out(self._context.effects.pop(0))
+
+    def send(self, dst, _, message):
+        if dst == self.name:
+            self.notify(dst, _, *message.payloads)
+            call_soon = asyncio.get_running_loop().call_soon
+            call_soon(self._call, self._streams.settled, dst, message, Receipt(1, 0.1))
+
+    def notify(self, dst, _, frame):
+        received = (self._streams.received, dst, unwrap_stream_frame(frame), -1)
+        asyncio.get_running_loop().call_soon(self._call, *received)
+
+    def count_skipped(self):
+        pass
 
     def _transmit(self, batches):
         for batch in batches:
-            if (batch.dst, batch.topic) == (self.name, STREAMS):
-                self._switchboard.received(self.name, *batch.payloads)
             if batch.dst in ("bob", self.name):
-                self.outbox.settle([batch], b"\x01" if batch.asks else Receipt(1, 0.1))
+                self.outbox.settle([batch], b"\x01" if batch.is_request else Receipt(1, 0.1))
 
     def check_open(self):
         pass
 
     async def take(self, topic):
-        return await asyncio.Future() if topic else ("bob", b"\x01")
+        return await asyncio.Future() if topic else ("bob", b"\x01", None)
 
     def take_some(self, topic, most, most_bytes):
-        return [("bob", wrap_request(7, b"\x02"))]
+        return [("bob", wrap_request(7, b"\x02"), inf)]
 
     def put_back(self, topic, arrival):
         pass
@@ -141,6 +166,7 @@ def call_seeds():
         script(["send", 1, "carol", "t", None, b"\x01"], ["cancel", 1]),
         script(["recv", 1, ""], ["taken", 1], ["recv", 2, "quiet"], ["recv", 3, ""]),
         script(["trace", 1, "cw:01", 5]),
+        script(["features", 1, 7], ["recv_many", 2, "", 9], ["skipped", 0], ["trace", 3, "?", 1]),
         script(["send_many", 1, "bob", "", 1, [b"\x01", b"\x02"]], ["recv_many", 2, "", 9]),
         script(["request", 1, "bob", "", 1, b"\x01"], ["reply", 2, "bob", 7, 1, b"\x01", None]),
         script(
@@ -157,7 +183,7 @@ def call_seeds():
 def answer_seeds():
     answers = [
         ["ok", 1, {"id": "alice"}],
-        ["ok", 2, [["bob"], [pack({"a": 1})]]],
+        ["ok", 2, [["bob"], [pack({"a": 1})], [0.5]]],
         ["ok", 3, [["alice", "bob"], 0.1, "01"]],
         ["stream", 4, "accept", None],
         ["stream", 4, "data", b"!"],

@@ -10,12 +10,13 @@ from cacd_node.core import effects
 from cacd_node.core.control.membership import JoinRequest
 from cacd_node.core.peer import Peer
 from cacd_node.core.transport.chunks import Outgoing
-from cacd_node.errors import CacdError
+from cacd_node.errors import CacdError, Code
 from cacd_node.results import Receipt
 from cacd_node.trust.identity import Identity
 from cacd_node.wire import control
 from cacd_node.wire import packet as wire
 from cacd_node.wire.documents import Assignment, Record, Revocations
+from cacd_node.wire.envelopes import CANCELS, INTERNAL_TOPICS, REPLIES
 from cacd_node.wire.framing import pack
 from cacd_node.wire.names import Address
 from tests.fuzzing.cast import cast
@@ -52,7 +53,7 @@ class Subject:
         self.core.connected(self.link, folder.identity.certificate, self.now)
 
     def send(self, dst, topic, size):
-        self.core.send(dst, topic, Outgoing(None, [bytes(size)], self.now + 5))
+        self.core.send(dst, topic, Outgoing("ticket", [bytes(size)], self.now + 5))
 
     def receive(self, connection, frame):
         if connection in self.open and not self.stopped:
@@ -70,7 +71,7 @@ class Subject:
                         self.open.add(number)
                     case effects.Close(number, _):
                         self.open.discard(number)
-                    case effects.Settled(_, outcome):
+                    case effects.Settled(_, outcome) | effects.StreamFailed(_, outcome):
                         self._check(outcome)
                     case effects.Readable(topic):
                         assert topic.isprintable()
@@ -82,7 +83,7 @@ class Subject:
     def _check(self, outcome):
         self.outcomes.append(outcome)
         assert str(outcome).isprintable()
-        if not isinstance(outcome, CacdError):
+        if not isinstance(outcome, CacdError | bytes):
             assert 0 <= outcome.rtt <= self.now
         if isinstance(outcome, Receipt):
             assert 0 <= outcome.hops <= limits.MAX_TTL
@@ -109,10 +110,13 @@ class Pair:
         self._exchange()
         self.subject.send(roles.neighbour.name, "", 8)
         self.other.send(roles.subject.name, "", 8)
+        for topic in INTERNAL_TOPICS:  # These open the channels, and are then rejected.
+            self.other.send(roles.subject.name, topic, 8)
         self._exchange()
         self.sealed.clear()
         self.subject.send(roles.neighbour.name, "", 8)
         self.subject.send(roles.neighbour.name, "new", 8)
+        self.subject.core.streams.listen("", None)
         codeword = roles.assignments[roles.neighbour.name].segment.codeword
         for dst in (roles.neighbour.name, roles.distant.name, f"cw:{codeword}"):
             self.subject.core.probe(None, dst, 5, 0)
@@ -127,10 +131,10 @@ class Pair:
     def _watch(self, sessions):
         send, reply = sessions.send, sessions.reply
 
-        def sending(session, kind, locator, body):
-            self.sealed.append([kind, body])
-            self.send_sealed = lambda kind, body: send(session, kind, locator, body)
-            send(session, kind, locator, body)
+        def sending(session, header, body):
+            self.sealed.append([header[0], body])
+            self.send_sealed = lambda kind, body: send(session, (kind, *header[1:]), body)
+            send(session, header, body)
 
         def replying(origin, kind, body):
             self.sealed.append([kind, body])
@@ -210,6 +214,10 @@ def _honest_answers():
     pair.other.send(name, "", 8)
     pair.other.send(name, "new", 8)
     pair.other.core.probe(None, name, 5, 0)
+    pair.other.core.requests.start("ticket", name, "", b"\x01", 5)
+    pair.other.core.streams.open(name, "")
+    for topic, message in ((CANCELS, pack(1)), (REPLIES, pack([1, None, b"\x01"]))):
+        pair.other.core.send(name, topic, Outgoing("ticket", [message], 5))
     return pair.other.poll(), pair.sealed
 
 
@@ -245,8 +253,8 @@ def neighbour_seeds():
         script(packet(wire.INITIATE, wire.Handshake(bytes(range(48)))), answer),
         script(answer, reply(wire.RESPOND, wire.Handshake(bytes(range(56))))),
         script(packet(wire.DATA, [], to=distant), reply(wire.ACK, [], route=[near])),
-        script(reply(wire.BOUNCE, wire.Bounce(wire.LOOKUP, "", wire.OWNER_DOWN, pack(lookup)))),
-        script(reply(wire.BOUNCE, wire.Bounce(wire.DATA, near, wire.NO_SESSION, bytes(8)))),
+        script(reply(wire.BOUNCE, wire.Bounce(wire.LOOKUP, "", Code.OWNER_DOWN, pack(lookup)))),
+        script(reply(wire.BOUNCE, wire.Bounce(wire.DATA, near, Code.NO_SESSION, bytes(8)))),
         script(pass_on, packet(wire.DATA, [], distant, mine.layout + 1, [True, 5, 4, 1])),
         script(pass_on, {"type": "dial_back"}, {"type": "dialled_back", "trouble": "refused"}),
         script(_revoke(), {"type": "refusal", "reason": "no", "final": False}),
@@ -268,6 +276,7 @@ def session_seeds():
         *map(script, sealed),
         script([wire.DATA, second], [wire.DATA, first]),
         script([wire.RESET, wire.Reset(ack.channel, "", 1.0)], [wire.ACK, ack]),
+        script([wire.REJECT, wire.Reject(ack.channel, "", ack.expected - 1)]),
         script(*sealed),
     ]
 

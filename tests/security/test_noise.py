@@ -24,12 +24,16 @@ def theirs(own, other, *, initiator):
 
 
 def initiator(own=ALICE, other=BOB, prologue=PROLOGUE):
-    return noise.Initiator(prologue, own.session_private_key, other.session_key, b"e" * 32)
+    return noise.Initiator(
+        prologue, own.session_private_key, other.session_key, b"e" * 32, b"offer"
+    )
 
 
 def respond(message):
     static = BOB.session_private_key
-    return noise.respond(PROLOGUE, static, ALICE.session_key, b"f" * 32, message, b"payload")
+    responder = noise.Responder(PROLOGUE, static, ALICE.session_key, message)
+    assert responder.payload == b"offer"
+    return responder.respond(b"f" * 32, b"payload")
 
 
 def assert_they_converse(ciphers, connection):
@@ -55,7 +59,7 @@ def test_as_the_initiator():
 
 def test_as_the_responder():
     connection = theirs(ALICE, BOB, initiator=True)
-    response, ciphers = respond(bytes(connection.write_message()))
+    response, ciphers = respond(bytes(connection.write_message(b"offer")))
     assert connection.read_message(response) == b"payload"
     assert_they_converse(ciphers, connection)
 

@@ -14,7 +14,8 @@ def attempt(seed):
     except Exception as error:
         print(f"seed {seed}: {type(error).__name__}: {error}", flush=True)
         return Counter(failed=1)
-    return world.ledger.outcomes() + Counter(passed=1, seconds=round(world.clock.now))
+    outcomes = world.ledger.outcomes() + world.conversations.outcomes()
+    return outcomes + Counter(passed=1, seconds=round(world.clock.now))
 
 
 def main():
@@ -32,7 +33,8 @@ def main():
         totals = sum(pool.map(attempt, seeds), Counter())
     passed, failed, seconds = (totals.pop(key, 0) for key in ("passed", "failed", "seconds"))
     print(f"{passed} seeds passed and {failed} failed, in {seconds:,} virtual seconds")
-    print(f"{totals.total():,} messages:", ", ".join(f"{n:,} {fate}" for fate, n in totals.items()))
+    for fate, times in sorted(totals.items()):
+        print(f"{times:9,} {fate}")
     sys.exit(bool(failed))
 
 

@@ -6,7 +6,7 @@ from cacd_node.wire import packet as wire
 from cacd_node.wire.framing import pack
 
 _PACKET_KINDS = (wire.OPEN, wire.DATA, wire.PROBE, wire.INITIATE)
-_REPLY_KINDS = (wire.ACCEPT, wire.ACK, wire.RESET, wire.ECHO, wire.RESPOND)
+_REPLY_KINDS = (wire.ACCEPT, wire.ACK, wire.RESET, wire.REJECT, wire.ECHO, wire.RESPOND)
 
 
 class Mischief:
@@ -54,6 +54,6 @@ class Mischief:
     def _bounce(self, packet):
         if not isinstance(packet, wire.Reply):
             return self._replay(packet)
-        reason = self._rng.choice(wire.BOUNCE_REASONS)
+        reason = self._rng.choice([*wire.BOUNCE_TEXTS, "from_a_later_release"])
         body = pack(wire.Bounce(wire.DATA, packet.src, reason, packet.body[:8]))
         return packet._replace(kind=wire.BOUNCE, body=body)

@@ -7,6 +7,9 @@ from cacd_node.core import effects
 from cacd_node.core.control.membership import JoinRequest
 from cacd_node.core.peer import Peer
 from cacd_node.trust.identity import Identity
+from cacd_node.wire import packet as wire
+from cacd_node.wire.envelopes import CANCELS
+from cacd_node.wire.features import ALL_FEATURES
 from cacd_node.wire.names import Address
 from cacd_node.wire.packet import is_packet
 from tests.simulation.clock import Process
@@ -33,6 +36,8 @@ class PeerProcess(Process):
         self.ready = self.leaving = False
         self.reading = True
         self.mischief = self.on_arrival = None
+        self.streams = {}  # the programs' ends, by the core's id
+        self.is_old = world.rng.random() < world.old_share
         self._readable = {}
         self._unsaved = None
         port = world.rng.choice(PORTS)
@@ -46,9 +51,12 @@ class PeerProcess(Process):
             host=None,
             port=port,
             saved_assignment=folder.assignment,
+            features=0 if self.is_old else ALL_FEATURES,
         )
         self.core = Peer(join, self.now, Random(world.rng.getrandbits(64)))
         self._watch_inbox()
+        if self.is_old:
+            self._watch_for_features()
         world.network.listeners[Address(self.host, port)] = self
         self.poll()
 
@@ -66,6 +74,11 @@ class PeerProcess(Process):
         self.core.connected(number, other.certificate, self.now)
 
     def received(self, number, frame):
+        if self.is_old and is_packet(frame) and not self.world.betrayed:
+            packet = wire.decode(frame)
+            if packet.kind == wire.BOUNCE:
+                reason = wire.decode_body(wire.Bounce, packet.body).reason
+                demand(reason in wire.BOUNCE_TEXTS.values(), f"{self} lacks the feature of codes")
         self.core.received(number, [frame], self.now)
 
     def closed(self, number, reason):
@@ -84,8 +97,9 @@ class PeerProcess(Process):
                 self._carry_out(effect)
         if self.alive and self.reading and self._readable:
             topic, _ = self._readable.popitem()
-            while self.core.inbox.take(topic):
-                pass
+            while arrival := self.core.inbox.take(topic):
+                if arrival[2] is not None:
+                    self.world.ledger.serve(self, *arrival)
             self.poll()
         self.wake_at(self.core.wake_at)
 
@@ -106,15 +120,24 @@ class PeerProcess(Process):
                 self.later(self.world.rng.expovariate(20), self._save)
             case effects.Ready():
                 self.ready = True
+            case effects.Stopped(error):
+                demand(error is None, f"{self}: {error}")
+                self._save()
+                self.kill()
+            case _:
+                self._tell_programs(effect)
+
+    def _tell_programs(self, effect):
+        match effect:
             case effects.Readable(topic):
                 self._readable[topic] = None
             case effects.Settled(tickets, outcome):
                 for ticket in tickets:
                     self.world.ledger.settled(ticket, outcome)
-            case effects.Stopped(error):
-                demand(error is None, f"{self}: {error}")
-                self._save()
-                self.kill()
+            case effects.StreamAccepted():
+                self.world.conversations.accepted(self, effect)
+            case effects.StreamReceived(stream) | effects.StreamFailed(stream):
+                self.streams[stream].carry_out(effect)
 
     def _save(self):
         self.folder.assignment = self._unsaved
@@ -122,11 +145,21 @@ class PeerProcess(Process):
     def _watch_inbox(self):
         put = self.core.inbox.put
 
-        def watched(topic, src, payloads):
+        def watched(topic, src, payloads, deadlines):
             for payload in payloads:
                 self.world.ledger.arrived(self, topic, src, payload)
-            put(topic, src, payloads)
+            put(topic, src, payloads, deadlines)
             if self.on_arrival:
                 self.on_arrival()
 
         self.core.inbox.put = watched
+
+    def _watch_for_features(self):
+        deliver = self.core._receiver._deliver
+
+        def watched(channel, messages, deadlines):
+            is_plain = not deadlines and channel.topic != CANCELS
+            demand(is_plain, f"{self} lacks the feature of deadlines")
+            deliver(channel, messages, deadlines)
+
+        self.core._receiver._deliver = watched

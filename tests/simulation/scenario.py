@@ -32,6 +32,8 @@ TIGHT_LIMITS = (
     {"MAX_RECEIVING_CHANNELS": 12},
     {"REKEY_AFTER": 3.0, "REKEY_PACKETS": 40, "SESSION_SWEEP": 1.0, "RECORD_FRESHNESS": 2.0},
     {"MAX_SESSIONS": 4},
+    {"FIRST_STREAM_WINDOW": 500, "MAX_FRAMES_IN_FLIGHT": 2, "STREAM_PIECE": 200},
+    {"STREAM_PING_TICKS": 1, "STREAM_DEAD_TICKS": 5, "MAX_CANCELLED": 2},
 )
 
 
@@ -48,6 +50,7 @@ def simulate(seed, *, narrate=False):
     )
     world = World(seed, policy, narrate=narrate)
     world.forgetful = bool(tight.keys() & {"RECEIVER_IDLE", "MAX_RECEIVING_CHANNELS"})
+    world.old_share = rng.choice([0, 0, 0.3])
     world.say(f"seed {seed}: {policy}, {tight}")
     with patch.dict(vars(limits), tight), narration(world):
         form(world, rng.choice([2, 3, 4, 6, 8, 10, 12, 20]))
@@ -82,6 +85,7 @@ def storm(world):
     kinds = [kind for kind in faults.ALL if rng.random() < 0.6] or faults.ALL
     fault_rate, burst_rate = rng.choice([0.3, 1, 2]), rng.choice([3, 10])
     end = clock.now + STORM
+    world.ledger.has_bad_servers = True
     while clock.now < end:
         if rng.random() < fault_rate / (fault_rate + burst_rate):
             if undo := rng.choice(kinds)(world):
@@ -90,6 +94,7 @@ def storm(world):
         else:
             burst(world)
         clock.run(rng.expovariate(fault_rate + burst_rate))
+    world.ledger.has_bad_servers = False
     world.say("everything is healed")
 
 
@@ -100,19 +105,33 @@ def burst(world):
     if not senders:
         return
     sender, dst = (rng.choice(each[: rng.choice([2, 4, 99])]) for each in (senders, [*world.peers]))
+    if rng.random() < 0.15:
+        converse(world, sender, world.peers[dst])
+        return
     topic = rng.choice(TOPICS)
     for _ in range(rng.choice([1, 1, 3, 10])):
         size = rng.choices([8, 200, 3 * limits.CHUNK_BYTES], [20, 5, 1])[0]
-        letter = world.ledger.send(sender, dst, topic, size, rng.choice([0.2, 3, 30, inf, inf]))
-        if rng.random() < 0.05:
+        # A request with no timeout would wait for ever for a server that has died.
+        is_request = rng.random() < 0.4
+        timeout = rng.choice([0.2, 3, 30] if is_request else [0.2, 3, 30, inf, inf])
+        letter = world.ledger.send(sender, dst, topic, size, timeout, is_request=is_request)
+        if rng.random() < (0.2 if is_request else 0.05):
             sender.later(rng.expovariate(5), world.ledger.cancel, letter)
 
 
-def converge(world, patience):
-    deadline = world.clock.now + patience
+def converse(world, opener, listener):
+    rng, most = world.rng, min(limits.FIRST_STREAM_WINDOW, 4 * limits.CHUNK_BYTES)
+    sizes = rng.choices([0, 400, 2000, 2 * most], [2, 4, 4, 1], k=2)
+    conversation = world.conversations.open(opener, listener, sizes, rng.choice([0.5, 20]))
+    if rng.random() < 0.1:
+        opener.later(rng.expovariate(1), conversation.ends[0].reset)
+
+
+def converge(world, timeout):
+    deadline = world.clock.now + timeout
     while flaw := next(flaws(world), None):
         if world.clock.now > deadline:
-            raise Violation(f"after {patience:g} s without a fault, {flaw}")
+            raise Violation(f"after {timeout:g} s without a fault, {flaw}")
         world.clock.run(0.5)
     world.say("the overlay is whole")
 
@@ -138,8 +157,8 @@ def flaws(world):
             yield f"{peer} has not the links {sorted(planned)}: {status}"
         if sum(bool(end.other.process) for end in peer.ends.values()) != len(planned) + 1:
             yield f"{peer} has {len(peer.ends)} connections for {len(planned)} links"
-    for letter in world.ledger.unsettled():
-        yield f"{letter} is still under way"
+    for each in (*world.ledger.unsettled(), *world.conversations.unsettled()):
+        yield f"{each} is still under way"
 
 
 def exchange(world):
@@ -151,6 +170,8 @@ def exchange(world):
     pairs = [(src, dst) for src in peers for dst in world.rng.sample(peers, min(3, len(peers)))]
     for src, dst in pairs:
         _deliver(world, src, dst)
+    for src, dst in world.rng.sample(pairs, min(2, len(pairs))):
+        _call_and_converse(world, src, dst)
     overlay = world.coordinator.core.overlay
     world.clock.run(limits.OLD_LAYOUT_GRACE + 0.5)
     for src, dst in world.rng.sample(pairs, min(5, len(pairs))):
@@ -162,7 +183,7 @@ def exchange(world):
 
 def _deliver(world, src, dst):
     """Only a message that left sealed for the name's former key may fail, and only one."""
-    channel = src.core._sender._find(dst.name, "")
+    channel = src.core._sender._channels.get((dst.name, ""))
     is_outdated = channel and channel._key not in (b"", dst.folder.identity.session_key)
     letter = _send_and_wait(world, src, dst)
     if is_outdated and isinstance(letter.outcome, PeerLost):
@@ -171,8 +192,20 @@ def _deliver(world, src, dst):
     return letter
 
 
-def _send_and_wait(world, src, dst):
-    letter = world.ledger.send(src, dst.name, "", 8, ROUND)
+def _call_and_converse(world, src, dst):
+    _deliver(world, dst, src)
+    letter = _send_and_wait(world, src, dst, is_request=True)
+    demand(isinstance(letter.outcome, bytes), f"in the healed overlay, {letter.outcome}")
+    conversation = world.conversations.open(src, dst, (2000, 2000), 20)
+    deadline = world.clock.now + 2 * ROUND
+    while world.conversations.unsettled() and world.clock.now < deadline:
+        world.clock.run(0.05)
+    outcomes = [end.outcome for end in conversation.ends]
+    demand(outcomes == ["closed"] * 2, f"in the healed overlay, {conversation}: {outcomes}")
+
+
+def _send_and_wait(world, src, dst, *, is_request=False):
+    letter = world.ledger.send(src, dst.name, "", 8, ROUND, is_request=is_request)
     while letter.outcome is None:
         world.clock.run(0.005)
     return letter
@@ -182,5 +215,11 @@ def rest(world):
     world.clock.run(limits.RECEIVER_IDLE + 2 * limits.STALE_ASSEMBLY)
     for peer in world.live_peers():
         tables = peer.core.status()["tables"]
-        demand(not tables["sending_channels"], f"{peer} still holds {tables}")
-        demand(not tables["receiving_channels"], f"{peer} still holds {tables}")
+        transient = (
+            "sending_channels",
+            "receiving_channels",
+            "destinations",
+            "requests",
+            "streams",
+        )
+        demand(not any(map(tables.get, transient)), f"{peer} still holds {tables}")

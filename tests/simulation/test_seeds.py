@@ -7,9 +7,13 @@ from pathlib import Path
 
 import pytest
 
+from cacd_node.core.context import Context
 from cacd_node.core.link.links import Links
+from cacd_node.core.peer import Peer
 from cacd_node.core.transport.channel import Channel
 from cacd_node.core.transport.receiving import Receiver
+from cacd_node.core.transport.requests import Requests
+from cacd_node.core.transport.stream import Stream
 from cacd_node.trust.noise import Opener, Sealer
 from cacd_node.wire.packet import Reset
 from tests.simulation.ledger import Violation
@@ -20,7 +24,9 @@ QUICK = range(25)
 
 @pytest.mark.parametrize("seed", QUICK)
 def test_the_promise_holds_and_the_overlay_heals(seed):
-    assert simulate(seed).ledger.outcomes()["Receipt"]
+    world = simulate(seed)
+    assert world.ledger.outcomes().keys() >= {"message Receipt", "request answered"}
+    assert world.conversations.outcomes()["stream closed"]
 
 
 def test_a_seed_replays_byte_for_byte_whatever_the_order_of_sets():
@@ -49,7 +55,7 @@ def keep_duplicates(monkeypatch):
 def deliver_early_chunks(monkeypatch):
     def at_once(self, channel, data):
         if not data.total:
-            self._inbox.put(channel.topic, channel.src, data.parts)
+            self._deliver(channel, data.parts, data.deadlines)
 
     monkeypatch.setattr(Receiver, "_hold", at_once)
 
@@ -78,10 +84,47 @@ def never_redial(monkeypatch):
     def for_good(self, connection_id, reason):
         closed(self, connection_id, reason)
         for link in self._links.values():
-            if link.contact and link.trouble == reason:
+            if link.contact and link.error == reason:
                 link.alarm.clear()
 
     monkeypatch.setattr(Links, "closed", for_good)
+
+
+def join_a_streams_writes_backwards(monkeypatch):
+    """The frames are numbered only afterwards, so the product cannot notice this."""
+    send = Stream.send
+
+    def backwards(self, kind, value):
+        if self._queue and kind == self._queue[-1][0] == "data":
+            self._queue[-1], value = (kind, value), self._queue[-1][1]
+        send(self, kind, value)
+
+    monkeypatch.setattr(Stream, "send", backwards)
+
+
+def reverse_the_frames_of_a_chunk(monkeypatch):
+    delivered = Peer._delivered
+    monkeypatch.setattr(
+        Peer, "_delivered", lambda self, src, topic, it, f: delivered(self, src, topic, it[::-1], f)
+    )
+
+
+def give_a_reply_to_the_oldest_request(monkeypatch):
+    replied = Requests.replied
+
+    def oldest(self, src, header, payload):
+        replied(self, src, header._replace(request=min(self._pending, default=0)), payload)
+
+    monkeypatch.setattr(Requests, "replied", oldest)
+
+
+def send_deadlines_a_second_early(monkeypatch):
+    stamp_at = Context.stamp_at
+    monkeypatch.setattr(Context, "stamp_at", lambda self, when: stamp_at(self, when - 1))
+
+
+def assume_that_every_neighbour_has_every_feature(monkeypatch):
+    monkeypatch.setattr(Links, "features", lambda self, name: -1)
 
 
 @pytest.mark.parametrize(
@@ -93,6 +136,11 @@ def never_redial(monkeypatch):
         (trust_any_ciphertext, "altered|nobody sent|has not arrived"),
         (never_retransmit, "still under way|in the healed overlay"),
         (never_redial, "has not the links|is not ready"),
+        (join_a_streams_writes_backwards, "read bytes out of order"),
+        (reverse_the_frames_of_a_chunk, "failed for nothing.*a part of it is missing"),
+        (give_a_reply_to_the_oldest_request, "a reply that is not its own"),
+        (send_deadlines_a_second_early, "skipped while its caller waited"),
+        (assume_that_every_neighbour_has_every_feature, "lacks the feature"),
     ],
 )
 def test_a_planted_bug_is_caught(bug, symptom, monkeypatch):

@@ -6,7 +6,6 @@ from cacd_node import limits
 from cacd_node.errors import PeerLost, UnknownPeer
 from cacd_node.overlay.router import Model
 from cacd_node.results import Receipt
-from cacd_node.wire import control
 from cacd_node.wire import packet as wire
 from cacd_node.wire.documents import Assignment
 from cacd_node.wire.framing import pack
@@ -184,7 +183,7 @@ def test_a_former_key_stays_disowned_when_the_new_holder_is_no_neighbour_any_mor
 
 
 def test_a_neighbour_cannot_roll_a_restarted_peer_back():
-    world, (peer, neighbour, _) = overlay(3)
+    world, (peer, *_) = overlay(3)
     old = world.coordinator.core.overlay.assignment(peer.name)
     world.coordinator.do(world.coordinator.replan)
     world.clock.run(10)
@@ -192,7 +191,7 @@ def test_a_neighbour_cannot_roll_a_restarted_peer_back():
     peer.kill()
     world.restart(peer)
     core = world.peers[peer.name].core
-    core._message(neighbour.name, control.PassOn(name=peer.name, assignment=old))
+    world.peers[peer.name].do(core._membership.passed_on, old)
     assert core.status()["layout"] == world.coordinator.core.overlay.head.layout > 1
 
 
@@ -212,9 +211,9 @@ def test_a_packet_that_outgrows_the_limit_on_its_way_closes_no_link():
 def test_the_last_sequence_number_is_refused():
     world, (alice, bob) = overlay(2)
     time_to_deliver(world, alice, bob)
-    (channel,), last = alice.core._sender, 2**64 - 1
+    (channel,), last = alice.core._sender._channels.values(), 2**64 - 1
     alice.do(
-        channel._send,
+        channel._destination.send,
         channel._reach(),
         wire.DATA,
         wire.Data(channel._number, "", last, last, 0, 0, 0, [b""]),

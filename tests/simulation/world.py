@@ -12,6 +12,7 @@ from tests.simulation.coordinator import CoordinatorProcess
 from tests.simulation.ledger import Ledger
 from tests.simulation.network import Network
 from tests.simulation.peers import Folder, PeerProcess
+from tests.simulation.streams import Conversations
 
 
 class World:
@@ -23,6 +24,8 @@ class World:
         self.clock = Clock()
         self.network = Network(self.clock, self.rng)
         self.ledger = Ledger(self)
+        self.conversations = Conversations(self)
+        self.old_share = 0.0  # of the processes that have no features, like those of 0.1.0
         self.hosts = [self.COORDINATOR.host]
         self.peers = {}  # the latest process of each name
         self.disturbed = set()  # names that have joined late, stopped or been evicted

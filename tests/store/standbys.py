@@ -64,13 +64,13 @@ class Witness:
         self.in_force = defaultdict(list)  # the epochs that each peer was told of, in order
         self.staged = set()
         self._versions = defaultdict(set)
-        obey = Membership._obey
+        handle = Membership._handle
 
         def watched(membership, message):
             self._note(membership, message)
-            obey(membership, message)
+            handle(membership, message)
 
-        monkeypatch.setattr(Membership, "_obey", watched)
+        monkeypatch.setattr(Membership, "_handle", watched)
 
     def check(self):
         assert self.in_force

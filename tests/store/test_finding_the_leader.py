@@ -30,7 +30,7 @@ def test_what_the_leader_says_is_not_drowned_by_the_standbys():
     coordinators = among(A, B, C)
     coordinators.failed("cut", greeted=False)
     assert coordinators.failed("it needs approval", greeted=True) > 0
-    assert (coordinators.current, coordinators.excuse) == (B, "b:7400: it needs approval")
+    assert (coordinators.current, coordinators.reason) == (B, "b:7400: it needs approval")
 
 
 def test_a_leader_that_falls_silent_is_tried_last():
@@ -45,7 +45,7 @@ def test_a_leader_that_falls_silent_is_tried_last():
 def test_a_slow_leader_is_given_the_full_time_in_the_end(addresses, first):
     coordinators, waits = among(*addresses), []
     for _ in range(20):
-        waits.append(coordinators.patience(greeted=False))
+        waits.append(coordinators.timeout_pulses(greeted=False))
         coordinators.timed_out()
         coordinators.failed("timed out", greeted=False)
     assert (waits[0], waits[-1]) == (first, limits.DEAD_PULSES)

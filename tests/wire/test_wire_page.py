@@ -6,9 +6,11 @@ from typing import get_args, get_origin, get_type_hints
 
 import pytest
 
+from cacd_node.errors import CODE_PATTERN
 from cacd_node.overlay.paper import Walk
 from cacd_node.trust import noise
 from cacd_node.wire import control, documents, envelopes, packet
+from cacd_node.wire.features import Feature
 from cacd_node.wire.model import PROTOCOL_VERSION
 
 PAGE = (Path(__file__).parents[2] / "docs" / "wire.md").read_text()
@@ -77,13 +79,23 @@ def test_kinds_of_packet_and_their_bodies():
     assert {kind: (name, items) for kind, (name, _, items) in table("kind").items()} == in_source
 
 
-def test_the_words_of_streams():
-    words = set(constants(envelopes, str).values()) - envelopes.INTERNAL_TOPICS
-    assert table("word").keys() == words
+def test_the_frames_of_streams():
+    kinds = set(constants(envelopes, str).values()) - {*envelopes.INTERNAL_TOPICS, CODE_PATTERN}
+    assert table("frame").keys() == kinds
+
+
+def test_features():
+    rows = {(name, int(row[0])) for name, row in table("feature").items()}
+    assert rows == {(each.name.lower(), each.value) for each in Feature}
+
+
+def test_bounces():
+    rows = {code: row[0].strip("`") for code, row in table("bounce").items()}
+    assert rows == packet.BOUNCE_TEXTS
 
 
 def test_fixed_texts():
     topics = [topic.replace("\0", r"\0") for topic in envelopes.INTERNAL_TOPICS]
-    texts = [*packet.BOUNCE_REASONS, *topics, envelopes.REQUEST_MARK.hex(), noise.PROTOCOL.decode()]
+    texts = [*topics, envelopes.REQUEST_MARK.hex(), noise.PROTOCOL.decode()]
     assert [text for text in texts if f"`{text}`" not in PAGE] == []
     assert f"This is version {PROTOCOL_VERSION}:" in PAGE

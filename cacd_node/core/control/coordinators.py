@@ -27,11 +27,11 @@ class Coordinators:
         return self._addresses[0]
 
     @property
-    def excuse(self) -> str:
+    def reason(self) -> str:
         reasons = self._reasons or {self.current: "no answer yet"}
         return "; ".join(f"{address}: {reason}" for address, reason in sorted(reasons.items()))
 
-    def patience(self, *, greeted: bool) -> int:
+    def timeout_pulses(self, *, greeted: bool) -> int:
         """The pulses that may pass in silence. It grows, in case the leader is only slow."""
         if len(self._addresses) == 1:
             return limits.DEAD_PULSES

@@ -1,6 +1,6 @@
 """The control connection: joining, taking assignments, staying known, and leaving."""
 
-from collections.abc import Callable
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import islice
 from typing import TypeVar
@@ -12,8 +12,7 @@ from cacd_node.core.control.meter import Meter
 from cacd_node.core.control.revocations import RevokedKeys
 from cacd_node.core.control.views import Views
 from cacd_node.core.effects import Close, Dial, SaveAssignment, SaveIdentity, Stopped, Write
-from cacd_node.core.link.links import Links
-from cacd_node.errors import JoinRefused, ProtocolError
+from cacd_node.errors import Code, JoinRefused, ProtocolError
 from cacd_node.trust.certificates import (
     COORDINATOR_NAME,
     TrustAnchor,
@@ -26,6 +25,7 @@ from cacd_node.trust.identity import Identity
 from cacd_node.trust.tokens import Token
 from cacd_node.wire import control
 from cacd_node.wire.documents import Assignment, Document, Revocations
+from cacd_node.wire.features import ALL_FEATURES
 from cacd_node.wire.model import decode
 from cacd_node.wire.names import Address
 
@@ -48,6 +48,8 @@ class JoinRequest:
     port: int
     saved_assignment: bytes | None = None
     saved_revocations: bytes | None = None
+    release: str = ""
+    features: int = ALL_FEATURES
 
 
 @dataclass
@@ -67,29 +69,28 @@ class Membership:
         context: Context,
         request: JoinRequest,
         views: Views,
-        links: Links,
+        linked: Mapping[str, object],
         meter: Meter,
         revoked: RevokedKeys,
-        on_found: Callable[[str, bytes], None],
     ) -> None:
         self.state = "not dialled yet"  # CONNECTED, or why not
         self.epoch = 0  # the coordinator's, as last heard
+        self.features = 0  # that the coordinator has too, as last heard
         self.leaving = False
         self._context = context
         self._request = request
         self._identity = request.identity
         self._anchor = TrustAnchor(self._identity.authority) if self._identity.authority else None
         self._views = views
-        self._links = links
+        self._linked = linked  # the neighbours whose links are up
         self._meter = meter
         self._revoked = revoked
-        self._on_found = on_found
         self._connection: _ControlConnection | None = None
-        self._introduced = False
+        self._is_pinned = False
         self._coordinators = Coordinators(context, request.coordinators)
         self._redial = Alarm(context, self._dial)
         self._pulse = Alarm(context, self._tick)
-        self._resume = Alarm(context, self._resume_alone)
+        self._resume = Alarm(context, self._resume_from_saved)
         self._departure = Alarm(context, lambda: context.effects.append(Stopped(None)))
         self._redial.after(0)
         self._resume.after(limits.RESUME_DELAY)
@@ -111,7 +112,7 @@ class Membership:
         self._views.install(self._own_assignment(signed), signed)
 
     def passed_on(self, signed: bytes) -> None:
-        self._resume_alone()  # first, or an older one could take the saved one's place
+        self._resume_from_saved()  # This comes first, so that an older assignment cannot win.
         self.install(signed)
 
     def install_revocations(self, signed: bytes) -> None:
@@ -132,7 +133,7 @@ class Membership:
             or connection.reported_staged == staged.assignment.epoch
         ):
             return
-        if staged.contacts.keys() <= self._links.live.keys():
+        if staged.contacts.keys() <= self._linked.keys():
             connection.reported_staged = staged.assignment.epoch
             self.send(control.Staged(epoch=staged.assignment.epoch))
 
@@ -145,7 +146,8 @@ class Membership:
         assert self._connection
         self._connection.certificate = certificate
 
-    def received(self, frames: list[bytes]) -> None:
+    def received(self, frames: list[bytes]) -> Iterator[control.Found | control.PassOn]:
+        """Yields the messages that are for other parts."""
         connection = self._connection
         assert connection
         if connection.welcomed:
@@ -156,12 +158,14 @@ class Membership:
             match decode(control.FROM_COORDINATOR, frame):
                 case control.Greeting() as greeting if connection.anchor is None:
                     self._greeted(connection, greeting)
-                case control.Refusal(reason=reason, final=final) if connection.anchor:
-                    self._refused(f"refused: {reason}", final=final)
+                case control.Refusal(reason=reason, final=final, code=code) if connection.anchor:
+                    self._refused(f"refused: {reason}", code, final=final)
                 case control.Welcome() as welcome if connection.anchor and not connection.welcomed:
                     self._welcomed(connection, connection.anchor, welcome)
+                case control.Found() | control.PassOn() as message if connection.welcomed:
+                    yield message
                 case message if connection.welcomed:
-                    self._obey(message)
+                    self._handle(message)
                 case message:
                     raise ProtocolError(f"a {message.type} out of turn")
 
@@ -174,21 +178,21 @@ class Membership:
             self._departure.at(min(self._departure.when, self._context.now + limits.LEAVE_DRAIN))
             return
         delay = self._coordinators.failed(reason, greeted=connection.anchor is not None)
-        self.state = self._coordinators.excuse
+        self.state = self._coordinators.reason
         self._redial.after(delay)
         if delay:
-            self._resume_alone()
+            self._resume_from_saved()
 
     def _dial(self) -> None:
         self._connection = connection = _ControlConnection(
             next(self._context.ids), self._coordinators.current
         )
-        self.state = self._coordinators.excuse
+        self.state = self._coordinators.reason
         self._context.effects.append(Dial(connection.id, connection.address, True))
         self._pulse.after(limits.PULSE_INTERVAL)
 
-    def _resume_alone(self) -> None:
-        """Only if the coordinator is away: it knows better, and it notices a copied folder."""
+    def _resume_from_saved(self) -> None:
+        """A coordinator that answers is preferred: it knows better, and notices a copied folder."""
         saved = self._request.saved_assignment
         if saved and self._views.current is None and self.state != CONNECTED:
             log.info("resuming from the saved assignment")
@@ -198,11 +202,11 @@ class Membership:
         anchor = TrustAnchor(greeting.authority)
         if mismatch := self._mismatch(anchor):
             # A peer that is at work stays at work: the right coordinator may come back.
-            self._refused(mismatch, final=self._views.current is None)
+            self._refused(mismatch, Code.WRONG_AUTHORITY, final=self._views.current is None)
             return
         if not anchor.issued(connection.certificate, COORDINATOR_NAME):
             raise ProtocolError("its certificate is not a coordinator's")
-        connection.anchor = anchor
+        connection.anchor, self.features = anchor, greeting.features & self._context.features
         self._pin(anchor)
         asked, identity = self._request, self._identity
         challenge = join_challenge(anchor.fingerprint, greeting.nonce, identity.session_key)
@@ -218,6 +222,8 @@ class Membership:
             ephemeral=asked.ephemeral,
             host=asked.host,
             port=asked.port,
+            release=asked.release,
+            features=self._context.features,
         )
         self._context.effects.append(Write(connection.id, join.encode()))
 
@@ -237,9 +243,9 @@ class Membership:
 
     def _pin(self, anchor: TrustAnchor) -> None:
         """With no token to go by, the first coordinator that answers is the only one trusted."""
-        if self._identity.certificate or self._request.token or self._introduced:
+        if self._identity.certificate or self._request.token or self._is_pinned:
             return
-        self._introduced = True
+        self._is_pinned = True
         self._adopt(replace(self._identity, authority=anchor.certificate), anchor)
         log.warning(
             "with no token, trusting the coordinator with the fingerprint %s; this peer's is %s",
@@ -257,10 +263,12 @@ class Membership:
             raise ProtocolError("a certificate that is not this peer's")
         self._adopt(Identity(self._identity.seed, name, certificate, anchor.certificate), anchor)
 
-    def _refused(self, reason: str, *, final: bool) -> None:
+    def _refused(self, reason: str, code: str, *, final: bool) -> None:
         assert self._connection
         if final:
-            error = JoinRefused(f"the coordinator at {self._connection.address}: {reason}")
+            error = JoinRefused(
+                f"the coordinator at {self._connection.address}: {reason}", code=code
+            )
             self._context.effects.append(Stopped(error))
             self._context.effects.append(Close(self._connection.id, False))
             self.state, self._connection = str(error), None
@@ -275,11 +283,11 @@ class Membership:
         self._certified(welcome.name, welcome.certificate, anchor)
         connection.welcomed, self.state = True, CONNECTED
         self._coordinators.succeeded()
-        self._views.unstage()  # if that plan still stands, the coordinator sends it again
+        self._views.unstage()  # If that plan still stands, the coordinator sends it again.
         log.info("joined as %s through %s", welcome.name, connection.address)
         self._send_pulse()
 
-    def _obey(self, message: control.FromCoordinator) -> None:
+    def _handle(self, message: control.FromCoordinator) -> None:
         match message:
             case control.Assign(assignment=signed):
                 self.install(signed)
@@ -287,14 +295,10 @@ class Membership:
                 self._views.stage(self._own_assignment(signed), signed, spread)
             case control.Switch(epoch=epoch):
                 self._views.switch(epoch)
-            case control.PassOn(name=name):
-                self._links.send(name, message.encode())
             case control.Revoke(revocations=signed):
                 self.install_revocations(signed)
             case control.Renewal(certificate=certificate) if self._anchor:
                 self._certified(self._context.name, certificate, self._anchor)
-            case control.Found(name=name, record=record):
-                self._on_found(name, record)
             case control.Beat(epoch=epoch):
                 self.epoch = epoch
             case control.RollCall(number=number):
@@ -309,7 +313,7 @@ class Membership:
         assert self._connection
         self._connection.silent_pulses += 1
         greeted = self._connection.anchor is not None
-        if self._connection.silent_pulses > self._coordinators.patience(greeted=greeted):
+        if self._connection.silent_pulses > self._coordinators.timeout_pulses(greeted=greeted):
             self._coordinators.timed_out()
             self._hang_up("it has gone silent" if self._connection.welcomed else "timed out")
         else:
@@ -317,7 +321,7 @@ class Membership:
             self._send_pulse()
 
     def _send_pulse(self) -> None:
-        linked = list(islice(self._links.live, limits.MAX_PULSE_NAMES))
+        linked = list(islice(self._linked, limits.MAX_PULSE_NAMES))
         if self.send(control.Pulse(linked=linked)) and (report := self._meter.report()):
             self.send(report)
 

@@ -1,18 +1,16 @@
 """The keys that the coordinator has revoked. Its signed list also spreads from link to link."""
 
-from collections.abc import Callable
-
 from cacd_node.core.context import Context
 from cacd_node.core.effects import SaveRevocations
+from cacd_node.core.events import RevocationsChanged
 from cacd_node.wire.documents import Revocations
 
 
 class RevokedKeys:
-    def __init__(self, context: Context, on_change: Callable[[], None]) -> None:
+    def __init__(self, context: Context) -> None:
         self.serial = 0
         self.signed = b""
         self._context = context
-        self._on_change = on_change
         self._keys: frozenset[bytes] = frozenset()
 
     def __contains__(self, key: bytes) -> bool:
@@ -23,4 +21,4 @@ class RevokedKeys:
             self.serial, self.signed = revocations.serial, signed
             self._keys = frozenset(revocations.keys)
             self._context.effects.append(SaveRevocations(signed))
-            self._on_change()
+            self._context.events.append(RevocationsChanged())

@@ -1,11 +1,11 @@
 """The assignments that a peer routes by: the current one, a staged one, and those just past."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 from cacd_node import limits
 from cacd_node.core.context import Alarm, Context, log
 from cacd_node.core.effects import SaveAssignment
+from cacd_node.core.events import ViewChanged
 from cacd_node.overlay.ring import Segment
 from cacd_node.overlay.router import Router
 from cacd_node.wire.documents import Assignment, Contact
@@ -35,13 +35,12 @@ class Placement:
 
 
 class Views:
-    def __init__(self, context: Context, on_change: Callable[[], None]) -> None:
+    def __init__(self, context: Context) -> None:
         self.current: Placement | None = None
         self.staged: Placement | None = None
         self.spread = 0.0  # seconds, over which the staged links are to be dialled
         self.past: dict[int, Placement] = {}  # by layout
         self._context = context
-        self._on_change = on_change
 
     def contacts(self) -> dict[str, Contact]:
         """Everyone to be linked to."""
@@ -49,11 +48,7 @@ class Views:
         return {name: each for placement in held for name, each in placement.contacts.items()}
 
     def in_layout(self, layout: int) -> Placement | None:
-        """Nobody uses a layout before the coordinator commits it, so seeing it is a Switch."""
         if self.current and self.current.own.layout == layout:
-            return self.current
-        if self.staged and self.staged.own.layout == layout:
-            self._enter(self.staged)
             return self.current
         return self.past.get(layout)
 
@@ -64,16 +59,21 @@ class Views:
     def stage(self, assignment: Assignment, signed: bytes, spread: float) -> None:
         if self._is_news(assignment):
             self.staged, self.spread = Placement(self._context, assignment, signed), spread
-            self._on_change()
+            self._context.events.append(ViewChanged())
 
     def switch(self, epoch: int) -> None:
         if self.staged and self.staged.assignment.epoch == epoch:
             self._enter(self.staged)
 
+    def switch_to_layout(self, layout: int) -> None:
+        """Nobody uses a layout before the coordinator commits it, so seeing it is a Switch."""
+        if self.staged and self.staged.own.layout == layout and not self.in_layout(layout):
+            self._enter(self.staged)
+
     def unstage(self) -> None:
         if self.staged:
             self.staged = None
-            self._on_change()
+            self._context.events.append(ViewChanged())
 
     def _is_news(self, assignment: Assignment) -> bool:
         return self.current is None or assignment.epoch > self.current.assignment.epoch
@@ -91,7 +91,7 @@ class Views:
                 *(assignment.epoch, assignment.segment.codeword, len(assignment.neighbours)),
             )
         self._context.effects.append(SaveAssignment(placement.signed))
-        self._on_change()
+        self._context.events.append(ViewChanged())
 
     def _keep_for_a_while(self, placement: Placement) -> None:
         layout = placement.own.layout

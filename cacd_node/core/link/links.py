@@ -6,7 +6,7 @@ says Hello first, and the lower answers with a serial number. The highest serial
 A link that falls silent is first only suspect: packets go round it, but its next byte revives it.
 """
 
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from dataclasses import dataclass
 from math import inf
 
@@ -15,6 +15,7 @@ from cacd_node.core.backoff import Backoff
 from cacd_node.core.context import Alarm, Context, log
 from cacd_node.core.control.revocations import RevokedKeys
 from cacd_node.core.effects import Close, Dial, Write
+from cacd_node.core.events import LinksChanged
 from cacd_node.errors import ProtocolError
 from cacd_node.trust.certificates import holder_of
 from cacd_node.wire.control import ON_LINK, Hello, LinkNews, Refusal, Revoke
@@ -33,40 +34,32 @@ class _Connection:
     name: str
     key: bytes = b""
     incarnation: int = 0
+    features: int = 0  # that both ends have
     serial: int = 0  # zero until both have said Hello
     silent_ticks: int = 0
     idle_ticks: int = 0
 
 
 class _Link:
-    """A neighbour, or a guest: a peer that is connected although our plan has no link to it."""
+    """A neighbour, or an unplanned peer: one that is connected although we plan no link to it."""
 
     def __init__(self, context: Context, on_alarm: Callable[[], None]) -> None:
-        self.contact: Contact | None = None  # None: a guest
+        self.contact: Contact | None = None  # None: it is unplanned
         self.dialling: _Connection | None = None
-        self.trouble = "not dialled yet"
+        self.error = "not dialled yet"
         self.warned_of_version = False
         self.backoff = Backoff(context)
-        self.alarm = Alarm(context, on_alarm)  # dial a neighbour, or dismiss a guest
+        self.alarm = Alarm(context, on_alarm)  # to dial a neighbour, or drop an unplanned peer
 
 
 class Links:
-    def __init__(
-        self,
-        context: Context,
-        revoked: RevokedKeys,
-        on_message: Callable[[str, LinkNews], None],
-        on_change: Callable[[], None],
-    ) -> None:
+    def __init__(self, context: Context, revoked: RevokedKeys) -> None:
         self.live: dict[str, _Connection] = {}  # not suspect
         self.dialable: bool | None = None  # whether others can dial this peer
-        self.on_packet: Callable[[str, bytes], None] = lambda neighbour, frame: None
         self._linked: dict[str, _Connection] = {}
         self._lag = 0.0  # how late our own timers have been lately
         self._context = context
         self._revoked = revoked
-        self._on_message = on_message
-        self._on_change = on_change
         self._links: dict[str, _Link] = {}
         self._connections: dict[int, _Connection] = {}
         self._ticker = Alarm(context, self._tick)
@@ -75,9 +68,12 @@ class Links:
     def __len__(self) -> int:
         return len(self._connections)
 
-    def trouble(self, name: str) -> str | None:
+    def error(self, name: str) -> str | None:
         """Why the link to a neighbour is down."""
-        return None if name in self.live else self._links[name].trouble
+        return None if name in self.live else self._link(name).error
+
+    def features(self, name: str) -> int:
+        return self._linked[name].features if name in self._linked else 0
 
     def send(self, name: str, frame: bytes) -> bool:
         connection = self._linked.get(name)
@@ -138,7 +134,7 @@ class Links:
         self._context.effects.append(Write(connection.id, news.encode()))
 
     def _expel(self, connection: _Connection) -> None:
-        """It is shown the list, so that it knows why even if it cannot reach the coordinator."""
+        """The revoked peer gets the list, so that it knows why even without the coordinator."""
         self._share_revocations(connection)
         self._drop(connection, "it has been revoked")
 
@@ -152,10 +148,13 @@ class Links:
             and len(names) > len(planned) + limits.MAX_UNPLANNED_CONNECTIONS
         )
 
-    def received(self, connection_id: int, frames: list[bytes]) -> None:
+    def received(
+        self, connection_id: int, frames: list[bytes]
+    ) -> Iterator[tuple[str, bytes | LinkNews]]:
+        """Yields the packets and messages that are for other parts, with the neighbour's name."""
         connection = self._connections.get(connection_id)
         if connection and connection.serial:
-            connection.silent_ticks = 0  # any byte proves life, even part of a frame
+            connection.silent_ticks = 0  # Any byte proves life, even part of a frame.
             if connection.name not in self.live:
                 self._context.counters["false_alarms"] += 1
                 log.info("the link to %s is up again", connection.name)
@@ -166,7 +165,7 @@ class Links:
             if frame == HEARTBEAT:
                 continue
             if connection.serial and is_packet(frame):
-                self.on_packet(connection.name, frame)
+                yield connection.name, frame
                 continue
             match decode(ON_LINK, frame):
                 case Hello() as hello if not connection.serial:
@@ -176,16 +175,16 @@ class Links:
                 case news if not isinstance(news, Hello) and (
                     connection.serial or news.type == "revoke"
                 ):
-                    self._on_message(connection.name, news)
+                    yield connection.name, news
                 case other:
                     raise ProtocolError(f"a {other.type} out of turn")
 
     def incompatible(self, connection_id: int, reason: str) -> None:
-        """Whichever end dialled, since no redial will mend this."""
+        """No redial will mend this, so the error shows whichever end dialled."""
         connection = self._connections.get(connection_id)
         link = self._links.get(connection.name) if connection else None
         if connection and link:
-            link.trouble = reason
+            link.error = reason
             if not link.warned_of_version:
                 link.warned_of_version = True
                 log.warning("the link to %s cannot come up: %s", connection.name, reason)
@@ -204,7 +203,7 @@ class Links:
             link.dialling = None
         else:
             return
-        link.trouble = reason
+        link.error = reason
         if link.contact and connection.name not in self.live:
             link.alarm.after(delay + link.backoff.next_delay())
 
@@ -215,14 +214,14 @@ class Links:
             link.alarm.clear()
         elif link.alarm.when == inf:
             link.alarm.after(limits.UNPLANNED_LINK_GRACE)
-        self._context.soon(self._on_change)
+        self._context.events.append(LinksChanged())
 
     def _went_down(self, name: str, reason: str) -> None:
         if self.live.pop(name, None):
             if self._links[name].contact:
                 self._context.counters["links_lost"] += 1
                 log.info("the link to %s is down: %s", name, reason)
-            self._context.soon(self._on_change)
+            self._context.events.append(LinksChanged())
 
     def _leads(self, name: str) -> bool:
         return self._context.name < name
@@ -234,10 +233,10 @@ class Links:
 
     def _link(self, name: str) -> _Link:
         if name not in self._links:
-            self._links[name] = _Link(self._context, lambda: self._attend(name))
+            self._links[name] = _Link(self._context, lambda: self._dial_or_drop(name))
         return self._links[name]
 
-    def _attend(self, name: str) -> None:
+    def _dial_or_drop(self, name: str) -> None:
         link = self._links[name]
         if link.contact is None:
             del self._links[name]
@@ -253,25 +252,30 @@ class Links:
 
     def _say_hello(self, connection: _Connection, serial: int) -> None:
         hello = Hello(
-            incarnation=self._context.incarnation, revocations=self._revoked.serial, serial=serial
+            incarnation=self._context.incarnation,
+            revocations=self._revoked.serial,
+            serial=serial,
+            features=self._context.features,
         )
         self._context.effects.append(Write(connection.id, hello.encode()))
 
     def _greeted(self, connection: _Connection, hello: Hello) -> None:
-        name, rival = connection.name, self._linked.get(connection.name)
+        name, existing = connection.name, self._linked.get(connection.name)
         if objection := self._objection(connection, hello):
             refusal = Refusal(reason=objection, final=False)
             self._context.effects.append(Write(connection.id, refusal.encode()))
             self._drop(connection, objection)
             return
         serial = next(self._context.ids) if self._leads(name) else hello.serial
-        if serial <= (rival.serial if rival and rival.incarnation == hello.incarnation else 0):
+        if serial <= (
+            existing.serial if existing and existing.incarnation == hello.incarnation else 0
+        ):
             self._drop(connection, "a newer connection is the link")
             return
         if self._leads(name):
             self._say_hello(connection, serial)
         connection.serial, connection.incarnation = serial, hello.incarnation
-        connection.silent_ticks = 0
+        connection.features, connection.silent_ticks = hello.features & self._context.features, 0
         self._linked[name] = connection
         if hello.revocations < self._revoked.serial:
             self._share_revocations(connection)
@@ -280,14 +284,14 @@ class Links:
         link.backoff.succeeded()
         if link.dialling is connection:
             link.dialling = None
-        if rival:
-            self._drop(rival, "a newer connection is the link")
+        if existing:
+            self._drop(existing, "a newer connection is the link")
 
     def _objection(self, connection: _Connection, hello: Hello) -> str | None:
-        link, rival = self._links.get(connection.name), self.live.get(connection.name)
+        link, existing = self._links.get(connection.name), self.live.get(connection.name)
         if link and link.contact and link.contact.key != connection.key:
             return f"the name {connection.name} belongs to another key"
-        if rival and rival.incarnation != hello.incarnation:
+        if existing and existing.incarnation != hello.incarnation:
             # If that process is dead, its silence soon frees the link. If not, they never swap.
             return f"another process is already linked as {connection.name}"
         return None
@@ -303,7 +307,7 @@ class Links:
     def _tick(self) -> None:
         late = min(self._context.now - self._tick_due, limits.LONGEST_LAG)
         self._lag = max(late, self._lag * limits.LAG_DECAY)
-        excused = limits.LAG_FACTOR * max(0, self._lag - limits.HARMLESS_LAG) / limits.LINK_TICK
+        extra_ticks = limits.LAG_FACTOR * max(0, self._lag - limits.HARMLESS_LAG) / limits.LINK_TICK
         self._next_tick()
         for connection in list(self._connections.values()):
             connection.silent_ticks += 1
@@ -314,7 +318,7 @@ class Links:
             elif connection.silent_ticks >= limits.DEAD_TICKS:
                 self._drop(connection, _SILENT, drain=False)
             else:
-                if connection.silent_ticks >= limits.SUSPECT_TICKS + excused:
+                if connection.silent_ticks >= limits.SUSPECT_TICKS + extra_ticks:
                     self._suspect(connection.name)
                 if connection.idle_ticks >= limits.HEARTBEAT_TICKS:
                     self.send(connection.name, HEARTBEAT)
@@ -323,6 +327,6 @@ class Links:
         if name in self.live:
             self._went_down(name, _SILENT)
             link = self._links[name]
-            link.trouble = _SILENT
+            link.error = _SILENT
             if link.contact:
                 link.alarm.after(limits.SUSPECT_REDIAL_DELAY + self._first_delay(name, 0))

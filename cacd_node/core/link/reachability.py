@@ -19,13 +19,13 @@ class Reachability:
         self._links = links
         self._trials: dict[int, Contact] = {}  # by connection
         self._asked: str | None = None
-        self._complaint = ""
+        self._warning = ""
         self._alarm = Alarm(context, self._ask)
         self._alarm.after(limits.DIAL_BACK_FIRST)
 
     @property
     def warning(self) -> str | None:
-        return self._complaint if self._links.dialable is False else None
+        return self._warning if self._links.dialable is False else None
 
     # --- For this peer
 
@@ -45,7 +45,7 @@ class Reachability:
             return
         is_news = self._links.dialable is None
         self._asked, self._links.dialable = None, answer.trouble is None
-        self._complaint = (
+        self._warning = (
             f"this peer cannot be dialled ({neighbour} tried {answer.trouble}), so it has no link "
             "to others like it; give --advertise an address that its neighbours can reach"
         )
@@ -75,8 +75,8 @@ class Reachability:
     def closed(self, connection: int, reason: str) -> None:
         self._end(connection, reason)
 
-    def _end(self, connection: int, trouble: str | None) -> None:
+    def _end(self, connection: int, error: str | None) -> None:
         if contact := self._trials.pop(connection, None):
             self._context.effects.append(Close(connection, True))
-            answer = DialledBack(trouble=trouble and f"{contact.address}: {trouble}")
+            answer = DialledBack(trouble=error and f"{contact.address}: {error}")
             self._links.send(contact.name, answer.encode())

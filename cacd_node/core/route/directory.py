@@ -6,7 +6,6 @@ awaited. A replica may lag behind a join, so its "no such name" counts only if t
 cannot be asked and most replicas agree.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from hashlib import blake2s
 from math import inf
@@ -16,8 +15,9 @@ from cacd_node.core.context import Alarm, Context
 from cacd_node.core.control.membership import Membership
 from cacd_node.core.control.revocations import RevokedKeys
 from cacd_node.core.control.views import Locator, Views
+from cacd_node.core.events import NameUnknown, RecordFound
 from cacd_node.core.route.forwarding import Forwarder
-from cacd_node.errors import ProtocolError
+from cacd_node.errors import Cause, Code, ProtocolError
 from cacd_node.overlay.directory import record_points
 from cacd_node.overlay.ring import Segment
 from cacd_node.wire import packet as wire
@@ -37,7 +37,7 @@ class _Entry:
     is_due: bool = False  # for a check, which the same record passes
 
 
-class _Search:
+class _Query:
     def __init__(self, steps: list[list[int]], alarm: Alarm) -> None:
         self.steps = steps
         self.alarm = alarm
@@ -55,28 +55,26 @@ class Directory:
         forwarder: Forwarder,
         membership: Membership,
         revoked: RevokedKeys,
-        on_found: Callable[[str], None],
-        on_unknown: Callable[[str], None],
     ) -> None:
         self._context = context
         self._views = views
         self._forwarder = forwarder
         self._membership = membership
         self._revoked = revoked
-        self._on_found = on_found
-        self._on_unknown = on_unknown
         self._secret = context.rng.randbytes(32)
         self._cache: dict[str, _Entry] = {}
-        self._searches: dict[str, _Search] = {}
+        self._queries: dict[str, _Query] = {}
         forwarder.handle(wire.LOOKUP, Lookup, self._serve)
         forwarder.handle(wire.ANSWER, Answer, self._answered)
 
     @property
-    def excuse(self) -> str:
+    def cause(self) -> Cause:
         """Why `locate` has no address."""
         if self._views.current is None:
-            return f"this peer has not joined yet ({self._membership.state})"
-        return "the directory has not answered"
+            return Cause(
+                Code.NOT_JOINED, f"this peer has not joined yet ({self._membership.state})"
+            )
+        return Cause(Code.NOT_LOCATED, "the directory has not answered")
 
     def locate(self, name: str) -> Locator | None:
         """The best address known now. If a better one is needed, a lookup starts."""
@@ -98,7 +96,7 @@ class Directory:
         return None
 
     def session_key(self, name: str) -> bytes | None:
-        """As far as is known. An old record is still used while it is checked again."""
+        """An old record's key is still used while that record is checked again."""
         entry = self._valid_entry(name)
         if entry and self._context.now - entry.checked_at > limits.RECORD_FRESHNESS:
             entry.checked_at, entry.is_due = self._context.now, True
@@ -129,7 +127,7 @@ class Directory:
 
     def refresh(self, name: str) -> None:
         current = self._views.current
-        if current is None or name in self._searches or len(self._searches) >= limits.MAX_LOOKUPS:
+        if current is None or name in self._queries or len(self._queries) >= limits.MAX_LOOKUPS:
             return
         if name in current.placed and current.placed[name].key not in self._revoked:
             return
@@ -139,7 +137,7 @@ class Directory:
             own = [current.own.segment.covers(point) for point in record_points(name)]
             replicas.sort(key=own.__getitem__, reverse=True)
         alarm = Alarm(self._context, lambda: self._timed_out(name))
-        self._searches[name] = _Search([replicas[:1], replicas[1:], [_COORDINATOR]], alarm)
+        self._queries[name] = _Query([replicas[:1], replicas[1:], [_COORDINATOR]], alarm)
         self._context.counters["lookups"] += 1
         self._advance(name)
 
@@ -150,7 +148,7 @@ class Directory:
             self._conclude_unknown(name)
 
     def forget_former_holders(self) -> None:
-        """Or a record would count again once the name's new holder is no neighbour any more."""
+        """A cached record must not count again once the name's new holder is no neighbour."""
         current = self._views.current
         for name, placed in current.placed.items() if current else ():
             if name in self._cache and self._cache[name].record.key != placed.key:
@@ -182,10 +180,10 @@ class Directory:
     def _heard(self, name: str, replica: int, signed: bytes) -> None:
         if signed and self._learn(name, signed):
             self._end(name)
-            self._on_found(name)
+            self._context.events.append(RecordFound(name))
             return
-        if not signed and name in self._searches and replica >= 0:
-            self._searches[name].denials.add(replica)
+        if not signed and name in self._queries and replica >= 0:
+            self._queries[name].denials.add(replica)
         self._stop_awaiting(name, replica)
 
     def _learn(self, name: str, signed: bytes) -> bool:
@@ -206,62 +204,62 @@ class Directory:
             del self._cache[next(iter(self._cache))]
         locator = Locator(record.layout, record.segment)
         self._cache[name] = _Entry(signed, record, locator, self._context.now)
-        self._views.in_layout(record.layout)
+        self._views.switch_to_layout(record.layout)
         return True
 
     def _stop_awaiting(self, name: str, replica: int) -> None:
-        search = self._searches.get(name)
-        if search is None:
+        query = self._queries.get(name)
+        if query is None:
             return
-        search.silent.discard(replica)
-        if replica in search.awaited:
-            search.awaited.remove(replica)
-            if not search.awaited:
+        query.silent.discard(replica)
+        if replica in query.awaited:
+            query.awaited.remove(replica)
+            if not query.awaited:
                 self._advance(name)
 
     def _timed_out(self, name: str) -> None:
-        search = self._searches[name]
-        if self._context.now < search.deadline:
+        query = self._queries[name]
+        if self._context.now < query.deadline:
             # The coordinator may have frozen with the relays, and those are soon routed around.
-            self._ask_replicas(name, search.silent)
+            self._ask_replicas(name, query.silent)
         else:
             self._advance(name)
 
     def _advance(self, name: str) -> None:
-        search = self._searches[name]
-        if search.steps == [[_COORDINATOR]] and self._membership.send(Find(name=name)):
+        query = self._queries[name]
+        if query.steps == [[_COORDINATOR]] and self._membership.send(Find(name=name)):
             self._context.counters["lookups_at_coordinator"] += 1
-            search.awaited = set(search.steps.pop())
-            search.deadline = self._context.now + limits.FIND_TIMEOUT
-            search.alarm.after(limits.LOOKUP_STEP_TIMEOUT)
-        elif len(search.steps) > 1:
-            search.awaited = set(search.steps.pop(0))
-            search.silent |= search.awaited
-            self._ask_replicas(name, search.awaited)
-        elif self._overlay_denies(search):
+            query.awaited = set(query.steps.pop())
+            query.deadline = self._context.now + limits.FIND_TIMEOUT
+            query.alarm.after(limits.LOOKUP_STEP_TIMEOUT)
+        elif len(query.steps) > 1:
+            query.awaited = set(query.steps.pop(0))
+            query.silent |= query.awaited
+            self._ask_replicas(name, query.awaited)
+        elif self._overlay_denies(query):
             self._conclude_unknown(name)
         else:
-            self._end(name)  # whoever still needs the name asks again, at its own pace
+            self._end(name)  # Whoever still needs the name asks again, at its own pace.
 
-    def _overlay_denies(self, search: _Search) -> bool:
-        could_not_ask = bool(search.steps)
-        return could_not_ask and 2 * len(search.denials) > limits.DIRECTORY_REPLICAS
+    def _overlay_denies(self, query: _Query) -> bool:
+        could_not_ask = bool(query.steps)
+        return could_not_ask and 2 * len(query.denials) > limits.DIRECTORY_REPLICAS
 
     def _ask_replicas(self, name: str, replicas: set[int]) -> None:
         assert self._views.current
-        self._searches[name].alarm.after(self._context.patience(limits.LOOKUP_STEP_TIMEOUT))
+        self._queries[name].alarm.after(self._context.timeout(limits.LOOKUP_STEP_TIMEOUT))
         layout, points = self._views.current.own.layout, record_points(name)
         for replica in sorted(replicas):
             locator = Locator(layout, Segment(points[replica], 1))
-            self._forwarder.send(
-                wire.LOOKUP, "", locator, Lookup(name, replica, self._cookie(name))
+            self._forwarder.send_to_point(
+                wire.LOOKUP, locator, Lookup(name, replica, self._cookie(name))
             )
 
     def _conclude_unknown(self, name: str) -> None:
         self._end(name)
         self._cache.pop(name, None)
-        self._on_unknown(name)
+        self._context.events.append(NameUnknown(name))
 
     def _end(self, name: str) -> None:
-        if search := self._searches.pop(name, None):
-            search.alarm.clear()
+        if query := self._queries.pop(name, None):
+            query.alarm.clear()

@@ -1,44 +1,36 @@
 """Moves each packet one hop, by its header and this peer's view, or says why it cannot."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from cacd_node import limits
 from cacd_node.core.context import Context
 from cacd_node.core.control.views import Locator, Placement, Views
+from cacd_node.core.events import Bounced, LookupBounced
 from cacd_node.core.link.links import Links
-from cacd_node.core.route.outages import Outages
-from cacd_node.errors import ProtocolError
+from cacd_node.errors import Code, ProtocolError
 from cacd_node.overlay.greedy import way_back
 from cacd_node.overlay.paper import Walk
 from cacd_node.overlay.ring import Segment
 from cacd_node.overlay.router import Routing, ttl_between
 from cacd_node.wire import packet as wire
+from cacd_node.wire.features import Feature
 from cacd_node.wire.framing import pack
-from cacd_node.wire.packet import Answer, Bounce, Packet, Reply
+from cacd_node.wire.packet import Answer, Bounce, Lookup, Packet, Reply
 
 # The fields of a packet that relays do not change: kind, ttl, layout, dst, start and length.
 Header = tuple[int, int, int, str, int, int]
-
-_BOUNCE_COUNTERS = {
-    wire.NO_ROUTE: "dropped_no_route",
-    wire.TTL_EXPIRED: "dropped_ttl_expired",
-    wire.MOVED: "dropped_old_address",
-    wire.OWNER_DOWN: "dropped_owner_down",
-    wire.NO_SESSION: "dropped_no_session",
-    wire.STRANGER: "dropped_stranger",
-}
 
 
 class Forwarder:
     def __init__(self, context: Context, views: Views, links: Links) -> None:
         self._handlers: dict[int, Callable[[Any], None]] = {}  # by kind, for what arrives here
-        self.outages = Outages(context)
         self._context = context
         self._views = views
         self._links = links
-        links.on_packet = self.received
+        self.handle(wire.BOUNCE, Bounce, self._bounced)
 
     def handle(self, kind: int, body: type, handler: Callable[[Any, Any], None]) -> None:
         self.handle_raw(kind, lambda packet: handler(packet, wire.decode_body(body, packet.body)))
@@ -46,16 +38,14 @@ class Forwarder:
     def handle_raw(self, kind: int, handler: Callable[[Any], None]) -> None:
         self._handlers[kind] = handler
 
-    def send(self, kind: int, dst: str, locator: Locator, body: tuple[Any, ...]) -> None:
-        """In the clear."""
-        self.launch(self.header(kind, dst, locator), pack(body))
+    def send_to_point(self, kind: int, locator: Locator, body: tuple[Any, ...]) -> None:
+        """Sends in the clear, to whoever covers the locator's first point."""
+        self.launch(self.header(kind, "", locator), pack(body))
 
-    def header(self, kind: int, dst: str, locator: Locator) -> Header:
-        """With no `dst`, the packet goes to whoever covers the locator's first point."""
+    def header(self, kind: int, dst: str, locator: Locator, may_search: bool = True) -> Header:
         assert self._views.current, "locators come from an assignment"
-        ttl = ttl_between(self._views.current.own.segment, locator.segment)
-        if dst and not self.outages.may_search(dst):
-            ttl = limits.SHORT_TTL
+        own = self._views.current.own.segment
+        ttl = ttl_between(own, locator.segment) if may_search else limits.SHORT_TTL
         return kind, ttl, locator.layout, dst, *locator.segment
 
     def launch(self, header: Header, body: bytes) -> None:
@@ -81,7 +71,7 @@ class Forwarder:
             self._context.soon(lambda: self._deliver(reply))
 
     def send_own_record(self, path: list[str]) -> None:
-        """To a sender that seems to hold an old one."""
+        """Corrects a sender that seems to hold an old record of this peer."""
         if current := self._views.current:
             record = current.assignment.record
             self.reply(path, wire.ANSWER, Answer(self._context.name, -1, b"", record))
@@ -91,11 +81,12 @@ class Forwarder:
         if isinstance(packet, Packet):
             if packet.path[-1] != neighbour:
                 raise ProtocolError("a packet whose path does not end with its sender")
+            if self._views.staged:
+                self._views.switch_to_layout(packet.layout)
             self._route(packet)
         elif packet.route:
             self._pass_back(packet)
         else:
-            self.outages.end(packet.src)
             self._deliver(packet)
 
     def _route(self, packet: Packet) -> None:
@@ -112,12 +103,12 @@ class Forwarder:
             # The address says "here". After a join or a leave, the peer is usually next door.
             self._hand_over(packet)
         elif self._turns_back(packet, placement):
-            self.bounce(packet, wire.NO_ROUTE)
+            self.bounce(packet, Code.NO_ROUTE)
         else:
             self._step(packet, placement, target, placement.assignment.routing)
 
     def _turns_back(self, packet: Packet, placement: Placement) -> bool:
-        """Not at its source: two neighbours that cannot dial each other never have their link."""
+        """A source always searches, since two neighbours may be unable to dial each other."""
         if packet.ttl >= limits.MIN_TTL or not packet.path:
             return False
         return packet.dst in placement.contacts and packet.dst not in self._links.live
@@ -126,7 +117,7 @@ class Forwarder:
         if packet.dst in self._links.live:
             self._forward(packet, packet.dst, None)
         else:
-            self.bounce(packet, wire.MOVED)
+            self.bounce(packet, Code.OLD_ADDRESS)
 
     def _route_to_point(self, packet: Packet, placement: Placement, target: Segment) -> None:
         if placement.own.segment.covers(packet.start):
@@ -136,7 +127,7 @@ class Forwarder:
         elif owner in self._links.live:
             self._forward(packet, owner, None)
         elif packet.kind == wire.LOOKUP:
-            self.bounce(packet, wire.OWNER_DOWN)  # another replica is quicker than a search
+            self.bounce(packet, Code.OWNER_DOWN)  # Another replica is quicker than a search.
         else:
             self._step(packet, placement, target, "greedy")
 
@@ -153,7 +144,7 @@ class Forwarder:
             self._links.live,
         )
         if hop is None:
-            self.bounce(packet, wire.NO_ROUTE)
+            self.bounce(packet, Code.NO_ROUTE)
             return
         if router.detours > detours:
             self._context.counters["reroutes"] += 1
@@ -162,7 +153,7 @@ class Forwarder:
     def _forward(self, packet: Packet, hop: str, walk: Walk | None) -> None:
         kind, path, ttl, layout, dst, start, length, _, body = packet
         if len(path) >= ttl:
-            self.bounce(packet, wire.TTL_EXPIRED)
+            self.bounce(packet, Code.TTL_EXPIRED)
             return
         if path:
             self._context.counters["packets_relayed"] += 1
@@ -171,6 +162,10 @@ class Forwarder:
 
     def _pass_back(self, reply: Reply) -> None:
         hop = reply.route.pop()
+        if reply.kind == wire.BOUNCE and not self._links.features(hop) & Feature.CODES:
+            with suppress(ProtocolError):  # The addressee counts a malformed body.
+                bounce = wire.decode_body(Bounce, reply.body)
+                reply = reply._replace(body=pack(bounce.without_code()))
         self._emit(hop, pack(reply))
 
     def _emit(self, hop: str, frame: bytes) -> None:
@@ -180,10 +175,16 @@ class Forwarder:
         elif not self._links.send(hop, frame):
             self._context.counters["dropped_way_back_down"] += 1
 
-    def bounce(self, packet: Packet, reason: str, *, about: bytes = b"") -> None:
-        self._context.counters[_BOUNCE_COUNTERS[reason]] += 1
+    def bounce(self, packet: Packet, code: Code, *, about: bytes = b"") -> None:
+        self._context.counters[f"dropped_{code}"] += 1
         about = packet.body if packet.kind == wire.LOOKUP else about
-        self.reply(packet.path, wire.BOUNCE, Bounce(packet.kind, packet.dst, reason, about))
+        self.reply(packet.path, wire.BOUNCE, Bounce(packet.kind, packet.dst, code, about))
+
+    def _bounced(self, _: Reply, bounce: Bounce) -> None:
+        if bounce.kind == wire.LOOKUP:
+            self._context.events.append(LookupBounced(wire.decode_body(Lookup, bounce.about)))
+        else:
+            self._context.events.append(Bounced(bounce.dst, bounce.code, bounce.about))
 
     def _deliver(self, packet: Packet | Reply) -> None:
         """A bad body is its source's fault, so the link that brought it stays up."""

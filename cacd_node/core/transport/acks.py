@@ -1,6 +1,6 @@
 """When to acknowledge chunks that came in their turn. One acknowledgement can cover many.
 
-Nobody waits for that of a request, a reply or a stream, so it is held back for a moment, as in TCP.
+Nobody waits for the acknowledgement of a request, a reply or a stream, so it is delayed, as in TCP.
 Otherwise it would share the route with the reply, and double the packets of a conversation.
 """
 
@@ -28,30 +28,32 @@ class DelayedAcks(Generic[_Channel]):
     def __init__(self, context: Context, send: Callable[[_Channel, int], None]) -> None:
         self._context = context
         self._send = send
-        self._debts: dict[_Channel, _PendingAck] = {}
-        self._alarm = Alarm(context, self.pay_all)
+        self._pending: dict[_Channel, _PendingAck] = {}
+        self._alarm = Alarm(context, self.send_all)
 
-    def owe(self, channel: _Channel, data: Data) -> None:
-        debt = self._debts.get(channel) or self._debts.setdefault(channel, _PendingAck())
-        debt.stamp, debt.since = data.stamp, self._context.now
-        debt.size += sum(map(len, data.parts)) + limits.ACK_OVERHEAD * len(data.parts)
-        if debt.size >= limits.ACK_BYTES or not _can_wait(data):
-            self._context.soon(lambda: self._pay(channel))  # after the others of this read
+    def schedule(self, channel: _Channel, data: Data) -> None:
+        pending = self._pending.get(channel) or self._pending.setdefault(channel, _PendingAck())
+        pending.stamp, pending.since = data.stamp, self._context.now
+        pending.size += sum(map(len, data.parts)) + limits.ACK_OVERHEAD * len(data.parts)
+        if pending.size >= limits.ACK_BYTES or not _can_wait(data):
+            self._context.soon(
+                lambda: self._send_pending(channel)
+            )  # It then covers this whole read.
         elif self._alarm.when == inf:
             self._alarm.after(limits.ACK_DELAY)
 
     def forget(self, channel: _Channel) -> None:
-        self._debts.pop(channel, None)
+        self._pending.pop(channel, None)
 
-    def pay_all(self) -> None:
-        for channel in list(self._debts):
-            self._pay(channel)
+    def send_all(self) -> None:
+        for channel in list(self._pending):
+            self._send_pending(channel)
 
-    def _pay(self, channel: _Channel) -> None:
-        if debt := self._debts.pop(channel, None):
+    def _send_pending(self, channel: _Channel) -> None:
+        if pending := self._pending.pop(channel, None):
             # The delay is no part of the round trip.
-            held = min(self._context.now - debt.since, limits.ACK_DELAY)
-            self._send(channel, debt.stamp + int(held * 1e6))
+            held = min(self._context.now - pending.since, limits.ACK_DELAY)
+            self._send(channel, pending.stamp + int(held * 1e6))
 
 
 def _can_wait(data: Data) -> bool:

@@ -10,25 +10,34 @@ from math import inf
 
 from cacd_node import limits
 from cacd_node.core.context import Alarm, Context
-from cacd_node.core.control.views import Locator
-from cacd_node.core.effects import Settled
-from cacd_node.core.route.directory import Directory
+from cacd_node.core.events import MessagesSettled
 from cacd_node.core.transport.chunks import Backlog, Chunk, Outgoing
 from cacd_node.core.transport.congestion import CongestionWindow
+from cacd_node.core.transport.destination import NO_ANSWER, Destinations
 from cacd_node.core.transport.handshakes import NoiseSession
-from cacd_node.core.transport.sessions import NoiseSessions
-from cacd_node.errors import CacdError, DeliveryTimeout, PeerLost, UnknownPeer
+from cacd_node.errors import (
+    CacdError,
+    Cause,
+    Code,
+    DeliveryError,
+    DeliveryTimeout,
+    PeerLost,
+    UnknownPeer,
+)
 from cacd_node.results import Receipt
 from cacd_node.wire import packet as wire
-from cacd_node.wire.packet import Accept, Ack, Data, Open, Reset
+from cacd_node.wire.envelopes import TOPIC_FEATURES
+from cacd_node.wire.features import Feature, feature_names
+from cacd_node.wire.packet import Accept, Ack, Data, Open, Reject, Reset
+
+_INBOX_FULL = Cause(Code.INBOX_FULL, "its inbox is full")
 
 
 class Channel:
     def __init__(
         self,
         context: Context,
-        sessions: NoiseSessions,
-        directory: Directory,
+        destinations: Destinations,
         dst: str,
         topic: str,
         on_idle: Callable[["Channel"], None],
@@ -36,17 +45,15 @@ class Channel:
         self.dst, self.topic = dst, topic
         self.unsettled = 0
         self._context = context
-        self._sessions = sessions
-        self._directory = directory
+        self._destination = destinations.attach(dst, self)
+        self._features = TOPIC_FEATURES.get(topic, 0)  # that the receiver must have
         self._backlog = Backlog()
         self._flight: dict[int, Chunk] = {}  # by sequence number, without gaps
         self._retry = Alarm(context, self._timed_out)
         self._expiry = Alarm(context, self._expire)
         self._idle = Alarm(context, lambda: on_idle(self))
-        self._locator: Locator | None = None  # as last used
-        self._next_refresh, self._refresh_pause = -inf, limits.FIRST_REFRESH
         self._pump_is_due = False
-        self._trouble = ""
+        self._is_blocked = False  # until the destination resumes it
         self._begin()
 
     def _begin(self) -> None:
@@ -58,11 +65,11 @@ class Channel:
         self._floor = self._next_seq = 0
         self._network_bytes = self._flight_bytes = 0
         self._lost: list[int] = []
-        self._recovering_below = 0  # one loss event halves the window once
+        self._recovering_below = 0  # One loss event halves the window once.
         self._receiver_full = False
         self._retry.clear()
 
-    # --- From the application
+    # --- From the sender
 
     def add(self, message: Outgoing) -> None:
         self._backlog.messages.append(message)
@@ -86,7 +93,8 @@ class Channel:
 
     def accepted(self, accept: Accept, key: bytes) -> None:
         if self._number is None and accept.nonce == self._nonce:
-            self._number, self._key, self._trouble = accept.channel, key, ""
+            self._destination.answered()
+            self._number, self._key = accept.channel, key
             self._congestion = CongestionWindow(self._context)
             self._congestion.measured(self._context.age_of(accept.stamp))
             self._retry.clear()
@@ -95,7 +103,7 @@ class Channel:
     def acknowledged(self, ack: Ack) -> None:
         if ack.channel != self._number or not self._floor <= ack.expected <= self._next_seq:
             return
-        self._next_refresh, self._refresh_pause = -inf, limits.FIRST_REFRESH
+        self._destination.answered()
         rtt = self._congestion.rtt
         if ack.stamp >= 0:
             rtt = self._context.age_of(ack.stamp)
@@ -112,10 +120,17 @@ class Channel:
             self._leave_network(held)
         reopened = self._receiver_full and not ack.full
         self._receiver_full = ack.full
-        self._trouble = "its inbox is full" if ack.full else ""
         if not ack.full:
             self._detect_losses(self._context.stamp if reopened and ack.stamp < 0 else ack.stamp)
         self._pump()
+
+    def rejected(self, reject: Reject) -> None:
+        if reject.channel == self._number and (chunk := self._flight.get(reject.seq)):
+            text = f"{self.dst} does not understand the message, or one that was sent with it"
+            error = DeliveryError(f"{text}; it was not delivered", code=Code.NOT_UNDERSTOOD)
+            self._settle(chunk.messages, error)
+            self._discard_settled()
+            self._send_again()
 
     def reset(self, reset: Reset, key: bytes) -> None:
         if reset.channel != self._number:
@@ -128,32 +143,22 @@ class Channel:
     def _restarted(self, horizon: float) -> None:
         self._start_over(
             [message for message in self._messages() if not message.sent_at > horizon],
-            PeerLost(f"{self.dst} restarted; the message arrived once or never"),
+            PeerLost(
+                f"{self.dst} restarted; the message arrived once or never", code=Code.RESTARTED
+            ),
         )
 
+    # --- From the destination
+
     def unknown(self) -> None:
-        """The directory has no such name."""
         sent = [message for message in self._messages() if message.sent_at < inf]
-        self._settle(sent, PeerLost(f"{self.dst} has left; the message arrived once or never"))
+        text = f"{self.dst} has left; the message arrived once or never"
+        self._settle(sent, PeerLost(text, code=Code.LEFT))
         self._start_over(self._messages(), UnknownPeer(f"no peer is named {self.dst}"))
 
-    def bounced(self, reason: str, *, is_news: bool) -> None:
-        self._trouble = reason
-        if is_news:
-            self._refresh()
-
-    def readdress(self) -> None:
-        """Something has changed. If it was the address, do not wait for a timeout."""
-        if self.unsettled and (self._trouble or self._locator is None):
-            locator = self._directory.locate(self.dst)
-            if locator and locator != self._locator:
-                self._sessions.handshakes.hurry(self.dst)
-                self._send_again()
-
-    def secured(self) -> None:
-        """There is a new session. If the lack of one held anything up, it can go now."""
-        if self.unsettled and (self._trouble or self._number is None):
-            self._trouble = ""
+    def resume(self) -> None:
+        self._is_blocked = False
+        if self.unsettled:
             self._send_again()
 
     # --- Sending
@@ -163,16 +168,29 @@ class Channel:
         if not self.unsettled:
             self._rest()
             return
+        is_opening = self._number is None and self._retry.when < inf
+        if is_opening or not (session := self._reach()):
+            return
         if self._number is None:
-            if self._retry.when == inf:
-                self._send_open()
-        elif session := self._reach():  # or the chunks would wait for a timeout, not just for that
-            if session.key != self._key:
-                self._restarted(self._context.now)
-                return
+            opening = Open(self._nonce, self.topic, self._context.stamp)
+            self._destination.send(session, wire.OPEN, opening)
+        elif session.key == self._key:
             self._fill_window(session)
+        else:
+            self._restarted(self._context.now)
+            return
         if self._retry.when == inf:
             self._retry.after(self._congestion.retransmit_after)
+
+    def _reach(self) -> NoiseSession | None:
+        session = None if self._is_blocked else self._destination.reach(self._features)
+        self._is_blocked = session is None
+        if session and (lacking := self._features & ~session.features):
+            text = f"{self.dst} runs an older release, without {', '.join(feature_names(lacking))}"
+            error = DeliveryError(f"{text}; upgrade it", code=Code.OLD_PEER)
+            self._start_over(self._messages(), error)
+            return None
+        return session
 
     def _fill_window(self, session: NoiseSession) -> None:
         while self._network_bytes < self._congestion.window:
@@ -204,35 +222,20 @@ class Channel:
             and len(self._flight) < limits.MAX_WINDOW_CHUNKS
         )
 
-    def _send_open(self) -> None:
-        self._send(self._reach(), wire.OPEN, Open(self._nonce, self.topic, self._context.stamp))
-
-    def _transmit(self, seq: int, session: NoiseSession | None) -> None:
+    def _transmit(self, seq: int, session: NoiseSession) -> None:
         assert self._number is not None
-        chunk = self._flight[seq]
-        chunk.stamp = stamp = self._context.stamp
+        chunk, context = self._flight[seq], self._context
+        chunk.stamp = stamp = context.stamp
         if not chunk.in_network:
             chunk.in_network = True
             self._network_bytes += chunk.size
         where = (chunk.total, chunk.offset)
-        data = Data(self._number, self.topic, seq, self._floor, stamp, *where, chunk.parts)
-        self._send(session, wire.DATA, data)
-
-    def _send(self, session: NoiseSession | None, kind: int, body: Open | Data) -> None:
-        if session and self._locator:
-            self._sessions.send(session, kind, self._locator, body)
-
-    def _reach(self) -> NoiseSession | None:
-        if self._locator is None:
-            self._trouble = ""  # the directory's excuse ends with its answer
-        self._locator = self._directory.locate(self.dst)
-        if self._locator is None:
-            self._trouble = self._directory.excuse
-            return None
-        session = self._sessions.secure(self.dst, self._locator)
-        if session is None:
-            self._trouble = self._trouble or "no answer"
-        return session
+        deadlines = [context.stamp_at(each.deadline) for each in chunk.messages if each.request]
+        data = Data(
+            self._number, self.topic, seq, self._floor, stamp, *where, chunk.parts, deadlines
+        )
+        body = data if session.features & Feature.DEADLINES else data[:-1]
+        self._destination.send(session, wire.DATA, body)
 
     # --- Loss
 
@@ -255,26 +258,19 @@ class Channel:
             self._congestion.lost()
 
     def _timed_out(self) -> None:
-        is_explained = self._receiver_full or self._trouble in wire.UNREACHABLE
-        if self._congestion.timeouts and not is_explained:
-            self._refresh()
+        if self._congestion.timeouts and not self._receiver_full:
+            self._destination.unanswered()
         self._congestion.timed_out()
         self._recovering_below = self._next_seq
         self._send_again()
 
     def _send_again(self) -> None:
-        """Only the first chunk: its acknowledgement shows what else is missing."""
+        """Only the first chunk goes, because its acknowledgement shows what else is missing."""
         self._retry.clear()
-        if self._flight:
+        if self._flight and (session := self._reach()):
             self._context.counters["retransmissions"] += 1
-            self._transmit(self._floor, self._reach())
+            self._transmit(self._floor, session)
         self._pump()
-
-    def _refresh(self) -> None:
-        if self._context.now >= self._next_refresh:
-            self._next_refresh = self._context.now + self._refresh_pause
-            self._refresh_pause = min(2 * self._refresh_pause, limits.LONGEST_REFRESH)
-            self._directory.refresh(self.dst)
 
     # --- Endings
 
@@ -286,17 +282,20 @@ class Channel:
 
     def _expire(self) -> None:
         now, messages = self._context.now, self._messages()
-        cause = self._trouble or "no answer"
+        code, text = self._destination.cause or (_INBOX_FULL if self._receiver_full else NO_ANSWER)
         for fate, sent in (("arrives once or never", True), ("was not delivered", False)):
             late = [m for m in messages if m.deadline <= now and (m.sent_at < inf) == sent]
-            error = DeliveryTimeout(f"timed out sending to {self.dst}: {cause}; the message {fate}")
-            self._settle(late, error)
+            whole = f"timed out sending to {self.dst}: {text}; the message {fate}"
+            self._settle(late, DeliveryTimeout(whole, code=code))
         earliest = min((each.deadline for each in messages if not each.settled), default=inf)
         self._expiry.at(max(earliest, now + limits.EXPIRY_GRANULARITY))
+        self._discard_settled()
+        self._pump()
+
+    def _discard_settled(self) -> None:
         self._backlog.discard_settled()
         while self._flight and self._flight[self._floor].abandoned:
             self._take_head()
-        self._pump()
 
     def _start_over(self, failed: list[Outgoing], error: CacdError) -> None:
         self._settle(failed, error)
@@ -311,7 +310,7 @@ class Channel:
         while self._flight:
             self._take_head()
         self._backlog.discard_settled()
-        self._congestion.timeouts = 0
+        self._congestion.timeouts, self._is_blocked = 0, False
         self._idle.after(limits.SENDER_IDLE)
 
     def _take_head(self) -> Chunk:
@@ -327,11 +326,11 @@ class Channel:
             self._network_bytes -= chunk.size
 
     def _settle(self, messages: Iterable[Outgoing], outcome: Receipt | CacdError) -> None:
-        if settled := self._mark_settled(messages):
+        if settled := [each for each in self._mark_settled(messages) if each.ticket is not None]:
             count = sum([len(message.payloads) for message in settled])
             counter = "messages_sent" if isinstance(outcome, Receipt) else "messages_failed"
             self._context.counters[counter] += count
-            self._context.effects.append(Settled([each.ticket for each in settled], outcome))
+            self._context.events.append(MessagesSettled(self.dst, self.topic, settled, outcome))
             if isinstance(outcome, Receipt) and outcome.hops:
                 self._context.hops.add(outcome.hops, count)
                 self._context.round_trips.add(outcome.rtt, count)

@@ -14,9 +14,10 @@ _PART_HEADER = 3  # msgpack's, for bytes
 class Outgoing:
     """One message, or several small ones that always share a chunk."""
 
-    ticket: Any
+    ticket: Any  # None: nobody waits for the outcome
     payloads: list[bytes]
     deadline: float
+    request: int = 0  # its number, if it is a request
     size: int = field(init=False)  # in a chunk
     sent_at: float = inf  # when its last byte first left; before that it cannot have arrived
     settled: bool = False

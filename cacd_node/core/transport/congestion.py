@@ -10,6 +10,13 @@ from cacd_node import limits
 from cacd_node.core.context import Context
 
 
+def backed_off(first: float, timeouts: int) -> float:
+    """How long to wait after this many timeouts in a row."""
+    is_eager = timeouts < limits.EAGER_TIMEOUTS
+    ceiling = max(limits.EAGER_BACKOFF, 2 * first) if is_eager else inf
+    return min(first * (1 << min(timeouts, 8)), ceiling, limits.LONGEST_BACKOFF)
+
+
 class CongestionWindow:
     def __init__(self, context: Context) -> None:
         self._context = context
@@ -24,11 +31,7 @@ class CongestionWindow:
     @property
     def retransmit_after(self) -> float:
         measured = max(limits.MIN_RETRANSMIT, self.rtt + max(4 * self._variation, self.rtt / 2))
-        first = measured if self.rtt else self._context.patience(measured)
-        ceiling = max(limits.EAGER_BACKOFF, 2 * first)
-        if self.timeouts >= limits.EAGER_TIMEOUTS:
-            ceiling = limits.LONGEST_BACKOFF
-        return min(first * (1 << min(self.timeouts, 8)), ceiling, limits.LONGEST_BACKOFF)
+        return backed_off(measured if self.rtt else self._context.timeout(measured), self.timeouts)
 
     @property
     def reordering(self) -> float:
@@ -36,7 +39,7 @@ class CongestionWindow:
         return max(limits.MIN_REORDERING, self.rtt / 4)
 
     def measured(self, rtt: float) -> None:
-        rtt = min(rtt, limits.LONGEST_BACKOFF)  # more is a stall, and says nothing of the route
+        rtt = min(rtt, limits.LONGEST_BACKOFF)  # More is a stall, not the route's delay.
         self._context.round_trip += (rtt - self._context.round_trip) / 4
         self._watch_queues(rtt)
         if self.rtt:
@@ -49,7 +52,7 @@ class CongestionWindow:
         self._unloaded = min(self._unloaded, rtt)
         self._is_queueing = rtt > self._unloaded + max(limits.QUEUEING_DELAY, self._unloaded / 2)
         if self._is_queueing and self.window <= limits.FIRST_WINDOW:
-            self._unloaded, self._is_queueing = rtt, False  # not our doing: the route is slower
+            self._unloaded, self._is_queueing = rtt, False  # The route itself is slower.
 
     def acknowledged(self, size: int) -> None:
         self.timeouts = 0

@@ -1,21 +1,24 @@
-"""Makes sessions: a Noise handshake between the keys in two peers' directory records."""
+"""Makes sessions: a Noise handshake between the keys in two peers' directory records.
 
-from collections.abc import Callable
+Each end names its features in its message, so a relay can neither add one nor take one away.
+"""
+
 from dataclasses import dataclass
-from math import inf
+
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
 from cacd_node import limits
 from cacd_node.core.context import Context
-from cacd_node.core.control.views import Locator
 from cacd_node.core.route.directory import Directory
 from cacd_node.core.route.forwarding import Forwarder
-from cacd_node.errors import ProtocolError
+from cacd_node.errors import Code, ProtocolError
 from cacd_node.trust import noise
-from cacd_node.trust.identity import Identity
 from cacd_node.wire import packet as wire
 from cacd_node.wire.framing import pack
 from cacd_node.wire.names import is_name
-from cacd_node.wire.packet import Handshake, Packet, Reply
+from cacd_node.wire.packet import SESSION_NUMBER_BYTES, Handshake, Packet
+
+_FEATURE_BYTES = 8
 
 
 @dataclass(slots=True, eq=False)
@@ -27,89 +30,56 @@ class NoiseSession:
     key: bytes  # the peer's static one
     ciphers: noise.Ciphers
     born: float
+    features: int  # that both ends have
+
+    def wear(self, now: float) -> float:
+        """At 1 it is time for new keys."""
+        age = (now - self.born) / limits.REKEY_AFTER
+        return max(age, self.ciphers.sealer.nonce / limits.REKEY_PACKETS)
 
 
-@dataclass(slots=True)
-class _Attempt:
-    initiator: noise.Initiator
-    key: bytes
-    born: float
-    sent_at: float = -inf
+class Initiation:
+    """The initiator's half of one handshake. Its `Destination` sends it, and sends it again."""
+
+    def __init__(self, context: Context, static: X25519PrivateKey, dst: str, key: bytes) -> None:
+        self.key = key
+        self.expires_at = context.now + limits.HANDSHAKE_LIFETIME
+        self._context = context
+        self._dst = dst
+        prologue, entropy = _prologue(context.name, dst), context.rng.randbytes(noise.KEY_BYTES)
+        self._noise = noise.Initiator(prologue, static, key, entropy, _offer(context.features))
+        self.message = self._noise.message
+
+    def finish(self, response: bytes) -> NoiseSession:
+        payload, ciphers = self._noise.finish(response)
+        number, offer = payload[:SESSION_NUMBER_BYTES], payload[SESSION_NUMBER_BYTES:]
+        if len(number) != SESSION_NUMBER_BYTES:
+            raise ProtocolError("a malformed session number")
+        context = self._context
+        context.counters["handshakes"] += 1
+        features = context.features & _offered(offer)
+        return NoiseSession(number, self._dst, self.key, ciphers, context.now, features)
 
 
-class Handshakes:
-    """Keeps no timer for retries: whoever needs the session asks again, at its own pace."""
+class Responder:
+    """Answers other peers' handshakes. It keeps no timer, because their initiators retry."""
 
     def __init__(
-        self,
-        context: Context,
-        identity: Identity,
-        forwarder: Forwarder,
-        directory: Directory,
-        on_initiated: Callable[[NoiseSession], None],
+        self, context: Context, static: X25519PrivateKey, forwarder: Forwarder, directory: Directory
     ) -> None:
         self._context = context
-        self._static = identity.session_private_key
+        self._static = static
         self._forwarder = forwarder
         self._directory = directory
-        self._on_initiated = on_initiated
-        self._attempts: dict[str, _Attempt] = {}  # at most one for each channel and probe
-        self._unidentified: dict[str, tuple[Packet, Handshake]] = {}  # until the lookup ends
+        # These wait for a lookup. They get no Destination, since anybody can claim a name.
+        self._unidentified: dict[str, tuple[Packet, Handshake]] = {}
         # A first message can be replayed, so these stay apart until a packet proves them.
-        self._unproven: dict[bytes, NoiseSession] = {}  # by number
-        self._responses: dict[
-            tuple[str, bytes], tuple[NoiseSession, bytes]
-        ] = {}  # by first message
+        self.unproven: dict[bytes, NoiseSession] = {}  # by number
+        self._responses: dict[tuple[str, bytes], tuple[NoiseSession, bytes]] = {}
         forwarder.handle(wire.INITIATE, Handshake, self._respond)
-        forwarder.handle(wire.RESPOND, Handshake, self._finish)
 
     def __len__(self) -> int:
-        return len(self._attempts) + len(self._responses)
-
-    # --- As the initiator
-
-    def initiate(self, dst: str, key: bytes, locator: Locator) -> None:
-        """A retry repeats the same message, so that a slow response still counts."""
-        now, attempt = self._context.now, self._attempts.get(dst)
-        if attempt is None or attempt.key != key:
-            prologue, entropy = _prologue(self._context.name, dst), self._entropy()
-            try:
-                initiator = noise.Initiator(prologue, self._static, key, entropy)
-            except noise.Forgery:  # it joined with a key that is none
-                self._context.counters["dropped_unauthentic"] += 1
-                return
-            attempt = self._attempts[dst] = _Attempt(initiator, key, now)
-        if now - attempt.sent_at >= self._context.patience(limits.MIN_RETRANSMIT) / 2:
-            attempt.sent_at = now
-            self._forwarder.send(wire.INITIATE, dst, locator, Handshake(attempt.initiator.message))
-
-    def hurry(self, dst: str) -> None:
-        """The last message went to an old address."""
-        if attempt := self._attempts.get(dst):
-            attempt.sent_at = -inf
-
-    def _finish(self, reply: Reply, response: Handshake) -> None:
-        attempt = self._attempts.get(reply.src)
-        if attempt is None:
-            return
-        try:
-            number, ciphers = attempt.initiator.finish(response.message)
-        except noise.Forgery:
-            self._context.counters["dropped_unauthentic"] += 1
-            return
-        if len(number) != wire.SESSION_NUMBER_BYTES:
-            raise ProtocolError("a malformed session number")
-        del self._attempts[reply.src]
-        self._context.counters["handshakes"] += 1
-        self._on_initiated(NoiseSession(number, reply.src, attempt.key, ciphers, self._context.now))
-
-    # --- As the responder
-
-    def unproven(self, number: bytes) -> NoiseSession | None:
-        return self._unproven.get(number)
-
-    def proven(self, session: NoiseSession) -> None:
-        del self._unproven[session.number]
+        return len(self._responses)
 
     def found(self, name: str) -> None:
         if waiting := self._unidentified.pop(name, None):
@@ -117,7 +87,13 @@ class Handshakes:
 
     def unknown(self, name: str) -> None:
         if waiting := self._unidentified.pop(name, None):
-            self._forwarder.bounce(waiting[0], wire.STRANGER)
+            self._forwarder.bounce(waiting[0], Code.STRANGER)
+
+    def sweep(self) -> None:
+        expired = self._context.now - limits.HANDSHAKE_LIFETIME
+        for first, (session, _) in list(self._responses.items()):
+            if session.born <= expired:
+                self._forget_response(first)
 
     def _respond(self, packet: Packet, first: Handshake) -> None:
         src = self._forwarder.source(packet)
@@ -128,46 +104,44 @@ class Handshakes:
         except noise.Forgery:
             answered = None
             self._context.counters["dropped_unauthentic"] += 1
-            self._forwarder.send_own_record(packet.path)  # it may be for our name's former key
+            self._forwarder.send_own_record(packet.path)  # It may be for our name's former key.
         if answered:
             self._forwarder.reply(packet.path, wire.RESPOND, Handshake(answered[1]))
             return
-        # Perhaps its name has passed to a key that we have not heard of.
+        # The initiator's name may have passed to a key that we have not heard of.
         self._unidentified[src] = (packet, first)
         if len(self._unidentified) > limits.MAX_UNPROVEN_SESSIONS:
             del self._unidentified[next(iter(self._unidentified))]
         self._directory.refresh(src)
 
     def _answer(self, src: str, message: bytes) -> tuple[NoiseSession, bytes] | None:
-        key = self._directory.session_key(src)
+        context, key = self._context, self._directory.session_key(src)
         if key is None:
             return None
-        number = self._context.rng.randbytes(wire.SESSION_NUMBER_BYTES)
-        prologue, entropy = _prologue(src, self._context.name), self._entropy()
-        response, ciphers = noise.respond(prologue, self._static, key, entropy, message, number)
+        responder = noise.Responder(_prologue(src, context.name), self._static, key, message)
+        number = context.rng.randbytes(SESSION_NUMBER_BYTES)
+        # An initiator of 0.1.0 offers nothing, and accepts nothing after the number.
+        features = context.features & _offered(responder.payload)
+        entropy = context.rng.randbytes(noise.KEY_BYTES)
+        response, ciphers = responder.respond(entropy, number + _offer(features))
         if len(self._responses) >= limits.MAX_UNPROVEN_SESSIONS:
             self._forget_response(next(iter(self._responses)))
-        session = self._unproven[number] = NoiseSession(
-            number, src, key, ciphers, self._context.now
-        )
-        self._responses[src, message] = (session, response)
+        session = NoiseSession(number, src, key, ciphers, context.now, features)
+        self.unproven[number], self._responses[src, message] = session, (session, response)
         return session, response
 
-    # --- Both
-
-    def sweep(self) -> None:
-        expired = self._context.now - limits.HANDSHAKE_LIFETIME
-        self._attempts = {dst: it for dst, it in self._attempts.items() if it.born > expired}
-        for first, (session, _) in list(self._responses.items()):
-            if session.born <= expired:
-                self._forget_response(first)
-
     def _forget_response(self, first: tuple[str, bytes]) -> None:
-        self._unproven.pop(self._responses.pop(first)[0].number, None)
-
-    def _entropy(self) -> bytes:
-        return self._context.rng.randbytes(noise.KEY_BYTES)
+        self.unproven.pop(self._responses.pop(first)[0].number, None)
 
 
 def _prologue(initiator: str, responder: str) -> bytes:
     return pack(("cacd session 1", initiator, responder))
+
+
+def _offer(features: int) -> bytes:
+    return features.to_bytes(_FEATURE_BYTES) if features else b""
+
+
+def _offered(offer: bytes) -> int:
+    """Whatever follows the features is for later releases."""
+    return int.from_bytes(offer[:_FEATURE_BYTES])

@@ -1,15 +1,15 @@
 """Messages that have been acknowledged and wait to be read, by topic."""
 
-from collections import deque
-from collections.abc import Callable, Sequence
+from collections import OrderedDict, deque
+from collections.abc import Iterable, Sequence
 from itertools import repeat
+from math import inf
 
 from cacd_node import limits
 from cacd_node.core.context import Context
-from cacd_node.core.effects import Delivered, Readable
-from cacd_node.wire.envelopes import INTERNAL_TOPICS
-
-Arrival = tuple[str, bytes]  # the source, and the message still packed
+from cacd_node.core.effects import Readable
+from cacd_node.core.events import RoomMade
+from cacd_node.wire.envelopes import INTERNAL_TOPICS, Arrival, unwrap_request
 
 
 class _Queue(deque[Arrival]):
@@ -18,9 +18,12 @@ class _Queue(deque[Arrival]):
 
 class Inbox:
     def __init__(self, context: Context) -> None:
-        self.on_room: Callable[[], None] = lambda: None
         self._context = context
         self._topics: dict[str, _Queue] = {}  # never empty ones
+        self._awaited: set[str] = set()  # the topics on which a reader waits
+        # A cancellation has a channel of its own, so it may come before its request.
+        self._cancelled: OrderedDict[tuple[str, int], None] = OrderedDict()
+        self._has_refused = False  # since the last RoomMade
         self.size = 0
 
     def __len__(self) -> int:
@@ -30,29 +33,42 @@ class Inbox:
         return topic in self._topics
 
     def has_room(self, topic: str, size: int) -> bool:
-        if topic in INTERNAL_TOPICS:
-            return True
-        queue = self._topics.get(topic)
         below_total = self.size < limits.INBOX_TOTAL_BYTES
-        if queue is None:
-            # A topic that is being read always gets one chunk, whatever the unread ones hold.
-            small = size <= limits.CHUNK_BYTES
-            return len(self._topics) < limits.MAX_INBOX_TOPICS and (below_total or small)
-        return (
-            below_total and len(queue) < limits.INBOX_MESSAGES and queue.size < limits.INBOX_BYTES
-        )
-
-    def put(self, topic: str, src: str, payloads: list[bytes]) -> None:
-        self._context.counters["messages_received"] += len(payloads)
-        if topic in INTERNAL_TOPICS:
-            self._context.effects.append(Delivered(topic, src, payloads))
+        if queue := self._topics.get(topic):
+            fits = (
+                below_total
+                and len(queue) < limits.INBOX_MESSAGES
+                and queue.size < limits.INBOX_BYTES
+            )
+        elif topic in self._awaited or topic in INTERNAL_TOPICS:
+            fits = True  # What nobody reads must not block what somebody waits for.
         else:
-            size = sum(map(len, payloads)) + limits.MESSAGE_OVERHEAD * len(payloads)
-            self._grown(topic, size).extend(zip(repeat(src), payloads))
+            is_small = size <= limits.CHUNK_BYTES
+            fits = len(self._topics) < limits.MAX_INBOX_TOPICS and (below_total or is_small)
+        self._has_refused |= not fits
+        return fits
+
+    def start_waiting(self, topic: str) -> None:
+        self._awaited.add(topic)
+        self._room_made()
+
+    def stop_waiting(self, topic: str) -> None:
+        self._awaited.discard(topic)
+
+    def cancel(self, src: str, request: int) -> None:
+        self._cancelled[src, request] = None
+        if len(self._cancelled) > limits.MAX_CANCELLED:
+            self._cancelled.popitem(last=False)
+
+    def put(
+        self, topic: str, src: str, messages: list[bytes], deadlines: Iterable[float | None]
+    ) -> None:
+        size = sum(map(len, messages)) + limits.MESSAGE_OVERHEAD * len(messages)
+        self._grown(topic, size).extend(zip(repeat(src), messages, deadlines))
 
     def put_back(self, topic: str, arrivals: Sequence[Arrival]) -> None:
-        """For a reader that went away before it had the messages."""
-        size = sum(len(payload) + limits.MESSAGE_OVERHEAD for _, payload in arrivals)
+        """Takes back the messages of a reader that went away before it had them."""
+        size = sum(len(arrival[1]) + limits.MESSAGE_OVERHEAD for arrival in arrivals)
         self._grown(topic, size).extendleft(reversed(arrivals))
 
     def take(self, topic: str) -> Arrival | None:
@@ -61,7 +77,7 @@ class Inbox:
             return None
         arrival = queue.popleft()
         self._shrunk(topic, queue, len(arrival[1]) + limits.MESSAGE_OVERHEAD)
-        return arrival
+        return self._checked(arrival) if self._cancelled else arrival
 
     def take_some(self, topic: str, most: int, most_bytes: int) -> list[Arrival]:
         queue, size = self._topics.get(topic), 0
@@ -73,14 +89,27 @@ class Inbox:
                 size = larger
                 taken.append(queue.popleft())
             self._shrunk(topic, queue, size + limits.MESSAGE_OVERHEAD * len(taken))
-        return taken
+        return list(map(self._checked, taken)) if self._cancelled else taken
+
+    def _checked(self, arrival: Arrival) -> Arrival:
+        """The deadline of a cancelled request has passed."""
+        src, message, deadline = arrival
+        if deadline is not None and (key := (src, unwrap_request(message)[0])) in self._cancelled:
+            del self._cancelled[key]
+            return src, message, -inf
+        return arrival
 
     def _shrunk(self, topic: str, queue: _Queue, size: int) -> None:
         queue.size -= size
         self.size -= size
         if not queue:
             del self._topics[topic]
-        self.on_room()
+        self._room_made()
+
+    def _room_made(self) -> None:
+        if self._has_refused:
+            self._has_refused = False
+            self._context.events.append(RoomMade())
 
     def _grown(self, topic: str, size: int) -> _Queue:
         queue = self._topics.get(topic)

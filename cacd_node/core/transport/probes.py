@@ -3,7 +3,9 @@
 Whoever claims a codeword is then probed by name, and its signed record decides.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from cacd_node import limits
@@ -12,8 +14,9 @@ from cacd_node.core.control.views import Locator, Views
 from cacd_node.core.effects import Settled
 from cacd_node.core.route.directory import Directory
 from cacd_node.core.route.forwarding import Forwarder
+from cacd_node.core.transport.destination import NO_ANSWER, Destination, Destinations
 from cacd_node.core.transport.sessions import NoiseSessions, Origin
-from cacd_node.errors import CacdError, DeliveryTimeout, ProtocolError, UnknownPeer
+from cacd_node.errors import CacdError, Cause, DeliveryTimeout, ProtocolError, UnknownPeer
 from cacd_node.overlay.ring import Codeword, Segment
 from cacd_node.results import Trace
 from cacd_node.wire import packet as wire
@@ -21,32 +24,37 @@ from cacd_node.wire.names import CODEWORD_PREFIX, is_name
 from cacd_node.wire.packet import Claim, Echo, Packet, Probe, Reply, Seek
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class _Pending:
+    """One call in progress, which is a flow of its destination."""
+
     ticket: Any
     dst: str  # as it was asked for
-    name: str  # empty until somebody claims the codeword
     deadline: float
     alarm: Alarm
-    trouble: str = ""
+    resume: Callable[[], None]
+    unknown: Callable[[], None]
+    destination: Destination | None = None  # None until somebody claims the codeword
+    seek_cause: Cause | None = None
+    unsettled: int = 1
 
 
 class Probes:
-    """The table holds one entry for each call in progress."""
-
     def __init__(
         self,
         context: Context,
         views: Views,
         forwarder: Forwarder,
-        sessions: NoiseSessions,
         directory: Directory,
+        sessions: NoiseSessions,
+        destinations: Destinations,
     ) -> None:
         self._context = context
         self._views = views
         self._forwarder = forwarder
-        self._sessions = sessions
         self._directory = directory
+        self._sessions = sessions
+        self._destinations = destinations
         self._pending: dict[int, _Pending] = {}
         forwarder.handle(wire.SEEK, Seek, self._sought)
         forwarder.handle(wire.CLAIM, Claim, self._claimed)
@@ -55,68 +63,68 @@ class Probes:
 
     def start(self, ticket: Any, dst: str, deadline: float) -> int:
         number = self._context.rng.getrandbits(63)
-        alarm = Alarm(self._context, lambda: self._retry(number))
-        name = "" if dst.startswith(CODEWORD_PREFIX) else dst
-        self._pending[number] = _Pending(ticket, dst, name, deadline, alarm)
+        alarm = Alarm(self._context, partial(self._timed_out, number))
+        pending = self._pending[number] = _Pending(
+            ticket,
+            dst,
+            deadline,
+            alarm,
+            partial(self._send, number),
+            partial(self._unknown, number),
+        )
+        if not dst.startswith(CODEWORD_PREFIX):
+            pending.destination = self._destinations.attach(dst, pending)
         self._send(number)
         return number
 
     def withdraw(self, number: int) -> None:
         if pending := self._pending.pop(number, None):
             pending.alarm.clear()
+            if pending.destination:
+                self._destinations.detach(pending.destination.name, pending)
 
-    def found(self, name: str) -> None:
-        """Its record, or a session with it."""
-        for number in self._to(name):
-            if self._pending[number].trouble:
-                self._send(number)
-
-    def unknown(self, name: str) -> None:
-        for number in self._to(name):
-            self._settle(number, UnknownPeer(f"no peer is named {name}"))
-
-    def bounced(self, name: str, reason: str) -> None:
-        for number in self._to(name):
-            self._pending[number].trouble = reason
-            if name:
-                self._directory.refresh(name)
-
-    def _to(self, name: str) -> list[int]:
-        return [number for number, pending in self._pending.items() if pending.name == name]
-
-    def _retry(self, number: int) -> None:
-        pending = self._pending[number]
-        if self._context.now < pending.deadline:
-            if pending.name:
-                self._directory.refresh(pending.name)  # a handshake with an old key gets no answer
-            self._send(number)
-        else:
-            cause = pending.trouble or "no answer"
-            self._settle(number, DeliveryTimeout(f"timed out reaching {pending.dst}: {cause}"))
+    def seek_bounced(self, code: str) -> None:
+        for pending in self._pending.values():
+            pending.seek_cause = wire.bounce_cause(code)
 
     def _send(self, number: int) -> None:
-        pending = self._pending[number]
+        if (pending := self._pending.get(number)) is None:
+            return
         pending.alarm.at(min(pending.deadline, self._context.now + limits.PROBE_INTERVAL))
-        current = self._views.current
-        if current and not pending.name:
+        if destination := pending.destination:
+            if session := destination.reach():
+                destination.send(session, wire.PROBE, Probe(number, self._context.stamp))
+        elif current := self._views.current:
             point = Codeword.parse(pending.dst.removeprefix(CODEWORD_PREFIX)).point
-            self._forwarder.send(
-                wire.SEEK, "", Locator(current.own.layout, Segment(point, 1)), Seek(number)
-            )
-        elif not (locator := self._directory.locate(pending.name)):
-            pending.trouble = self._directory.excuse
-        elif session := self._sessions.secure(pending.name, locator):
-            self._sessions.send(session, wire.PROBE, locator, Probe(number, self._context.stamp))
+            locator = Locator(current.own.layout, Segment(point, 1))
+            self._forwarder.send_to_point(wire.SEEK, locator, Seek(number))
         else:
-            pending.trouble = pending.trouble or "no answer"
+            pending.seek_cause = self._directory.cause
+
+    def _timed_out(self, number: int) -> None:
+        pending = self._pending[number]
+        if self._context.now < pending.deadline:
+            if pending.destination:
+                pending.destination.unanswered()
+            self._send(number)
+        else:
+            cause = pending.destination.cause if pending.destination else pending.seek_cause
+            code, text = cause or NO_ANSWER
+            error = DeliveryTimeout(f"timed out reaching {pending.dst}: {text}", code=code)
+            self._settle(number, error)
+
+    def _unknown(self, number: int) -> None:
+        destination = self._pending[number].destination
+        assert destination, "only its destination calls this"
+        self._settle(number, UnknownPeer(f"no peer is named {destination.name}"))
 
     def _sought(self, packet: Packet, seek: Seek) -> None:
         self._forwarder.reply(packet.path, wire.CLAIM, Claim(seek.number))
 
     def _claimed(self, reply: Reply, claim: Claim) -> None:
         pending = self._pending.get(claim.number)
-        if pending and not pending.name and is_name(reply.src):
-            pending.name = reply.src
+        if pending and not pending.destination and is_name(reply.src):
+            pending.destination = self._destinations.attach(reply.src, pending)
             self._send(claim.number)
 
     def _probed(self, origin: Origin, probe: Probe) -> None:
@@ -129,8 +137,10 @@ class Probes:
             raise ProtocolError("an echo without a path")
         self._directory.told(origin.src, echo.record)
         pending, locator = self._pending.get(echo.number), self._directory.locate(origin.src)
-        if pending is None or pending.name != origin.src or locator is None:
+        destination = pending.destination if pending else None
+        if not (pending and destination and destination.name == origin.src and locator):
             return
+        destination.answered()
         codeword = str(locator.segment.codeword)
         if pending.dst in (origin.src, CODEWORD_PREFIX + codeword):
             self._settle(echo.number, Trace(echo.path, self._context.age_of(echo.stamp), codeword))

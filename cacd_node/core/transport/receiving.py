@@ -1,18 +1,23 @@
 """The receiving ends of channels: each chunk goes to the inbox once, and in its turn."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import repeat
 from math import inf
+from operator import itemgetter
 
 from cacd_node import limits
 from cacd_node.core.context import Alarm, Context
+from cacd_node.core.events import Delivered, RoomMade
 from cacd_node.core.transport.acks import DelayedAcks
 from cacd_node.core.transport.inbox import Inbox
 from cacd_node.core.transport.sessions import NoiseSessions, Origin
 from cacd_node.errors import ProtocolError
 from cacd_node.wire import packet as wire
-from cacd_node.wire.envelopes import INTERNAL_TOPICS
+from cacd_node.wire.envelopes import CANCELS, INTERNAL_TOPICS, REQUEST_MARK, unwrap_request
+from cacd_node.wire.features import Feature
 from cacd_node.wire.names import is_topic
-from cacd_node.wire.packet import Accept, Ack, Data, Open, Reset
+from cacd_node.wire.packet import Accept, Ack, Data, Open, Reject, Reset
 
 _LAST_SEQ = 1 << 62  # so that an acknowledgement can always name the next
 
@@ -25,9 +30,11 @@ class _ReceiveChannel:
     topic: str
     heard_at: float
     origin: Origin  # of the latest packet, for an acknowledgement that nobody asked for
+    stamp: int = 0  # of the latest packet, which came at `heard_at`
     used: bool = False
     taken_at: float = -inf  # when a chunk last went to the inbox
     expected: int = 0
+    rejected: int = -1  # the chunk that was not understood
     held: dict[int, Data] = field(default_factory=dict)  # early, or waiting for room
     assembly: bytearray = field(default_factory=bytearray)  # the pieces of a large message
     assembly_total: int = 0
@@ -35,7 +42,7 @@ class _ReceiveChannel:
 
 class Receiver:
     def __init__(self, context: Context, sessions: NoiseSessions, inbox: Inbox) -> None:
-        self.accepting = True
+        self._accepting = True
         # Since this moment, nothing was taken on a channel that is now forgotten.
         self.horizon = context.now
         self._context = context
@@ -44,23 +51,34 @@ class Receiver:
         self._channels: dict[int, _ReceiveChannel] = {}  # by number, the least recently heard first
         self._siblings: dict[tuple[str, str], list[_ReceiveChannel]] = {}  # oldest first
         self._stalled: dict[_ReceiveChannel, None] = {}
-        self._resume_is_due = False
-        self.acknowledger = DelayedAcks(context, self._acknowledge)
+        self._acks = DelayedAcks(context, self._acknowledge)
         self._held_bytes = self._assembly_bytes = 0
         self._sweeper = Alarm(context, self._sweep)
         self._sweeper.after(limits.STALE_ASSEMBLY)
-        inbox.on_room = self._room_made
         sessions.handle(wire.OPEN, Open, self._opened)
         sessions.handle(wire.DATA, Data, self._received)
 
     def __len__(self) -> int:
         return len(self._channels)
 
+    def stop_accepting(self) -> None:
+        self._accepting = False
+        self._acks.send_all()
+
+    def resume(self) -> None:
+        """A channel that stalls again goes to the back, so senders take turns."""
+        for channel in list(self._stalled):
+            waiting = channel.held.get(channel.expected)
+            if self._has_room(channel.topic, waiting.total if waiting else 0):
+                del self._stalled[channel]
+                self._drain(channel)
+                self._acknowledge(channel, stamp=-1)
+
     def _opened(self, origin: Origin, request: Open) -> None:
         src, topic = origin.src, request.topic
         if not is_topic(topic) and topic not in INTERNAL_TOPICS:
             raise ProtocolError("a channel with a bad topic")
-        if not self.accepting:
+        if not self._accepting:
             return
         siblings = self._siblings.get((src, topic), [])
         channel = next((each for each in siblings if each.nonce == request.nonce), None)
@@ -83,9 +101,9 @@ class Receiver:
             return
         if (channel.src, channel.topic) != (origin.src, data.topic):
             raise ProtocolError("a chunk on another's channel")
-        if not self.accepting and data.seq >= channel.expected:
+        if not self._accepting and data.seq >= channel.expected:
             return
-        self._touch(channel, origin)
+        self._touch(channel, origin, data.stamp)
         if data.floor > channel.expected:
             self._skip_to(channel, data.floor)
         if data.seq < channel.expected or data.seq in channel.held:
@@ -93,13 +111,13 @@ class Receiver:
         elif data.seq > channel.expected or not self._consume(channel, data):
             self._hold(channel, data)
         elif not channel.held:
-            self.acknowledger.owe(channel, data)
+            self._acks.schedule(channel, data)
             return
         self._drain(channel)
         self._acknowledge(channel, data.stamp, data.seq if data.seq in channel.held else -1)
 
-    def _touch(self, channel: _ReceiveChannel, origin: Origin) -> None:
-        channel.heard_at, channel.origin = self._context.now, origin
+    def _touch(self, channel: _ReceiveChannel, origin: Origin, stamp: int) -> None:
+        channel.heard_at, channel.origin, channel.stamp = self._context.now, origin, stamp
         self._channels[channel.number] = self._channels.pop(channel.number)
         if not channel.used:
             # Stragglers of an earlier channel must not arrive after this one's messages. An Open
@@ -133,38 +151,61 @@ class Receiver:
             self._release(channel, data.seq)
 
     def _consume(self, channel: _ReceiveChannel, data: Data) -> bool:
-        """Take the chunk whose turn it is, unless there is no room."""
+        """Takes the chunk whose turn it is, unless there is no room or it is not understood."""
+        if data.seq == channel.rejected:
+            return False
         if data.offset == 0:
-            self._end_assembly(channel)  # its sender gave up on that message
+            self._end_assembly(channel)  # Its sender has given up on that message.
             if not self._has_room(channel.topic, data.total):
                 self._stalled[channel] = None
                 return False
             channel.assembly_total = data.total
             self._assembly_bytes += data.total
-        if not data.total:
-            self._inbox.put(channel.topic, channel.src, data.parts)
-        elif (data.total, data.offset) == (channel.assembly_total, len(channel.assembly)):
-            channel.assembly += data.parts[0]
-            if len(channel.assembly) == data.total:
-                self._inbox.put(channel.topic, channel.src, [bytes(channel.assembly)])
-                self._end_assembly(channel)
         self._stalled.pop(channel, None)
+        try:
+            if messages := self._assemble(channel, data) if data.total else data.parts:
+                self._deliver(channel, messages, data.deadlines)
+        except ProtocolError:
+            self._context.counters["dropped_malformed"] += 1
+            channel.rejected = data.seq
+            return False
         channel.expected += 1
         channel.taken_at = self._context.now
         return True
 
+    def _assemble(self, channel: _ReceiveChannel, data: Data) -> list[bytes]:
+        if (data.total, data.offset) == (channel.assembly_total, len(channel.assembly)):
+            channel.assembly += data.parts[0]
+            if len(channel.assembly) == data.total:
+                whole = bytes(channel.assembly)
+                self._end_assembly(channel)
+                return [whole]
+        return []
+
+    def _deliver(self, channel: _ReceiveChannel, messages: list[bytes], stamps: list[int]) -> None:
+        """Every envelope is opened first, so that all of the messages are taken or none."""
+        src, topic = channel.src, channel.topic
+        if unwrap := INTERNAL_TOPICS.get(topic):
+            contents, features = list(map(unwrap, messages)), channel.origin.session.features
+            self._context.events.append(Delivered(src, topic, contents, features))
+        else:
+            self._inbox.put(topic, src, messages, _deadlines(channel, messages, stamps))
+        if topic != CANCELS:
+            self._context.counters["messages_received"] += len(messages)
+
     def _has_room(self, topic: str, assembly_total: int) -> bool:
         fits = self._assembly_bytes + assembly_total <= limits.REASSEMBLY_TOTAL_BYTES
-        return self.accepting and fits and self._inbox.has_room(topic, assembly_total)
+        return self._accepting and fits and self._inbox.has_room(topic, assembly_total)
 
     def _end_assembly(self, channel: _ReceiveChannel) -> None:
         if channel.assembly_total:
             self._assembly_bytes -= channel.assembly_total
             channel.assembly, channel.assembly_total = bytearray(), 0
-            self._room_made()
+            if self._stalled:
+                self._context.events.append(RoomMade())
 
     def _acknowledge(self, channel: _ReceiveChannel, stamp: int, kept: int = -1) -> None:
-        self.acknowledger.forget(channel)
+        self._acks.forget(channel)
         full = channel in self._stalled
         ack = Ack(
             channel.number,
@@ -176,21 +217,12 @@ class Receiver:
             full,
         )
         self._sessions.reply(channel.origin, wire.ACK, ack)
-
-    def _room_made(self) -> None:
-        if self._stalled and not self._resume_is_due:
-            self._resume_is_due = True
-            self._context.soon(self._resume)
-
-    def _resume(self) -> None:
-        """A channel that stalls again goes to the back, so senders take turns."""
-        self._resume_is_due = False
-        for channel in list(self._stalled):
-            waiting = channel.held.get(channel.expected)
-            if self._has_room(channel.topic, waiting.total if waiting else 0):
-                del self._stalled[channel]
-                self._drain(channel)
-                self._acknowledge(channel, stamp=-1)
+        if (
+            channel.rejected == channel.expected
+            and channel.origin.session.features & Feature.REJECTS
+        ):
+            reject = Reject(channel.number, channel.topic, channel.rejected)
+            self._sessions.reply(channel.origin, wire.REJECT, reject)
 
     def _sweep(self) -> None:
         self._sweeper.after(limits.STALE_ASSEMBLY)
@@ -209,12 +241,32 @@ class Receiver:
 
     def _remove(self, channel: _ReceiveChannel) -> None:
         self._skip_to(channel, max(channel.held, default=0) + 1)
-        self.acknowledger.forget(channel)
+        self._acks.forget(channel)
         del self._channels[channel.number]
         siblings = self._siblings[channel.src, channel.topic]
         siblings.remove(channel)
         if not siblings:
             del self._siblings[channel.src, channel.topic]
+
+
+def _deadlines(
+    channel: _ReceiveChannel, messages: list[bytes], stamps: list[int]
+) -> Iterable[float | None]:
+    """The deadline of each request by this peer's clock, and None for each plain message.
+
+    The packet's time on the way and the margin for the clocks only ever make a deadline later.
+    """
+    if REQUEST_MARK not in bytes(map(itemgetter(0), filter(None, messages))):
+        return repeat(None)
+    deadlines: list[float | None] = [None] * len(messages)
+    unused = iter(stamps)
+    for index, message in enumerate(messages):
+        if message[:1] == REQUEST_MARK:
+            unwrap_request(message)
+            stamp = next(unused, -1)
+            left = (stamp - channel.stamp) / 1e6 / limits.CLOCK_RATE_MARGIN
+            deadlines[index] = inf if stamp < 0 else channel.heard_at + left
+    return deadlines
 
 
 def _cost(data: Data) -> int:
@@ -224,6 +276,8 @@ def _cost(data: Data) -> int:
 def _check(data: Data) -> None:
     if set(map(type, data.parts)) != {bytes}:
         raise ProtocolError("a chunk without payloads")
+    if data.deadlines and set(map(type, data.deadlines)) != {int}:
+        raise ProtocolError("a deadline that is no stamp")
     if not 0 <= data.floor <= data.seq < min(data.floor + limits.MAX_WINDOW_CHUNKS, _LAST_SEQ):
         raise ProtocolError("a chunk outside the window")
     if data.stamp >= _LAST_SEQ:

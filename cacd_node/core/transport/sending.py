@@ -1,71 +1,74 @@
 """The table of channels on which this peer sends."""
 
-from collections.abc import Iterator
 from math import inf
 
 from cacd_node import limits
 from cacd_node.core.context import Context
-from cacd_node.core.route.directory import Directory
+from cacd_node.core.control.meter import Meter
 from cacd_node.core.transport.channel import Channel
 from cacd_node.core.transport.chunks import Outgoing
+from cacd_node.core.transport.destination import Destinations
 from cacd_node.core.transport.sessions import NoiseSessions, Origin
 from cacd_node.errors import ProtocolError
 from cacd_node.wire import packet as wire
-from cacd_node.wire.packet import Accept, Ack, Reset
+from cacd_node.wire.packet import Accept, Ack, Reject, Reset
 
 
 class Sender:
-    """The shell's outbox bounds the messages, and the channels that have any."""
+    """The shell's outbox bounds the programs' messages, and each stream's window its frames."""
 
-    def __init__(self, context: Context, sessions: NoiseSessions, directory: Directory) -> None:
+    def __init__(
+        self, context: Context, meter: Meter, sessions: NoiseSessions, destinations: Destinations
+    ) -> None:
         self._context = context
-        self._sessions = sessions
-        self._directory = directory
-        self._channels: dict[str, dict[str, Channel]] = {}  # by destination, then topic
-        self._count = 0
+        self._meter = meter
+        self._destinations = destinations
+        self._channels: dict[tuple[str, str], Channel] = {}  # by destination and topic
         sessions.handle(wire.ACCEPT, Accept, self._replied)
         sessions.handle(wire.ACK, Ack, self._replied)
         sessions.handle(wire.RESET, Reset, self._replied)
+        sessions.handle(wire.REJECT, Reject, self._replied)
 
     def __len__(self) -> int:
-        return self._count
-
-    def __iter__(self) -> Iterator[Channel]:
-        return (channel for topics in self._channels.values() for channel in topics.values())
-
-    def to(self, dst: str) -> list[Channel]:
-        return list(self._channels.get(dst, {}).values())
+        return len(self._channels)
 
     def send(self, dst: str, topic: str, message: Outgoing) -> None:
-        (self._find(dst, topic) or self._open(dst, topic)).add(message)
+        self._meter.count(dst, message.size, len(message.payloads))
+        (self._channels.get((dst, topic)) or self._open(dst, topic)).add(message)
+
+    def notify(self, dst: str, topic: str, message: bytes) -> None:
+        """Sends a notice that nobody waits for. No outbox bounds these, so a surplus is dropped."""
+        channel = self._channels.get((dst, topic))
+        if channel is None and self._make_room():
+            channel = self._open(dst, topic)
+        if channel and channel.unsettled < limits.OUTBOX_MESSAGES:
+            channel.add(Outgoing(None, [message], self._context.now + limits.SEND_TIMEOUT))
 
     def withdraw(self, dst: str, topic: str, message: Outgoing) -> None:
-        if channel := self._find(dst, topic):
+        if channel := self._channels.get((dst, topic)):
             channel.withdraw(message)
 
-    def _find(self, dst: str, topic: str) -> Channel | None:
-        topics = self._channels.get(dst)
-        return topics.get(topic) if topics else None
+    def _make_room(self) -> bool:
+        if len(self._channels) >= limits.MAX_SENDING_CHANNELS:
+            for channel in list(self._channels.values()):
+                self._forget_if_idle(channel)
+        return len(self._channels) < limits.MAX_SENDING_CHANNELS
 
     def _open(self, dst: str, topic: str) -> Channel:
-        if self._count >= limits.MAX_SENDING_CHANNELS:
-            for idle in [channel for channel in self if not channel.unsettled]:
-                self._forget(idle)
-        channel = Channel(self._context, self._sessions, self._directory, dst, topic, self._forget)
-        self._channels.setdefault(dst, {})[topic] = channel
-        self._count += 1
+        self._make_room()
+        channel = Channel(self._context, self._destinations, dst, topic, self._forget_if_idle)
+        self._channels[dst, topic] = channel
         return channel
 
-    def _forget(self, channel: Channel) -> None:
-        if self._find(channel.dst, channel.topic) is channel and not channel.unsettled:
+    def _forget_if_idle(self, channel: Channel) -> None:
+        key = (channel.dst, channel.topic)
+        if self._channels.get(key) is channel and not channel.unsettled:
+            del self._channels[key]
             channel.stop()
-            self._count -= 1
-            del self._channels[channel.dst][channel.topic]
-            if not self._channels[channel.dst]:
-                del self._channels[channel.dst]
+            self._destinations.detach(channel.dst, channel)
 
-    def _replied(self, origin: Origin, body: Accept | Ack | Reset) -> None:
-        channel = self._find(origin.src, body.topic)
+    def _replied(self, origin: Origin, body: Accept | Ack | Reset | Reject) -> None:
+        channel = self._channels.get((origin.src, body.topic))
         if channel is None:
             return
         if isinstance(body, Ack):
@@ -74,6 +77,8 @@ class Sender:
             channel.acknowledged(body)
         elif isinstance(body, Accept):
             channel.accepted(body, origin.session.key)
+        elif isinstance(body, Reject):
+            channel.rejected(body)
         elif 0 <= body.memory < inf:
             channel.reset(body, origin.session.key)
         else:

@@ -1,4 +1,4 @@
-"""Seals and opens everything that two peers say to each other across relays.
+"""Seals and opens everything that two peers send each other across relays.
 
 A sealed body is the session's number, the nonce, and the ciphertext. The tag also covers the
 header fields that relays do not change. Channels outlive sessions, so a new one costs them nothing.
@@ -7,16 +7,14 @@ header fields that relays do not change. Channels outlive sessions, so a new one
 import struct
 from collections.abc import Callable
 from functools import partial
-from math import inf
 from typing import Any, NamedTuple
 
 from cacd_node import limits
 from cacd_node.core.context import Alarm, Context
-from cacd_node.core.control.views import Locator
 from cacd_node.core.route.directory import Directory
-from cacd_node.core.route.forwarding import Forwarder
-from cacd_node.core.transport.handshakes import Handshakes, NoiseSession
-from cacd_node.errors import ProtocolError
+from cacd_node.core.route.forwarding import Forwarder, Header
+from cacd_node.core.transport.handshakes import Initiation, NoiseSession, Responder
+from cacd_node.errors import Code, ProtocolError
 from cacd_node.trust.identity import Identity
 from cacd_node.trust.noise import Forgery
 from cacd_node.wire import packet as wire
@@ -41,18 +39,13 @@ class Origin(NamedTuple):
 
 class NoiseSessions:
     def __init__(
-        self,
-        context: Context,
-        identity: Identity,
-        forwarder: Forwarder,
-        directory: Directory,
-        on_established: Callable[[str], None],
+        self, context: Context, identity: Identity, forwarder: Forwarder, directory: Directory
     ) -> None:
-        self.handshakes = Handshakes(context, identity, forwarder, directory, self._initiated)
+        self._static = identity.session_private_key
+        self._responder = Responder(context, self._static, forwarder, directory)
         self._context = context
         self._forwarder = forwarder
         self._directory = directory
-        self._on_established = on_established
         self._outgoing: dict[str, list[NoiseSession]] = {}  # the latest, then the one before
         self._incoming: dict[bytes, NoiseSession] = {}  # by number
         self._incoming_from: dict[str, list[NoiseSession]] = {}  # oldest first
@@ -60,7 +53,7 @@ class NoiseSessions:
         self._sweeper.after(limits.SESSION_SWEEP)
 
     def __len__(self) -> int:
-        return sum(map(len, self._outgoing.values())) + len(self._incoming) + len(self.handshakes)
+        return sum(map(len, self._outgoing.values())) + len(self._incoming) + len(self._responder)
 
     def handle(self, kind: int, shape: type, handler: _Handler) -> None:
         receive = self._open_reply if kind >= wire.FIRST_REPLY_KIND else self._open_packet
@@ -68,51 +61,32 @@ class NoiseSessions:
 
     # --- Sending
 
-    def secure(self, dst: str, locator: Locator) -> NoiseSession | None:
-        """The session to send on. If a new one is needed, or soon will be, a handshake starts."""
-        key = self._directory.session_key(dst)
-        if key is None:
-            return None
-        session = self._outgoing[dst][0] if dst in self._outgoing else None
-        wear = self._wear(session) if session and session.key == key else inf
-        if wear >= 1:
-            self.handshakes.initiate(dst, key, locator)
-        return session if wear < limits.REKEY_HARD_LIMIT else None
+    def latest(self, dst: str) -> NoiseSession | None:
+        return self._outgoing[dst][0] if dst in self._outgoing else None
 
-    def send(
-        self, session: NoiseSession, kind: int, locator: Locator, body: tuple[Any, ...]
-    ) -> None:
-        header = self._forwarder.header(kind, session.peer, locator)
+    def initiation(self, dst: str, key: bytes) -> Initiation:
+        return Initiation(self._context, self._static, dst, key)
+
+    def add_outgoing(self, session: NoiseSession) -> bool:
+        if is_trusted := self._is_trusted(session):
+            self._outgoing[session.peer] = [session, *self._outgoing.pop(session.peer, [])[:1]]
+            if len(self._outgoing) > limits.MAX_SESSIONS:
+                del self._outgoing[next(iter(self._outgoing))]
+        return is_trusted
+
+    def send(self, session: NoiseSession, header: Header, body: tuple[Any, ...]) -> None:
         self._forwarder.launch(header, _seal(session, pack(header), body))
 
     def reply(self, origin: Origin, kind: int, body: tuple[Any, ...]) -> None:
         self._forwarder.reply(origin.path, kind, _seal(origin.session, pack(kind), body))
 
-    def doubted(self, dst: str, number: bytes) -> None:
-        """Anybody can say that `dst` has forgotten a session, so it stays until there is a new."""
-        sessions = self._outgoing.get(dst)
-        if sessions and sessions[0].number == number and (locator := self._directory.locate(dst)):
-            self.handshakes.initiate(dst, sessions[0].key, locator)
-
-    def _wear(self, session: NoiseSession) -> float:
-        """At 1 it is time for new keys."""
-        age = (self._context.now - session.born) / limits.REKEY_AFTER
-        return max(age, session.ciphers.sealer.nonce / limits.REKEY_PACKETS)
-
-    def _initiated(self, session: NoiseSession) -> None:
-        if self._is_trusted(session):
-            self._outgoing[session.peer] = [session, *self._outgoing.pop(session.peer, [])[:1]]
-            if len(self._outgoing) > limits.MAX_SESSIONS:
-                del self._outgoing[next(iter(self._outgoing))]
-            self._on_established(session.peer)
-
     # --- Receiving
 
     def _open_packet(self, shape: type, handler: _Handler, packet: Packet) -> None:
         number = packet.body[: wire.SESSION_NUMBER_BYTES]
-        session = self._incoming.get(number) or self.handshakes.unproven(number)
+        session = self._incoming.get(number) or self._responder.unproven.get(number)
         if session is None:
-            self._forwarder.bounce(packet, wire.NO_SESSION, about=number)
+            self._forwarder.bounce(packet, Code.NO_SESSION, about=number)
         elif session.peer != self._forwarder.source(packet):
             self._context.counters["dropped_unauthentic"] += 1
         elif (plaintext := self._open(session, _fixed_fields(packet), packet.body)) and (
@@ -139,7 +113,7 @@ class NoiseSessions:
             return None
 
     def _adopt(self, session: NoiseSession) -> bool:
-        self.handshakes.proven(session)
+        del self._responder.unproven[session.number]
         if not self._is_trusted(session):
             return False
         self._incoming[session.number] = session
@@ -153,23 +127,25 @@ class NoiseSessions:
 
     # --- Endings
 
-    def review(self, name: str) -> None:
-        """There is news of `name`: close the sessions with any key that is no longer its own."""
+    def found(self, name: str) -> None:
+        """A new record ends the sessions with any key that is no longer that name's."""
         self._close(name, lambda session: not self._is_trusted(session))
+        self._responder.found(name)
 
-    def close(self, name: str) -> None:
+    def unknown(self, name: str) -> None:
         self._close(name, lambda _: True)
+        self._responder.unknown(name)
 
     def review_all(self) -> None:
         for name in self._peers():
-            self.review(name)
+            self._close(name, lambda session: not self._is_trusted(session))
 
     def _is_trusted(self, session: NoiseSession) -> bool:
         return not self._directory.disowns(session.peer, session.key)
 
     def _sweep(self) -> None:
         self._sweeper.after(limits.SESSION_SWEEP)
-        self.handshakes.sweep()
+        self._responder.sweep()
         expired = self._context.now - limits.REKEY_AFTER * limits.REKEY_HARD_LIMIT
         for name in self._peers():
             self._close(name, lambda session: session.born < expired)

@@ -1,0 +1,215 @@
+"""The way to one other peer: its address, the session with it, and the wait for both.
+
+Channels and probes ask `reach` for a session. Without one they do nothing more: the destination
+looks the name up, shakes hands, tries again with a back-off, and resumes them when it can.
+"""
+
+from math import inf
+from typing import Any, Protocol
+
+from cacd_node import limits
+from cacd_node.core.context import Alarm, Context
+from cacd_node.core.control.views import Locator
+from cacd_node.core.route.directory import Directory
+from cacd_node.core.route.forwarding import Forwarder, Header
+from cacd_node.core.route.outage import Outage
+from cacd_node.core.transport.congestion import backed_off
+from cacd_node.core.transport.handshakes import Initiation, NoiseSession
+from cacd_node.core.transport.sessions import NoiseSessions
+from cacd_node.errors import Cause, Code
+from cacd_node.trust.noise import Forgery
+from cacd_node.wire import packet as wire
+from cacd_node.wire.framing import pack
+from cacd_node.wire.packet import Handshake, Reply
+
+NO_ANSWER = Cause(Code.NO_ANSWER, "no answer")
+
+
+class Flow(Protocol):
+    """A channel or a probe."""
+
+    unsettled: int  # zero while it has nothing to send
+
+    def resume(self) -> None:
+        """Try again now, without waiting for a timeout."""
+
+    def unknown(self) -> None:
+        """The directory has no such name."""
+
+
+class Destination:
+    def __init__(
+        self,
+        context: Context,
+        forwarder: Forwarder,
+        directory: Directory,
+        sessions: NoiseSessions,
+        name: str,
+    ) -> None:
+        self.name = name
+        self.flows: dict[Flow, None] = {}
+        self.cause: Cause | None = None  # why packets do not get through, if that is known
+        self._context = context
+        self._forwarder = forwarder
+        self._directory = directory
+        self._sessions = sessions
+        self._locator: Locator | None = None  # as last used
+        self._outage: Outage | None = None
+        self._initiation: Initiation | None = None
+        self._initiated_at = -inf
+        self._retry = Alarm(context, self._timed_out)  # set while a flow waits for a session
+        self._timeouts = 0
+        self._next_refresh, self._refresh_pause = -inf, limits.FIRST_REFRESH
+
+    # --- For the flows
+
+    def reach(self, features: int = 0) -> NoiseSession | None:
+        """The session to send on. If there is none, the flows are resumed later."""
+        locator = self._directory.locate(self.name)
+        if locator != self._locator:
+            self._locator, self._initiated_at = locator, -inf
+            self._resume_flows()
+        if locator and (session := self._session(features)):
+            return session
+        self.cause = (self.cause or NO_ANSWER) if locator else self._directory.cause
+        if self._retry.when == inf:
+            first = self._context.timeout(limits.MIN_RETRANSMIT)
+            self._retry.after(backed_off(first, self._timeouts))
+        return None
+
+    def send(self, session: NoiseSession, kind: int, body: tuple[Any, ...]) -> None:
+        self._sessions.send(session, self._header(kind), body)
+
+    def answered(self) -> None:
+        self._next_refresh, self._refresh_pause = -inf, limits.FIRST_REFRESH
+        self._outage = None
+        if self._retry.when == inf:
+            self.cause = None
+
+    def unanswered(self) -> None:
+        """Silence that no bounce explains may mean an old address or an old key."""
+        if not (self.cause and self.cause.code in wire.UNREACHABLE):
+            self._refresh()
+
+    # --- From the directory and the network
+
+    def review(self) -> None:
+        """The address or the key may have changed."""
+        if self.cause and any(flow.unsettled for flow in self.flows):
+            self.reach()
+
+    def found(self) -> None:
+        self._outage = None
+        self.review()
+
+    def unknown(self) -> None:
+        for flow in list(self.flows):
+            flow.unknown()
+
+    def bounced(self, code: str, about: bytes) -> None:
+        self.cause, is_news = wire.bounce_cause(code), True
+        if code in wire.UNREACHABLE:
+            self._outage = self._outage or Outage(self._context, self.cause)
+            is_news = self._outage.not_reached(self.cause)
+            self.cause = self._outage.cause
+        if is_news:
+            self._refresh()
+        # Anybody can forge this bounce, so the old session stays until there is a new one.
+        session = self._sessions.latest(self.name)
+        if code == Code.NO_SESSION and session and session.number == about and self._locator:
+            self._initiate(session.key)
+
+    def responded(self, response: bytes) -> None:
+        if self._initiation:
+            try:
+                session = self._initiation.finish(response)
+            except Forgery:
+                self._context.counters["dropped_unauthentic"] += 1
+                return
+            self._initiation = self._outage = None
+            if self._sessions.add_outgoing(session):
+                self._resume_flows()
+
+    # --- Handshakes
+
+    def _session(self, features: int) -> NoiseSession | None:
+        key = self._directory.session_key(self.name)
+        if key is None:
+            return None
+        session, now, wear = self._sessions.latest(self.name), self._context.now, inf
+        if session and session.key == key:
+            wear = session.wear(now)
+            if features & ~session.features and now - session.born > limits.FEATURE_FRESHNESS:
+                wear = inf  # The peer may have been upgraded since.
+        if wear >= 1:
+            self._initiate(key)
+        return session if wear < limits.REKEY_HARD_LIMIT else None
+
+    def _initiate(self, key: bytes) -> None:
+        """A retry repeats the same message, so that a slow response still counts."""
+        now, initiation = self._context.now, self._initiation
+        if not (initiation and initiation.key == key and now < initiation.expires_at):
+            try:
+                initiation = self._initiation = self._sessions.initiation(self.name, key)
+            except Forgery:  # The peer joined with bytes that are no valid key.
+                self._context.counters["dropped_unauthentic"] += 1
+                return
+            self._initiated_at = -inf
+        if now - self._initiated_at >= self._context.timeout(limits.MIN_RETRANSMIT) / 2:
+            self._initiated_at = now
+            self._forwarder.launch(self._header(wire.INITIATE), pack(Handshake(initiation.message)))
+
+    def _header(self, kind: int) -> Header:
+        assert self._locator, "nothing is sent before `reach` has found an address"
+        may_search = self._outage is None or self._outage.may_search()
+        return self._forwarder.header(kind, self.name, self._locator, may_search)
+
+    # --- Retries
+
+    def _resume_flows(self) -> None:
+        """Flows that nothing has held up are left alone, so a change of keys costs no resend."""
+        if self.cause:
+            self.cause, self._timeouts = None, 0
+            self._retry.clear()
+            for flow in self.flows:
+                self._context.soon(flow.resume)
+
+    def _timed_out(self) -> None:
+        self._timeouts += 1
+        for flow in list(self.flows):
+            flow.resume()
+        if self._retry.when == inf:
+            self._timeouts = 0
+        elif self._timeouts > 1:
+            self.unanswered()
+
+    def _refresh(self) -> None:
+        if self._context.now >= self._next_refresh:
+            self._next_refresh = self._context.now + self._refresh_pause
+            self._refresh_pause = min(2 * self._refresh_pause, limits.LONGEST_REFRESH)
+            self._directory.refresh(self.name)
+
+
+class Destinations(dict[str, Destination]):
+    """A destination lasts as long as it has a flow, so the limits on those bound this table."""
+
+    def __init__(
+        self, context: Context, forwarder: Forwarder, directory: Directory, sessions: NoiseSessions
+    ) -> None:
+        self._parts = context, forwarder, directory, sessions
+        forwarder.handle(wire.RESPOND, Handshake, self._responded)
+
+    def attach(self, name: str, flow: Flow) -> Destination:
+        if name not in self:
+            self[name] = Destination(*self._parts, name)
+        self[name].flows[flow] = None
+        return self[name]
+
+    def detach(self, name: str, flow: Flow) -> None:
+        del self[name].flows[flow]
+        if not self[name].flows:
+            del self[name]
+
+    def _responded(self, reply: Reply, response: Handshake) -> None:
+        if destination := self.get(reply.src):
+            destination.responded(response.message)

@@ -1,0 +1,163 @@
+"""The table of streams: it opens and accepts them, and notices when their peer has gone.
+
+All streams with one peer share a channel, so they outlive relays and re-plans as messages do.
+Their frames have no deadline: a slow route is no failure, and only silence is.
+"""
+
+from dataclasses import dataclass, field
+from math import inf
+from typing import Any
+
+from cacd_node import limits
+from cacd_node.core.context import Alarm, Context
+from cacd_node.core.effects import StreamAccepted
+from cacd_node.core.transport.chunks import Outgoing
+from cacd_node.core.transport.sending import Sender
+from cacd_node.core.transport.stream import Stream
+from cacd_node.errors import CacdError, Cause, Code, DeliveryTimeout, ListenError, StreamRefused
+from cacd_node.results import Receipt
+from cacd_node.wire import envelopes as frames
+from cacd_node.wire.envelopes import STREAMS, StreamFrame
+from cacd_node.wire.features import Feature
+from cacd_node.wire.names import quoted
+
+_UNKNOWN = Cause(Code.RESTARTED, "it does not know the stream; has it restarted?")
+
+
+@dataclass(eq=False)
+class _StreamChannel:
+    """All that the streams with one peer share."""
+
+    streams: dict[int, Stream] = field(default_factory=dict)  # by number
+    in_flight: dict[Outgoing, Stream] = field(default_factory=dict)
+    silent_ticks: int = 0
+
+
+class Streams:
+    def __init__(self, context: Context, sender: Sender) -> None:
+        self._context = context
+        self._sender = sender
+        self._listeners: dict[str, frozenset[str] | None] = {}  # who may open one, by topic
+        self._channels: dict[str, _StreamChannel] = {}  # by peer
+        self._streams: dict[int, Stream] = {}  # by id
+        self._ticker = Alarm(context, self._tick)
+
+    def __len__(self) -> int:
+        return len(self._streams)
+
+    @property
+    def queued_bytes(self) -> int:
+        return sum(each.size for channel in self._channels.values() for each in channel.in_flight)
+
+    # --- From the programs
+
+    def listen(self, topic: str, allow: frozenset[str] | None) -> None:
+        if topic in self._listeners:
+            raise ListenError(f"a program of this peer already listens on {quoted(topic)}")
+        if len(self._listeners) >= limits.MAX_LISTENERS:
+            raise ListenError(f"this peer already listens on {limits.MAX_LISTENERS} topics")
+        self._listeners[topic] = allow
+
+    def stop_listening(self, topic: str) -> None:
+        del self._listeners[topic]
+
+    def open(self, dst: str, topic: str) -> int:
+        """Returns the id by which `write` and the effects name the stream."""
+        if crowded := self._crowded(dst):
+            raise StreamRefused(f"this peer {crowded}", code=Code.TOO_MANY_STREAMS)
+        stream = self._add(dst, self._context.rng.getrandbits(62) << 1)
+        stream.send(frames.OPEN, topic)
+        return stream.id
+
+    def write(self, stream_id: int, kind: str, value: Any) -> None:
+        if stream := self._streams.get(stream_id):
+            stream.write(kind, value)
+
+    def abort_all(self, reason: str) -> None:
+        for stream in list(self._streams.values()):
+            stream.abort(reason)
+
+    # --- From the channels
+
+    def received(self, src: str, frame: StreamFrame, features: int) -> None:
+        channel, refusal = self._channels.get(src), None
+        if stream := channel and channel.streams.get(frame.stream):
+            stream.receive(frame)
+        elif frame.kind == frames.OPEN and frame.stream & 1:
+            if not (refusal := self._refusal(src, frame.value)):
+                stream = self._add(src, frame.stream)
+                stream.send(frames.ACCEPT, None)
+                self._context.effects.append(StreamAccepted(stream.id, src, frame.value))
+        elif frame.kind in (frames.ACCEPT, frames.DATA, frames.PING):
+            refusal = _UNKNOWN
+        if refusal:
+            # If this is dropped for lack of room, the other end's next ping gets another.
+            code = refusal.code if features & Feature.CODES else ""
+            reset = frames.wrap_stream_frame(frame.stream ^ 1, 0, frames.RESET, refusal.text, code)
+            self._sender.notify(src, STREAMS, reset)
+
+    def settled(self, dst: str, message: Outgoing, outcome: Receipt | CacdError) -> None:
+        channel = self._channels.get(dst)
+        if channel and (stream := channel.in_flight.pop(message, None)):
+            if isinstance(outcome, CacdError):
+                stream.lost(outcome)
+            else:
+                channel.silent_ticks = 0
+                stream.acknowledged()
+
+    def _refusal(self, src: str, topic: str) -> Cause | None:
+        if topic not in self._listeners:
+            return Cause(Code.NOT_LISTENING, f"nothing listens on {quoted(topic)}")
+        if (allow := self._listeners[topic]) is not None and src not in allow:
+            return Cause(Code.NOT_ALLOWED, f"{quoted(topic)} is not open to {src}")
+        if crowded := self._crowded(src):
+            return Cause(Code.TOO_MANY_STREAMS, f"it {crowded}")
+        return None
+
+    def _crowded(self, peer: str) -> str | None:
+        if len(self._streams) >= limits.MAX_STREAMS:
+            return f"already has {limits.MAX_STREAMS} streams"
+        channel = self._channels.get(peer)
+        if channel and len(channel.streams) >= limits.MAX_STREAMS_WITH_ONE_PEER:
+            return f"already has {limits.MAX_STREAMS_WITH_ONE_PEER} streams with that peer"
+        if channel and len(channel.in_flight) >= 2 * limits.OUTBOX_MESSAGES:
+            return "has too much waiting for that peer"
+        return None
+
+    def _add(self, peer: str, number: int) -> Stream:
+        stream = Stream(self._context, peer, number, self._transmit, self._remove)
+        self._channels.setdefault(peer, _StreamChannel()).streams[number] = stream
+        self._streams[stream.id] = stream
+        if self._ticker.when == inf:
+            self._ticker.after(limits.STREAM_TICK)
+        return stream
+
+    def _remove(self, stream: Stream) -> None:
+        del self._channels[stream.peer].streams[stream.number], self._streams[stream.id]
+
+    def _transmit(self, stream: Stream, frame: bytes) -> None:
+        message = Outgoing(stream.id, [frame], inf)
+        self._channels[stream.peer].in_flight[message] = stream
+        self._sender.send(stream.peer, STREAMS, message)
+
+    def _tick(self) -> None:
+        """Silence is counted in ticks, so a peer that was itself paused blames nobody."""
+        for peer, channel in list(self._channels.items()):
+            channel.silent_ticks = channel.silent_ticks + 1 if channel.in_flight else 0
+            if channel.silent_ticks > limits.STREAM_DEAD_TICKS:
+                self._give_up(peer, channel)
+            for stream in channel.streams.values():
+                stream.idle_ticks += 1
+                if stream.idle_ticks >= limits.STREAM_PING_TICKS and not stream.unacknowledged:
+                    stream.send(frames.PING, None)
+            if not channel.streams and not channel.in_flight:
+                del self._channels[peer]
+        if self._channels:
+            self._ticker.after(limits.STREAM_TICK)
+
+    def _give_up(self, peer: str, channel: _StreamChannel) -> None:
+        text = f"{peer} has not answered for {limits.STREAM_DEAD_TICKS * limits.STREAM_TICK:g} s"
+        for stream in list(channel.streams.values()):
+            stream.lost(DeliveryTimeout(text, code=Code.NO_ANSWER))
+        while channel.in_flight:
+            self._sender.withdraw(peer, STREAMS, channel.in_flight.popitem()[0])

@@ -1,0 +1,20 @@
+"""What a release understands beyond version 1 of the protocols. Release 0.1.0 has none of these.
+
+Each end of a link, a session, the control connection and the local socket names the sum of its
+features, and uses only those that both have. A number keeps its meaning for ever.
+"""
+
+from enum import IntEnum
+
+
+class Feature(IntEnum):
+    DEADLINES = 1  # A request's deadline and its cancellation reach the server.
+    CODES = 2  # Bounces, refused streams and a daemon's errors carry a code.
+    REJECTS = 4  # A receiver says so when it does not understand a chunk.
+
+
+ALL_FEATURES = sum(Feature)
+
+
+def feature_names(features: int) -> list[str]:
+    return [each.name.lower() for each in Feature if features & each]
