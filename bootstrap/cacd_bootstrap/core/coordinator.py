@@ -66,7 +66,7 @@ class Coordinator:
         saved = Saved.parse(stored)
         self._rng = rng
         self._outbox = outbox = Outbox()
-        self.authority = self._fresh_authority(saved.authority, wall)
+        self.authority = self._fresh_authority(saved, wall)
         head = self._resume(saved, policy.routing)
         overlay = Overlay(self.authority, head, saved.places, saved.direct)
         self._admission = admission = Admission(
@@ -96,15 +96,16 @@ class Coordinator:
         self._sweeps = 0
         self._next_sweep = now + limits.SWEEP_INTERVAL
 
-    def _fresh_authority(self, saved: Authority | None, wall: datetime) -> Authority:
+    def _fresh_authority(self, saved: Saved, wall: datetime) -> Authority:
         """Peers pin its key, so its certificate can change."""
-        if saved and not saved.is_ageing(wall):
-            return saved
-        authority = Authority.create(saved.seed if saved else self._rng.randbytes(SEED_BYTES), wall)
-        stored = SavedAuthority(seed=authority.seed, certificate=authority.certificate)
-        self._outbox.save("authority", stored.encode())
-        if not saved:
+        if saved.authority and not saved.authority.is_ageing(wall):
+            return saved.authority
+        entry = saved.authority_entry
+        if not entry:
+            entry = SavedAuthority(seed=self._rng.randbytes(SEED_BYTES), certificate=b"")
             self._outbox.log(INFO, "created the certificate authority of a new overlay")
+        authority = Authority.create(entry.seed, wall)
+        self._outbox.save("authority", entry.updated(certificate=authority.certificate).encode())
         return authority
 
     def _resume(self, saved: Saved, routing: Routing) -> Head:
@@ -112,7 +113,7 @@ class Coordinator:
         head = saved.head
         outdated = head.staged or (saved.places and head.routing != routing)
         epoch = max(head.epoch, head.staged) + 1 if outdated else head.epoch
-        head = Head(epoch=epoch, layout=head.layout, routing=routing)
+        head = head.updated(epoch=epoch, routing=routing, staged=0, restored=False)
         self._outbox.save("head", head.encode())
         return head
 

@@ -14,7 +14,7 @@ from cacd_bootstrap.core.effects import Outbox
 from cacd_bootstrap.core.membership import Member, Membership
 from cacd_bootstrap.core.overlay import Overlay
 from cacd_bootstrap.core.pacing import Batch, Draft, Staging
-from cacd_bootstrap.core.saved import Head, Place
+from cacd_bootstrap.core.saved import Place
 from cacd_bootstrap.planning.churn import merge, split
 from cacd_bootstrap.planning.direct import within_limits
 from cacd_node.overlay.layout import Layout
@@ -109,17 +109,16 @@ class Epochs:
         for name, segment in layout.segments.items():
             place = old.places.get(name) or self._first_place(name, segment, addresses[name], epoch)
             if segment != place.segment:
-                place = place.model_copy(update={**segment._asdict(), "epoch": epoch})
+                place = place.updated(**segment._asdict(), epoch=epoch)
             if name in addresses:
-                place = place.model_copy(update=addresses[name]._asdict())
+                place = place.updated(**addresses[name]._asdict())
             places[name] = place
         # An empty ring is laid out afresh, from a new shift.
         number = epoch if joining and not kept else old.head.layout
-        head = Head(epoch=epoch, layout=number, routing=old.head.routing)
-        return old.successor(head, places, old.direct)
+        return old.successor(old.head.updated(epoch=epoch, layout=number), places, old.direct)
 
     def _first_place(self, name: str, segment: Segment, address: Address, epoch: int) -> Place:
-        keys = self._admission.bindings[name].model_dump(exclude={"ephemeral"})
+        keys = self._admission.bindings[name].model_dump(include={"key", "session_key"})
         where = {**segment._asdict(), **address._asdict()}
         return Place(name=name, epoch=epoch, basis=b"", **keys, **where)
 
@@ -136,7 +135,7 @@ class Epochs:
     def relink(self, direct: list[Pair], cap: int | None, now: float) -> None:
         def draft(old: Overlay, epoch: int) -> Overlay:
             fitting = within_limits(old.topology.layout, direct, cap).direct if cap else []
-            return old.successor(old.head.model_copy(update={"epoch": epoch}), old.places, fitting)
+            return old.successor(old.head.updated(epoch=epoch), old.places, fitting)
 
         self._stage(draft, now)
 
@@ -149,10 +148,9 @@ class Epochs:
             places = {}
             for name, segment in split(kept, joined, self._rng.randrange(RING)).segments.items():
                 laid_out_by = basis if name in planned.segments else b""
-                changes = {**segment._asdict(), "epoch": epoch, "basis": laid_out_by}
-                places[name] = old.places[name].model_copy(update=changes)
-            head = Head(epoch=epoch, layout=epoch, routing=old.head.routing)
-            return old.successor(head, places, direct)
+                place = old.places[name]
+                places[name] = place.updated(**segment._asdict(), epoch=epoch, basis=laid_out_by)
+            return old.successor(old.head.updated(epoch=epoch, layout=epoch), places, direct)
 
         self._stage(draft, now)
 
@@ -173,8 +171,8 @@ class Epochs:
             self.staging = None
 
     def _offer_to_all(self, staging: Staging, now: float) -> None:
-        staged = {"staged": staging.overlay.head.epoch}
-        self._outbox.save("head", self.overlay.head.model_copy(update=staged).encode())
+        head = self.overlay.head.updated(staged=staging.overlay.head.epoch)
+        self._outbox.save("head", head.encode())
         staging.concerned.update(staging.overlay.changed_since(self.overlay))
         staging.concerned.intersection_update(self.overlay.places)
         for name in sorted(staging.concerned):

@@ -11,7 +11,7 @@ from operator import itemgetter
 
 from cacd_bootstrap import limits
 from cacd_bootstrap.core.effects import Outbox
-from cacd_bootstrap.core.saved import DemandClock, DemandRow, Saved
+from cacd_bootstrap.core.saved import DemandRow, Saved
 from cacd_bootstrap.planning.measured import Row, enough_messages
 
 
@@ -21,7 +21,8 @@ class Matrix:
     def __init__(self, saved: Saved, outbox: Outbox) -> None:
         self.news = 0.0  # messages reported since its owner last reset this
         self._outbox = outbox
-        self._age = self._saved_age = saved.demand_clock.age
+        self._saved_clock = saved.demand_clock
+        self._age = saved.demand_clock.age
         self._rows = saved.demand
         self._unsaved: set[str] = set()
         self.total = sum(map(self._weight, self._rows))
@@ -43,7 +44,9 @@ class Matrix:
             for dst, weight in nlargest(width, weights.items(), key=itemgetter(1))
             if weight * scale >= limits.FAINTEST_DEMAND
         }
-        self._rows[src] = DemandRow.model_construct(age=self._age, weights=kept)
+        # A copy of the old row would keep its cached total.
+        unknown = self._rows[src].model_extra if src in self._rows else None
+        self._rows[src] = DemandRow.model_construct(age=self._age, weights=kept, **unknown or {})
         self._unsaved.add(src)
         self.total += self._weight(src) - before
         self.news += taken
@@ -71,9 +74,9 @@ class Matrix:
         return [Row(src, self._left_of(row), row.weights) for src, row in self._rows.items()]
 
     def save(self) -> None:
-        if self._age != self._saved_age:
-            self._saved_age = self._age
-            self._outbox.save("demand", DemandClock(age=self._age).encode())
+        if self._age != self._saved_clock.age:
+            self._saved_clock = self._saved_clock.updated(age=self._age)
+            self._outbox.save("demand", self._saved_clock.encode())
         for src in sorted(self._unsaved):
             row = self._rows.get(src)
             self._outbox.save(f"demand/{src}", row.encode() if row else None)

@@ -8,8 +8,7 @@ that, so this also overtakes all that followed an earlier restore.
 from collections.abc import Mapping
 from datetime import datetime
 
-from cacd_bootstrap.core.saved import Head, Saved
-from cacd_node.wire.documents import Revocations
+from cacd_bootstrap.core.saved import Saved
 
 
 def restored(backup: Mapping[str, bytes], replaced: Saved, wall: datetime) -> dict[str, bytes]:
@@ -18,14 +17,14 @@ def restored(backup: Mapping[str, bytes], replaced: Saved, wall: datetime) -> di
     used = max(max(head.epoch, head.staged) for head in (saved.head, replaced.head))
     epoch = max(used + 1, int(wall.timestamp() * 1000))
     # A new layout too: the segments that peers have cached may have moved since the backup.
-    head = Head(epoch=epoch, layout=epoch, routing=saved.head.routing, restored=True)
+    head = saved.head.updated(epoch=epoch, layout=epoch, staged=0, restored=True)
     entries["head"] = head.encode()
     for name, place in saved.places.items():
-        entries[f"place/{name}"] = place.model_copy(update={"epoch": epoch}).encode()
+        entries[f"place/{name}"] = place.updated(epoch=epoch).encode()
     # Otherwise the serial stays, so that peers keep their later list rather than take this one.
     if replaced.revocations.keys:
         lists = saved.revocations, replaced.revocations
         keys = list(dict.fromkeys(key for each in lists for key in each.keys))
         serial = max(each.serial for each in lists) + 1
-        entries["revoked"] = Revocations(serial=serial, keys=keys).encode()
+        entries["revoked"] = saved.revocations.updated(serial=serial, keys=keys).encode()
     return entries

@@ -4,7 +4,7 @@ from datetime import datetime
 
 from cacd_bootstrap.core.authority import Authority
 from cacd_bootstrap.core.effects import Outbox
-from cacd_bootstrap.core.saved import Binding
+from cacd_bootstrap.core.saved import Binding, SavedRevocations
 from cacd_node.errors import CacdError
 from cacd_node.limits import MAX_REVOKED
 from cacd_node.wire.control import Revoke
@@ -12,7 +12,7 @@ from cacd_node.wire.documents import Revocations
 
 
 class Revoked:
-    def __init__(self, saved: Revocations, authority: Authority, outbox: Outbox) -> None:
+    def __init__(self, saved: SavedRevocations, authority: Authority, outbox: Outbox) -> None:
         self._authority = authority
         self._outbox = outbox
         self._adopt(saved)
@@ -28,9 +28,10 @@ class Revoked:
             raise CacdError(f"an overlay can revoke {MAX_REVOKED:,} peers, and this one has")
         # By the clock, so that it still rises after a restore from a backup.
         serial = max(old.serial + 1, int(wall.timestamp()))
-        self._adopt(Revocations(serial=serial, keys=[*old.keys, binding.key, binding.session_key]))
+        self._adopt(old.updated(serial=serial, keys=[*old.keys, binding.key, binding.session_key]))
         self._outbox.save("revoked", self._list.encode())
 
-    def _adopt(self, revocations: Revocations) -> None:
-        self._list, self._keys = revocations, set(revocations.keys)
-        self.news = Revoke(revocations=self._authority.sign(revocations)) if self._keys else None
+    def _adopt(self, saved: SavedRevocations) -> None:
+        self._list, self._keys = saved, set(saved.keys)
+        known = Revocations(serial=saved.serial, keys=saved.keys)  # unknown fields are not signed
+        self.news = Revoke(revocations=self._authority.sign(known)) if self._keys else None

@@ -3,13 +3,15 @@
 authority        SavedAuthority
 head             Head
 token/HASH       SavedToken, under the SHA-256 of its secret
-revoked          Revocations
+revoked          SavedRevocations
 name/NAME        Binding, for every name that is taken
 former/NAME      Binding, of the last ephemeral peer of that name, which has gone
 place/NAME       Place, for every peer on the ring
 direct/A/B       nothing: the key is the link
 demand           DemandClock
 demand/NAME      DemandRow, what that peer has sent
+
+Unknown keys and fields are kept, so that a rollback loses nothing that a later release stored.
 """
 
 from collections.abc import Mapping
@@ -17,7 +19,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Annotated, Literal, Self, TypeVar
 
-from pydantic import Field, ValidationError
+from pydantic import ConfigDict, Field, ValidationError
 
 from cacd_bootstrap.core.authority import Authority
 from cacd_node import limits as wire_limits
@@ -37,12 +39,21 @@ _Moment = Annotated[float, Field(ge=0, lt=2**36)]  # Unix time
 _Value = TypeVar("_Value", bound=WireModel)
 
 
-class SavedAuthority(WireModel):
+class Stored(WireModel):
+    """Derive a new value from the old one, because a fresh one lacks the unknown fields."""
+
+    model_config = ConfigDict(extra="allow")
+
+    def updated(self, **changes: object) -> Self:
+        return self.model_copy(update=changes)
+
+
+class SavedAuthority(Stored):
     seed: Key = Field(repr=False)
     certificate: bytes
 
 
-class Head(WireModel):
+class Head(Stored):
     epoch: _Epoch = 0
     layout: _Epoch = 0
     routing: Routing = "greedy"
@@ -50,7 +61,7 @@ class Head(WireModel):
     restored: bool = False  # from a backup, and no coordinator has started on it yet
 
 
-class SavedToken(WireModel):
+class SavedToken(Stored):
     created: _Moment
     expires: _Moment | None = None
     single_use: bool = False
@@ -58,13 +69,17 @@ class SavedToken(WireModel):
     spent: bool = False
 
 
-class Binding(WireModel):
+class SavedRevocations(Stored, Revocations):
+    pass
+
+
+class Binding(Stored):
     key: Key
     session_key: Key
     ephemeral: bool
 
 
-class Place(Placed):
+class Place(Stored, Placed):
     """All that is published about one peer."""
 
     host: Host
@@ -77,11 +92,11 @@ class Place(Placed):
         return Address(self.host, self.port)
 
 
-class DemandClock(WireModel):
+class DemandClock(Stored):
     age: _Amount = 0  # in half-lives
 
 
-class DemandRow(WireModel):
+class DemandRow(Stored):
     age: _Amount  # the clock's, when the weights were these
     weights: dict[Name, _Amount]
 
@@ -93,9 +108,12 @@ class DemandRow(WireModel):
 @dataclass
 class Saved:
     authority: Authority | None = None
+    authority_entry: SavedAuthority | None = None
     head: Head = field(default_factory=Head)
     tokens: dict[str, SavedToken] = field(default_factory=dict)
-    revocations: Revocations = field(default_factory=lambda: Revocations(serial=0, keys=[]))
+    revocations: SavedRevocations = field(
+        default_factory=lambda: SavedRevocations(serial=0, keys=[])
+    )
     bindings: dict[str, Binding] = field(default_factory=dict)
     former: dict[str, Binding] = field(default_factory=dict)
     places: dict[str, Place] = field(default_factory=dict)
@@ -120,14 +138,14 @@ class Saved:
     def _add(self, key: str, value: bytes) -> None:
         match key.split("/"):
             case ["authority"]:
-                stored = _decode(SavedAuthority, value)
+                stored = self.authority_entry = _decode(SavedAuthority, value)
                 self.authority = Authority(stored.seed, stored.certificate)
             case ["head"]:
                 self.head = _decode(Head, value)
             case ["token", digest]:
                 self.tokens[digest] = _decode(SavedToken, value)
             case ["revoked"]:
-                self.revocations = _decode(Revocations, value)
+                self.revocations = _decode(SavedRevocations, value)
             case ["name", name]:
                 self.bindings[name] = _decode(Binding, value)
             case ["former", name]:
@@ -140,8 +158,6 @@ class Saved:
                 self.demand_clock = _decode(DemandClock, value)
             case ["demand", name]:
                 self.demand[name] = _decode(DemandRow, value)
-            case _:
-                raise ValueError("no such kind of entry")
 
     def _check_places(self) -> None:
         for name, place in self.places.items():

@@ -63,7 +63,7 @@ class Tokens:
     def spend(self, secret: bytes) -> None:
         token = self._tokens[_digest(secret)]
         if token.single_use:
-            self._put(_digest(secret), token.model_copy(update={"spent": True}))
+            self._put(_digest(secret), token.updated(spent=True))
 
     def _put(self, digest: str, token: SavedToken) -> None:
         self._tokens[digest] = token

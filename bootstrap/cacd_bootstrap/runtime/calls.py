@@ -108,8 +108,9 @@ def create_token(core: Coordinator, terms: Terms) -> _Json:
 
 def tokens(core: Coordinator) -> _Json:
     now = wall_clock().timestamp()
+    public = {"created", "expires", "single_use", "ephemeral"}
     listed = [
-        {"id": short_id, "state": state_of(token, now), **token.model_dump(exclude={"spent"})}
+        {"id": short_id, "state": state_of(token, now), **token.model_dump(include=public)}
         for short_id, token in sorted(core.tokens, key=lambda each: each[1].created)
     ]
     return {"tokens": listed}
