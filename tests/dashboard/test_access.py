@@ -46,6 +46,7 @@ def test_the_data_needs_the_dashboards_token_which_opens_nothing_else(stack, tmp
         for wrong in (None, admin_token, token[:-1], "é"):
             refusal = get(url, path, wrong)
             assert (refusal.status, "cacd dashboard" in refusal.text) == (401, True)
+            assert json.loads(refusal.text)["open"] is False
     assert json.loads(get(url, DATA, token).text)["peers"] == []
     assert get(url, "/dashboard/data/route?from=a", token).status == 400
     assert coordinator.call("peers", token=token)[0] == 401
@@ -62,7 +63,8 @@ def test_an_open_dashboard_wants_the_token_under_a_name_that_may_be_rebound(stac
     for host in ("127.0.0.1:7480", "LOCALHOST", "[::1]:80"):
         assert get(url, DATA, Host=host).status == 200
     for host in ("site.example", "127.0.0.1.site.example:7480", "localhost.example", "7480", "["):
-        assert get(url, DATA, Host=host).status == 401
+        refusal = get(url, DATA, Host=host)
+        assert (refusal.status, json.loads(refusal.text)["open"]) == (401, True)
     assert get(url, DATA, token, Host="site.example").status == 200
     assert get(url, "/api/v1/peers").status == 401
 

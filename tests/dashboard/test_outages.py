@@ -87,3 +87,12 @@ async def test_without_a_token_it_says_how_to_get_one_and_takes_a_pasted_one(bro
         await expect(page).to_have_url(f"{coordinator.endpoints['http']}/")
         await page.reload()
         await expect(page.locator("#board")).to_be_visible()
+
+
+async def test_an_open_dashboard_says_why_it_refuses_in_whatever_words(browser, coordinator):
+    async with visiting(browser, coordinator.endpoints["http"], refusals=True) as page:
+        await expect(page.locator("#unlock")).to_be_visible()
+        await expect(page.locator("#token-error")).to_be_empty()
+        refusal = {"error": "not under this name", "open": True}
+        await page.route("**/data/overlay", lambda route: route.fulfill(status=401, json=refusal))
+        await expect(page.locator("#token-error")).to_have_text("Not under this name.")

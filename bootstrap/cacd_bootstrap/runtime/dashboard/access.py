@@ -14,14 +14,14 @@ from cacd_node.wire.names import Address, quoted
 class Access:
     def __init__(self, settings: CoordinatorSettings, admin_token: str) -> None:
         self._expected = f"Bearer {dashboard_token(admin_token)}".encode()
-        self._open = settings.open_dashboard
+        self.is_open = settings.open_dashboard
         self._own_names = {"localhost", settings.http.host.lower()}
 
     def objection(self, request: web.Request) -> str | None:
         shown = request.headers.get("Authorization", "").encode(errors="replace")
         if hmac.compare_digest(shown, self._expected):
             return None
-        if not self._open:
+        if not self.is_open:
             return "this needs the dashboard's token, from: cacd dashboard"
         host = request.headers.get("Host", "")
         if self._cannot_be_rebound(host):

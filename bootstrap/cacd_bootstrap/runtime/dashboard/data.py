@@ -19,7 +19,7 @@ def dashboard_data(office: Office, access: Access) -> web.Application:
     @web.middleware
     async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
         if objection := access.objection(request):
-            refusal = _error(401, objection)
+            refusal = _error(401, objection, open=access.is_open)
             refusal.headers["WWW-Authenticate"] = "Bearer"
             return refusal
         try:
@@ -65,5 +65,5 @@ class _Answers:
         return web.json_response(found, headers=HEADERS)
 
 
-def _error(status: int, cause: str) -> web.Response:
-    return web.json_response({"error": cause}, status=status, headers=HEADERS)
+def _error(status: int, cause: str, **details: bool) -> web.Response:
+    return web.json_response({"error": cause, **details}, status=status, headers=HEADERS)

@@ -25,7 +25,7 @@ async function askOnce(path) {
     if (response.ok) return { status: "live", data };
     const status = { 401: "locked", 503: "standby" }[response.status] ?? "broken";
     const cause = sentence(data.error ?? `the answer was HTTP ${response.status}`);
-    return { status, cause, final: [400, 404].includes(response.status) };
+    return { status, cause, open: data.open, final: [400, 404].includes(response.status) };
   } catch {
     return signal.aborted
       ? { status: "frozen", cause: `It has been silent for ${PATIENCE_SECONDS} s or more.` }

@@ -29,7 +29,7 @@ export function setUpStatus(retry) {
   setInterval(showAge, 1000);
 }
 
-export function showStatus({ status, cause = "" }) {
+export function showStatus({ status, cause = "", open }) {
   const [label, title] = WORDS[status];
   const newlyLocked = status === "locked" && $("#unlock").hidden;
   if (status === "live") lastLive = Date.now() / 1000;
@@ -47,12 +47,12 @@ export function showStatus({ status, cause = "" }) {
   $("#unlock").hidden = status !== "locked";
   if (newlyLocked) $("#token").focus();
   if (status === "live") setText($("#token-error"), "");
-  else if (status === "locked" && !$("#token-error").textContent) explainRefusal(cause);
+  else if (status === "locked" && !$("#token-error").textContent) explainRefusal(cause, open);
 }
 
-function explainRefusal(cause) {
+function explainRefusal(cause, open) {
   if (token()) setText($("#token-error"), WRONG_TOKEN);
-  else if (cause.startsWith("--open-dashboard")) setText($("#token-error"), cause);
+  else if (open) setText($("#token-error"), cause);
 }
 
 function showAge() {
