@@ -58,7 +58,7 @@ async def measure(arguments: argparse.Namespace) -> None:
             unlisted = await left_without_a_replica(cluster, victims)
             struck_at = monotonic()
             for name in (COORDINATOR, *victims):
-                cluster.strike(name, SIGNALS[arguments.mode])
+                cluster.send_signal(name, SIGNALS[arguments.mode])
             load.dead.update(victims)
             await asyncio.sleep(arguments.after)
         parts = await islands(cluster, set(demand.names) - load.dead)

@@ -20,8 +20,8 @@ from cacd_node.overlay.topology import Pair
 from cacd_node.process.running import allow_many_sockets
 from cacd_tools.admin import Admin, read_admin_token, read_endpoints
 from cacd_tools.testbed.cluster import ANY_PORT, Cluster
+from cacd_tools.testbed.delay_proxy import DelayProxy
 from cacd_tools.testbed.processes import Processes
-from cacd_tools.testbed.switchboard import Switchboard
 
 DRAIN = 1.0  # for the last messages to be read, and for any duplicate to show
 VISITORS = 10  # at any time, so each stays for this many seconds
@@ -37,10 +37,10 @@ async def overlay(
     allow_many_sockets()
     with Processes() as processes:
         async with AsyncExitStack() as connections:
-            switchboard = Switchboard(delay) if delay else None
-            if switchboard:
-                connections.push_async_callback(switchboard.aclose)
-            cluster = Cluster(processes, connections, switchboard)
+            proxy = DelayProxy(delay) if delay else None
+            if proxy:
+                connections.push_async_callback(proxy.aclose)
+            cluster = Cluster(processes, connections, proxy)
             await cluster.start_coordinator(list(coordinator_flags), declared)
             await cluster.start_peers(names)
             await cluster.settle()

@@ -17,7 +17,7 @@ import numpy as np
 from cacd_bootstrap.core.authority import Authority
 from cacd_bootstrap.core.coordinator import Coordinator, Policy
 from cacd_bootstrap.core.effects import Send
-from cacd_bootstrap.core.membership import Session
+from cacd_bootstrap.core.membership import ControlConnection
 from cacd_bootstrap.core.saved import Binding, Head, Place, SavedAuthority
 from cacd_bootstrap.planning.demand import Demand
 from cacd_bootstrap.planning.planner import PlanOptions, plan
@@ -116,8 +116,8 @@ def _coordinator_of(names: list[str]) -> Coordinator:
     stored |= {f"direct/{a}/{b}": b"" for a, b in earlier.direct}
     core = Coordinator(stored, Policy(open_to_all=True), Random(0), 0, TODAY)
     for number, name in enumerate(names):
-        session = Session(-number, 1, Address(HOST, 7000), TODAY.date())
-        core._members.connect(name, session, ephemeral=False)
+        control = ControlConnection(-number, 1, Address(HOST, 7000), TODAY.date())
+        core._members.connect(name, control, ephemeral=False)
     core.take_effects()
     return core
 

@@ -108,8 +108,8 @@ class Admin:
     def create_token(self) -> str:
         return str(self.issue_token()["token"])
 
-    def issue_token(self, **terms: object) -> dict[str, Any]:
-        return self._call("POST", "tokens", expect="token", request=terms)
+    def issue_token(self, **conditions: object) -> dict[str, Any]:
+        return self._call("POST", "tokens", expect="token", request=conditions)
 
     def tokens(self) -> dict[str, Any]:
         return self._call("GET", "tokens", expect="tokens")

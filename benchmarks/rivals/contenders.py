@@ -20,7 +20,7 @@ from benchmarks.rivals.workers import PATIENCE, ROOT, Chain, Worker
 from cacd_bootstrap.core.authority import Authority
 from cacd_node import DaemonUnavailable, connect_blocking
 from cacd_tools.admin import Admin, read_admin_token, read_endpoints
-from cacd_tools.patience import once_started
+from cacd_tools.startup import once_started
 
 LIBP2P = "libp2p==0.8.1"
 LIBP2P_ENVIRONMENT = ROOT / ".venv" / "libp2p"

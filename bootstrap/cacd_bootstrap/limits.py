@@ -7,7 +7,7 @@ MAX_FORMER = 10_000  # ephemeral peers that have gone, and can still be revoked
 MAX_TOKENS = 10_000
 MIN_ADMIN_TOKEN = 16  # characters; anything shorter is a damaged file or a guessable token
 NONCE_BYTES = 32
-RIVAL_TIMEOUT = 2.0  # for a running peer to answer when another process shows its key
+ROLL_CALL_TIMEOUT = 2.0  # for a running peer to answer when another process shows its key
 LONGEST_TOKEN_LIFE = 3650 * 86400
 MAX_APPLICANTS = 256  # that wait for approval; then the one that asked longest ago is forgotten
 APPLICANT_SILENCE = 20.0  # they ask every four seconds
@@ -47,7 +47,7 @@ BATCH_URGENT_WAIT = 0.05  # somebody waits for it, but peers that stop together 
 # --- Measured demand, in messages
 
 DEMAND_HALF_LIFE = 20.0  # a new pattern outweighs the old within two or three reviews
-LEAST_ROW_ALLOWANCE = 2000  # a peer's row may reach this, or else the sum of all the others
+LEAST_ROW_CAP = 2000  # a peer's row may reach this, or else the sum of all the others
 FAINTEST_DEMAND = 0.01
 MAX_DEMAND_PAIRS = 1_000_000  # shared equally among the rows,
 LEAST_ROW_WIDTH = 16  # but each keeps this many
@@ -56,7 +56,7 @@ DEMAND_SAVE_SWEEPS = 5  # a crash loses this much; each save is a disk sync
 # --- Samples, for operators
 
 SAMPLE_INTERVAL = 4.0  # two reports from each peer
-SAMPLE_REST = 20  # times what a sample took, so a large overlay is sampled less often
+SAMPLE_PAUSE_FACTOR = 20  # times what a sample took, so a large overlay is sampled less often
 HISTORY_SAMPLES = 900  # an hour
 MAX_SAMPLE_PAIRS = 100_000  # later reports are left out of the prediction
 PREDICTION_ROUTES = 400  # about 0.05 hops of standard error
@@ -64,7 +64,7 @@ PREDICTION_ROUTES = 400  # about 0.05 hops of standard error
 # --- Reviews and full re-plans
 
 REPLAN_INTERVAL = 10.0
-NEWSWORTHY = 0.02  # of the matrix: less new traffic than this cannot change a decision
+LEAST_NEW_DEMAND = 0.02  # of the matrix: less new traffic than this cannot change a decision
 OVER_CAP_LONGEST_WAIT = 5.0
 REPLAN_QUIET = 1.5  # since the latest join: each newcomer would make the plan stale
 REPLAN_LONGEST_WAIT = 30.0  # joins may never stop

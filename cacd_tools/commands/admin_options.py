@@ -12,10 +12,10 @@ from cacd_node.process.folder import default_state_dir
 from cacd_node.process.text import read_small_text
 from cacd_tools.admin import Admin, parse_url, read_admin_token, read_endpoints
 from cacd_tools.commands.option_types import USER_PATH
-from cacd_tools.patience import once_started
+from cacd_tools.startup import once_started
 
 
-def admin_options(command: Callable[..., None], *, patient: bool = False) -> Callable[..., None]:
+def admin_options(command: Callable[..., None], *, wait: bool = False) -> Callable[..., None]:
     """Adds the flags, and passes `admin` in their place."""
 
     @click.option(
@@ -50,12 +50,12 @@ def admin_options(command: Callable[..., None], *, patient: bool = False) -> Cal
     ) -> None:
         token = _given_token(admin_token, admin_token_file)
         find = partial(_find, state_dir or default_state_dir("bootstrap"), url, token)
-        command(admin=once_started(find) if patient else find(), **others)
+        command(admin=once_started(find) if wait else find(), **others)
 
     return with_admin
 
 
-patient_admin_options = partial(admin_options, patient=True)
+waiting_admin_options = partial(admin_options, wait=True)
 
 
 def _given_token(text: str | None, file: Path | None) -> str | None:

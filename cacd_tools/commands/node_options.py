@@ -10,12 +10,12 @@ import click
 from cacd_node import CacdError, connect
 from cacd_node.local.client import Client
 from cacd_tools.commands.option_types import DESTINATION, POSITIVE_NUMBER, TOPIC, USER_PATH
-from cacd_tools.patience import once_started
+from cacd_tools.startup import once_started
 
 _Result = TypeVar("_Result")
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
-COMPLETION_PATIENCE = 0.5  # somebody has pressed Tab, and waits
+COMPLETION_TIMEOUT = 0.5  # somebody has pressed Tab, and waits
 
 
 def complete_peer(
@@ -25,7 +25,7 @@ def complete_peer(
 
     async def neighbours() -> list[str]:
         async with (
-            asyncio.timeout(COMPLETION_PATIENCE),
+            asyncio.timeout(COMPLETION_TIMEOUT),
             connect(context.params.get("state_dir")) as node,
         ):
             return [link["peer"] for link in (await node.status())["links"]]

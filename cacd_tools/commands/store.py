@@ -11,15 +11,15 @@ from cacd_bootstrap.core.saved import Saved
 from cacd_bootstrap.files import DATABASE_FILE
 from cacd_bootstrap.runtime import transfer
 from cacd_bootstrap.store.etcd.url import EtcdUrl
-from cacd_bootstrap.store.places import InEtcd, InFile, Place, parse_place
+from cacd_bootstrap.store.locations import InEtcd, InFile, Location, parse_location
 from cacd_node.process.folder import default_state_dir
 from cacd_node.trust.certificates import shown
 from cacd_tools.commands.option_types import USER_PATH
 from cacd_tools.output import json_option, note, print_json, print_line
 
 
-def _place_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Adds the coordinator's own two flags, and passes `place` in their place."""
+def _location_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Adds the coordinator's own two flags, and passes `location` instead."""
 
     @click.option(
         "--state-dir",
@@ -38,11 +38,11 @@ def _place_options(command: Callable[..., None]) -> Callable[..., None]:
         help="The coordinator's --store, if its state is in etcd.",
     )
     @wraps(command)
-    def with_place(state_dir: Path | None, url: str | None, **others: Any) -> None:
+    def with_location(state_dir: Path | None, url: str | None, **others: Any) -> None:
         database = (state_dir or default_state_dir("bootstrap")) / DATABASE_FILE
-        command(place=InFile(database) if url is None else InEtcd(EtcdUrl.parse(url)), **others)
+        command(location=InFile(database) if url is None else InEtcd(EtcdUrl.parse(url)), **others)
 
-    return with_place
+    return with_location
 
 
 @click.group()
@@ -59,27 +59,27 @@ def copy(source: str, destination: str, as_json: bool) -> None:
 
     Each is a state folder, a .sqlite file or an etcd:// URL.
     """
-    old, new = parse_place(source), parse_place(destination)
+    old, new = parse_location(source), parse_location(destination)
     _report(f"copied to {new}", transfer.copy(old, new), as_json)
     note(f"start coordinators on only one of the two: {old} still holds the authority's key")
 
 
 @store.command()
 @click.argument("file", type=USER_PATH)
-@_place_options
+@_location_options
 @json_option
-def backup(file: Path, place: Place, as_json: bool) -> None:
+def backup(file: Path, location: Location, as_json: bool) -> None:
     """Write the state to a new, private file. The coordinator may be running."""
-    _report(f"backed up to {file}", transfer.back_up(place, InFile(file)), as_json)
+    _report(f"backed up to {file}", transfer.back_up(location, InFile(file)), as_json)
 
 
 @store.command()
 @click.argument("file", type=USER_PATH)
-@_place_options
+@_location_options
 @json_option
-def restore(file: Path, place: Place, as_json: bool) -> None:
+def restore(file: Path, location: Location, as_json: bool) -> None:
     """Replace a stopped coordinator's state by a backup. Peers may be running."""
-    _report(f"restored to {place}", transfer.restore(InFile(file), place), as_json)
+    _report(f"restored to {location}", transfer.restore(InFile(file), location), as_json)
     note("check the tokens and the revocations: those since the backup may have been forgotten")
 
 

@@ -10,7 +10,7 @@ from cacd_bootstrap.limits import LONGEST_TOKEN_LIFE
 from cacd_node.errors import InvalidArgument
 from cacd_node.wire.names import quoted
 from cacd_tools.admin import Admin
-from cacd_tools.commands.admin_options import admin_options, patient_admin_options
+from cacd_tools.commands.admin_options import admin_options, waiting_admin_options
 from cacd_tools.output import json_option, note, print_json, print_line, print_table
 
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
@@ -25,7 +25,7 @@ def token() -> None:
 @click.option("--expires", metavar="DURATION", help="How long it is valid: 90s, 15m, 12h or 7d.")
 @click.option("--single-use", is_flag=True, help="It admits one peer.")
 @click.option("--ephemeral", is_flag=True, help="Its peers are forgotten when they go.")
-@patient_admin_options
+@waiting_admin_options
 @json_option
 def create(
     admin: Admin, expires: str | None, single_use: bool, ephemeral: bool, as_json: bool

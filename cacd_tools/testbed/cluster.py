@@ -15,9 +15,9 @@ from cacd_node import connect
 from cacd_node.errors import DaemonUnavailable, JoinTimeout
 from cacd_node.local.client import Client
 from cacd_tools.admin import Admin, read_admin_token, read_endpoints
+from cacd_tools.testbed.delay_proxy import DelayProxy
 from cacd_tools.testbed.processes import Processes
 from cacd_tools.testbed.progress import stage
-from cacd_tools.testbed.switchboard import Switchboard
 from cacd_tools.testbed.tasks import all_of
 
 ANY_PORT = "127.0.0.1:0"
@@ -36,10 +36,10 @@ class Cluster:
         self,
         processes: Processes,
         connections: AsyncExitStack,
-        switchboard: Switchboard | None = None,
+        proxy: DelayProxy | None = None,
     ) -> None:
-        """With a `switchboard`, every link passes through it."""
-        self.switchboard = switchboard
+        """With a `proxy`, every link passes through it."""
+        self.proxy = proxy
         self._processes = processes
         self._connections = connections
         self.folder = processes.folder
@@ -53,9 +53,9 @@ class Cluster:
     def pid(self, name: str) -> int:
         return self._processes.pid(_label(name))
 
-    def strike(self, name: str, number: signal.Signals) -> None:
+    def send_signal(self, name: str, number: signal.Signals) -> None:
         """Kill or freeze a peer, or the COORDINATOR."""
-        self._processes.strike(_label(name), number)
+        self._processes.send_signal(_label(name), number)
 
     async def start_coordinator(self, flags: list[str], declared: Demand | None) -> None:
         arguments = ["--http", ANY_PORT, *flags]
@@ -112,15 +112,15 @@ class Cluster:
     async def _start_peer(self, name: str) -> Client:
         state_dir = self.peer_dir(name)
         joining = ["--bootstrap", self.address, "--token-file", str(self.token_file)]
-        if self.switchboard:
-            joining += ["--advertise", await self.switchboard.open(name)]
+        if self.proxy:
+            joining += ["--advertise", await self.proxy.open(name)]
         self._start(_label(name), "cacd_node", state_dir, ["--name", name, *joining])
         node = await _once_it_answers(
             _label(name),
             lambda: self._connections.enter_async_context(connect(state_dir=state_dir)),
         )
-        if self.switchboard:
-            self.switchboard.direct(name, (await node.status())["listen"])
+        if self.proxy:
+            self.proxy.set_target(name, (await node.status())["listen"])
         return node
 
     def _start(self, label: str, package: str, state_dir: Path, arguments: list[str]) -> None:

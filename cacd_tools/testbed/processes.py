@@ -13,7 +13,7 @@ from typing import IO, NamedTuple, NoReturn, Self, cast
 
 from cacd_node.errors import CacdError
 from cacd_node.wire.stream import describe
-from cacd_tools.testbed import janitor
+from cacd_tools.testbed import cleanup
 
 WATCH_INTERVAL = 0.2
 STOP_TIMEOUT = 3.0
@@ -31,7 +31,7 @@ class _Child(NamedTuple):
     log: Path
     has_workers: bool
 
-    def obituary(self) -> str:
+    def describe_exit(self) -> str:
         code = self.process.returncode
         end = f"was killed by signal {-code}" if code < 0 else f"exited with status {code}"
         with self.log.open("rb") as log:
@@ -45,18 +45,18 @@ class Processes:
 
     def __enter__(self) -> Self:
         self._children: dict[str, _Child] = {}
-        self._struck: set[str] = set()
-        self._janitor = subprocess.Popen(
-            _python(janitor.__name__),
+        self._signalled: set[str] = set()
+        self._cleanup = subprocess.Popen(
+            _python(cleanup.__name__),
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
             bufsize=0,
             start_new_session=True,
         )
-        path = cast(IO[bytes], self._janitor.stdout).readline().removesuffix(b"\n")
+        path = cast(IO[bytes], self._cleanup.stdout).readline().removesuffix(b"\n")
         if not path:
-            self._janitor.communicate()
+            self._cleanup.communicate()
             raise CacdError("cannot create a temporary folder; set TMPDIR to a writable one")
         self.folder = Path(os.fsdecode(path))
         return self
@@ -64,15 +64,15 @@ class Processes:
     def __exit__(self, *_: object) -> None:
         # Their state is about to be deleted, so an orderly stop matters only for ending workers.
         for label, child in self._children.items():
-            orderly = child.has_workers and label not in self._struck
+            orderly = child.has_workers and label not in self._signalled
             child.process.send_signal(signal.SIGTERM if orderly else signal.SIGKILL)
         for child in self._children.values():
             with suppress(subprocess.TimeoutExpired):
                 child.process.wait(STOP_TIMEOUT)
             child.process.kill()
             child.process.wait()
-            self._tell_janitor(-child.process.pid)
-        self._janitor.communicate()
+            self._tell_cleanup(-child.process.pid)
+        self._cleanup.communicate()
 
     def start(
         self, label: str, module: str, arguments: list[str], log: Path, *, has_workers: bool
@@ -93,27 +93,27 @@ class Processes:
         except OSError as error:
             raise CacdError(f"cannot start {label}: {describe(error)}") from None
         self._children[label] = _Child(label, process, log, has_workers)
-        self._tell_janitor(process.pid)
+        self._tell_cleanup(process.pid)
 
     def pid(self, label: str) -> int:
         return self._children[label].process.pid
 
-    def strike(self, label: str, number: signal.Signals) -> None:
+    def send_signal(self, label: str, number: signal.Signals) -> None:
         """Kill or freeze a child. It is reaped only at the end, so its id stays its own."""
-        self._struck.add(label)
+        self._signalled.add(label)
         self._children[label].process.send_signal(number)
 
     async def watch(self) -> NoReturn:
-        """Raises when a child dies that was not struck."""
+        """Raises when a child dies that was sent no signal."""
         while True:
             for label, child in self._children.items():
-                if label not in self._struck and child.process.poll() is not None:
-                    raise ChildDied(child.obituary())
+                if label not in self._signalled and child.process.poll() is not None:
+                    raise ChildDied(child.describe_exit())
             await asyncio.sleep(WATCH_INTERVAL)
 
-    def _tell_janitor(self, pid: int) -> None:
+    def _tell_cleanup(self, pid: int) -> None:
         with suppress(BrokenPipeError):
-            cast(IO[bytes], self._janitor.stdin).write(b"%d\n" % pid)
+            cast(IO[bytes], self._cleanup.stdin).write(b"%d\n" % pid)
 
 
 def _python(module: str) -> list[str]:
@@ -122,7 +122,7 @@ def _python(module: str) -> list[str]:
 
 
 def _dying_with(parent: int) -> Callable[[], None] | None:
-    """On Linux the kernel ends the children, even if the janitor is killed too."""
+    """On Linux the kernel ends the children, even if the cleanup process is killed too."""
     if sys.platform != "linux":
         return None
     prctl = ctypes.CDLL(None).prctl  # looked up before the fork, where taking locks is safe

@@ -71,7 +71,7 @@ def print_report(demand: Demand, outcome: Outcome) -> None:
 def chart(windows: list[Window], informed_hops: float) -> list[str]:
     """Bars start at one hop, the fewest that a message can take."""
     faulty = any(window.events.keys() & {"kill", "cut"} for window in windows)
-    rows = [(f"{w.start}-{w.end}", w.mean_hops, _happenings(w, faulty)) for w in windows]
+    rows = [(f"{w.start}-{w.end}", w.mean_hops, _remarks(w, faulty)) for w in windows]
     rows.append(("informed", informed_hops, "a plan that knows the demand"))
     longest = max(hops or 1 for _, hops, _ in rows) - 1
     scale = BAR_WIDTH / max(longest, 0.01)
@@ -101,7 +101,7 @@ def _damage(summary: dict[str, Any]) -> dict[str, str]:
     return fields
 
 
-def _happenings(window: Window, with_stall: bool) -> str:
+def _remarks(window: Window, with_stall: bool) -> str:
     words = [
         EVENT_WORDS[event] + (f" x{times:,}" if times > 1 else "")
         for event, times in window.events.items()

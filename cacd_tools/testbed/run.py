@@ -13,13 +13,13 @@ from cacd_node.errors import DaemonUnavailable
 from cacd_node.process.running import allow_many_sockets, run
 from cacd_tools.output import note
 from cacd_tools.testbed.cluster import Cluster
+from cacd_tools.testbed.delay_proxy import DelayProxy
 from cacd_tools.testbed.forecast import Forecast, informed_hops
+from cacd_tools.testbed.hints import hints
 from cacd_tools.testbed.ledger import Ledger
 from cacd_tools.testbed.processes import Processes
-from cacd_tools.testbed.switchboard import Switchboard
 from cacd_tools.testbed.tasks import alongside
 from cacd_tools.testbed.timeline import Timeline
-from cacd_tools.testbed.tour import tour
 from cacd_tools.testbed.traffic import Schedule, Traffic
 from cacd_tools.testbed.workload import Workload
 
@@ -55,9 +55,9 @@ class Testbed:
     async def _supervised(self, signals: "_Signals") -> Outcome:
         signals.install()
         with Processes() as processes:
-            async with aclosing(Switchboard()) as switchboard, AsyncExitStack() as connections:
+            async with aclosing(DelayProxy()) as proxy, AsyncExitStack() as connections:
                 cutting = self.schedule.faults.cut_fraction > 0
-                cluster = Cluster(processes, connections, switchboard if cutting else None)
+                cluster = Cluster(processes, connections, proxy if cutting else None)
                 try:
                     return await alongside(self._exercise(cluster, signals), processes.watch())
                 except DaemonUnavailable:
@@ -72,15 +72,15 @@ class Testbed:
         await cluster.start_peers(self.demand.names)
         # Linking is mostly waiting, so there is time to plan: after the last fork, which a busy
         # thread could make unsafe, and before the first message.
-        yardstick = asyncio.create_task(asyncio.to_thread(informed_hops, self.demand, self.options))
+        planning = asyncio.create_task(asyncio.to_thread(informed_hops, self.demand, self.options))
         try:
             forecast = Forecast(await cluster.settle())
-            ideal = await yardstick
+            ideal = await planning
         finally:
-            yardstick.cancel()
+            planning.cancel()
         if self.schedule.duration is None:
             signals.expected = True
-            for line in tour(cluster, forecast, self.schedule.faults.victims):
+            for line in hints(cluster, forecast, self.schedule.faults.victims):
                 self.announce(line)
         workload = Workload(self.demand, self.options.seed)
         traffic = Traffic(cluster, forecast, workload, self.schedule)

@@ -147,15 +147,15 @@ class Traffic:
         await forever()
 
     async def _inject_faults(self, stop: asyncio.Event) -> NoReturn:
-        faults, switchboard = self._schedule.faults, self._cluster.switchboard
+        faults, proxy = self._schedule.faults, self._cluster.proxy
         await asyncio.sleep(faults.at)
         now = max(faults.at, self._elapsed)  # a timer can be a moment early
-        if switchboard and not stop.is_set():
-            self.links_cut = switchboard.cut(faults.cut_fraction)
+        if proxy and not stop.is_set():
+            self.links_cut = proxy.cut(faults.cut_fraction)
             self._mark(now, "cut")
         if faults.victims and not stop.is_set():
             for name in faults.victims:
-                self._cluster.strike(name, signal.SIGKILL)
+                self._cluster.send_signal(name, signal.SIGKILL)
             self.ledger.write_off(faults.victims)
             self._mark(now, "kill")
         await forever()

@@ -7,7 +7,7 @@ import pytest
 
 from cacd_bootstrap import limits
 from cacd_bootstrap.core.coordinator import Policy
-from cacd_bootstrap.core.replanning import Basis
+from cacd_bootstrap.core.replanning import PlanInputs
 from cacd_bootstrap.planning.demand import Demand
 from cacd_bootstrap.planning.measured import enough_messages, weighted_pairs
 from cacd_bootstrap.planning.planner import PlanOptions, plan
@@ -104,7 +104,7 @@ def test_the_papers_profile_follows_the_measured_marginal():
 
 def test_declared_demand_gives_way_to_measured_demand():
     declared, real = clustered(40, 1), clustered(40, 2)
-    traffic = Traffic(40, Policy(open_to_all=True, basis=Basis(b"x", names(40))), declared)
+    traffic = Traffic(40, Policy(open_to_all=True, inputs=PlanInputs(b"x", names(40))), declared)
     assert traffic.run(real, 10, rate=0) == ["replan"]
     traffic.run(real, 12, rate=1)
     assert traffic.excess(declared) < 1.05

@@ -78,7 +78,7 @@ def test_a_crashed_ephemeral_peer_holds_its_name_only_until_it_is_evicted():
     assert second.refusal.final
     first.frozen = True  # as when its host loses power
     second = world.join("p0", seed="second")
-    world.run(limits.RIVAL_TIMEOUT)
+    world.run(limits.ROLL_CALL_TIMEOUT)
     assert not second.refusal.final
     first.drop()
     assert not world.join("p0", seed="second").refusal.final
@@ -106,7 +106,7 @@ def test_a_restarted_peer_replaces_its_silent_predecessor():
     old = world.populate(2)["p0"]
     old.frozen = True
     new = world.join("p0", incarnation=2)
-    world.run(limits.RIVAL_TIMEOUT - 0.1)
+    world.run(limits.ROLL_CALL_TIMEOUT - 0.1)
     assert not new.got(control.Welcome)
     world.run(0.2)
     assert old.closed

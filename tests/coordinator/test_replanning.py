@@ -2,14 +2,14 @@ import pytest
 
 from cacd_bootstrap import limits
 from cacd_bootstrap.core.coordinator import Policy
-from cacd_bootstrap.core.replanning import Basis
+from cacd_bootstrap.core.replanning import PlanInputs
 from cacd_node.wire import control
 from cacd_node.wire.documents import Assignment
 from tests.coordinator.harness import LONGEST_STAGING, OPEN, World
 
 
 def with_demand(fingerprint=b"first"):
-    return Policy(open_to_all=True, basis=Basis(fingerprint, {"p0", "p1", "late"}))
+    return Policy(open_to_all=True, inputs=PlanInputs(fingerprint, {"p0", "p1", "late"}))
 
 
 def carry_out_plan(world):

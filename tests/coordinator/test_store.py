@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from cacd_bootstrap.core.coordinator import Policy
-from cacd_bootstrap.core.replanning import Basis
+from cacd_bootstrap.core.replanning import PlanInputs
 from cacd_bootstrap.store.sqlite import SqliteStore
 from cacd_node.errors import StateError
 from tests.coordinator.harness import World
@@ -30,7 +30,7 @@ def load(path):
 
 
 def test_format_1_is_still_read(path):
-    world = World(Policy(basis=Basis(b"demand", {"alice"})), load(path))
+    world = World(Policy(inputs=PlanInputs(b"demand", {"alice"})), load(path))
     assert world.core.authority.fingerprint.hex().startswith("286a42ec45679892")
     assert world.core.settled
     assert world.core.overlay.direct == {("alice", "bob")}

@@ -9,7 +9,7 @@ from http.client import HTTPConnection
 from subprocess import DEVNULL, PIPE
 from urllib.parse import urlsplit
 
-from cacd_bootstrap.runtime.office import Office
+from cacd_bootstrap.runtime.leadership import Leadership
 from cacd_bootstrap.runtime.settings import CoordinatorSettings
 from cacd_bootstrap.runtime.site import site
 from cacd_node.process.monitoring import serving
@@ -72,7 +72,9 @@ def test_an_open_dashboard_wants_the_token_under_a_name_that_may_be_rebound(stac
 async def test_the_command_gives_the_address_of_a_standby_too(tmp_path):
     listener = socket.create_server(("127.0.0.1", 0))
     url = f"http://127.0.0.1:{listener.getsockname()[1]}"
-    async with serving(site(Office(), CoordinatorSettings(state_dir=tmp_path), "secret"), listener):
+    async with serving(
+        site(Leadership(), CoordinatorSettings(state_dir=tmp_path), "secret"), listener
+    ):
         flags = ("--url", url, "--admin-token", "secret")
         token = (await asyncio.to_thread(json_of, "dashboard", *flags))["token"]
         assert (await asyncio.to_thread(get, url, DATA, token)).status == 503

@@ -7,7 +7,7 @@ import socket
 import pytest
 from playwright.async_api import expect
 
-from cacd_bootstrap.runtime.office import Office
+from cacd_bootstrap.runtime.leadership import Leadership
 from cacd_bootstrap.runtime.settings import CoordinatorSettings
 from cacd_bootstrap.runtime.site import site
 from cacd_node.process.monitoring import serving
@@ -39,13 +39,13 @@ async def test_gone_then_a_standby_then_back(browser, coordinator, stack):
         await expect(names).to_be_visible()
         assert "gone" in await page.title()
 
-        office = Office()
-        office.excuse = "the lease of <b>another</b>"
-        app = site(office, CoordinatorSettings(state_dir=coordinator.folder), admin_token)
+        leadership = Leadership()
+        leadership.reason = "the lease of <b>another</b>"
+        app = site(leadership, CoordinatorSettings(state_dir=coordinator.folder), admin_token)
         port = int(address.rpartition(":")[2])
         async with serving(app, socket.create_server(("127.0.0.1", port))):
             await expect(page.locator("#status")).to_have_text("Standby")
-            await expect(banner).to_contain_text(f"waiting for {office.excuse}")
+            await expect(banner).to_contain_text(f"waiting for {leadership.reason}")
 
         Daemon(stack, coordinator.folder, "--open", "--http", address).join("bob")
         await expect(names).to_contain_text(["bob"])

@@ -7,7 +7,7 @@ from random import Random
 import pytest
 
 from cacd_bootstrap import limits
-from cacd_bootstrap.planning.gauging import entropy_of, predicted_hops
+from cacd_bootstrap.planning.estimates import entropy_of, predicted_hops
 from cacd_node.overlay.layout import Layout
 from cacd_node.overlay.ring import Segment
 from cacd_node.overlay.router import Model

@@ -8,7 +8,7 @@ from cacd_bootstrap.store.etcd.gateway import Gateway
 from cacd_bootstrap.store.etcd.lease import Lease, renewed
 from cacd_bootstrap.store.etcd.store import EtcdStore
 from cacd_bootstrap.store.etcd.url import EtcdUrl
-from cacd_bootstrap.store.places import parse_place
+from cacd_bootstrap.store.locations import parse_location
 from cacd_bootstrap.store.sqlite import SqliteStore
 from cacd_node.process.folder import StateFolder
 
@@ -29,4 +29,4 @@ def opened(location):
 
 
 def contents(location):
-    return parse_place(str(location)).read()
+    return parse_location(str(location)).read()

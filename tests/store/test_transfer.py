@@ -13,7 +13,7 @@ from click.testing import CliRunner
 from cacd_bootstrap.core.coordinator import Coordinator, Policy
 from cacd_bootstrap.core.saved import Head, Saved
 from cacd_bootstrap.files import DATABASE_FILE
-from cacd_bootstrap.store.places import InFile
+from cacd_bootstrap.store.locations import InFile
 from cacd_node.errors import CacdError
 from cacd_node.wire.documents import Revocations
 from cacd_tools.cli import cacd

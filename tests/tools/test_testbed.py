@@ -193,9 +193,9 @@ def test_nothing_outlives_kill_9(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux ties children to their parent")
-def test_no_daemon_outlives_kill_9_of_the_janitor_too(tmp_path):
+def test_no_daemon_outlives_kill_9_of_the_cleanup_process_too(tmp_path):
     with running_until("traffic", tmp_path) as testbed:
-        child_with("cacd_tools.testbed.janitor", testbed).kill()
+        child_with("cacd_tools.testbed.cleanup", testbed).kill()
         testbed.kill()
         wait_for(lambda: not any(map(is_alive, testbed.children)))
 

@@ -6,9 +6,9 @@ import pytest
 
 from cacd_node.errors import DeliveryTimeout
 from cacd_node.wire.names import Address
+from cacd_tools.testbed.delay_proxy import DelayProxy
 from cacd_tools.testbed.ledger import Ledger
 from cacd_tools.testbed.report import chart
-from cacd_tools.testbed.switchboard import Switchboard
 from cacd_tools.testbed.timeline import Timeline
 from tests.tools.running import json_of, output_of
 
@@ -38,9 +38,9 @@ async def test_a_cut_connection_carries_neither_bytes_nor_a_close_and_the_others
     async with AsyncExitStack() as stack:
         server = await asyncio.start_server(lambda *ends: accepted.put_nowait(ends), "127.0.0.1", 0)
         stack.callback(server.close)
-        switchboard = await stack.enter_async_context(aclosing(Switchboard()))
-        address = Address.parse(await switchboard.open("a"), 0)
-        switchboard.direct("a", f"127.0.0.1:{server.sockets[0].getsockname()[1]}")
+        proxy = await stack.enter_async_context(aclosing(DelayProxy()))
+        address = Address.parse(await proxy.open("a"), 0)
+        proxy.set_target("a", f"127.0.0.1:{server.sockets[0].getsockname()[1]}")
 
         async def call():
             near, writer = await asyncio.open_connection(*address)
@@ -56,7 +56,7 @@ async def test_a_cut_connection_carries_neither_bytes_nor_a_close_and_the_others
             writer.close()
 
         calls = [await call() for _ in range(8)]
-        assert switchboard.cut(0.25) == 2
+        assert proxy.cut(0.25) == 2
         for writer, _ in calls:
             hang_up(writer)
         writer, far = await call()  # a redial works, and comes after all of the above
@@ -67,7 +67,7 @@ async def test_a_cut_connection_carries_neither_bytes_nor_a_close_and_the_others
         while sum(read.done() for read in reads) < 6:
             await asyncio.wait([r for r in reads if not r.done()], return_when="FIRST_COMPLETED")
         assert [read.result() for read in reads if read.done()] == [b"bye"] * 6
-        await switchboard.aclose()
+        await proxy.aclose()
         assert sorted(await asyncio.gather(*reads)) == [b""] * 2 + [b"bye"] * 6
 
 

@@ -4,13 +4,13 @@ from datetime import datetime
 from itertools import count
 
 from cacd_bootstrap import limits
-from cacd_bootstrap.core.allowance import Allowance
 from cacd_bootstrap.core.applicants import Applicants
 from cacd_bootstrap.core.authority import Authority
 from cacd_bootstrap.core.effects import Outbox
 from cacd_bootstrap.core.refusals import NameTaken, Refused
 from cacd_bootstrap.core.revocations import Revoked
 from cacd_bootstrap.core.saved import Binding, Saved
+from cacd_bootstrap.core.token_bucket import TokenBucket
 from cacd_bootstrap.core.tokens import Tokens
 from cacd_node.errors import CacdError
 from cacd_node.limits import MAX_NAME
@@ -40,7 +40,7 @@ class Admission:
         self._anchor = authority.anchor
         self._outbox = outbox
         self._open_to_all = open_to_all
-        self._newcomers = Allowance(limits.JOIN_BURST, limits.JOINS_PER_SECOND)
+        self._newcomers = TokenBucket(limits.JOIN_BURST, limits.JOINS_PER_SECOND)
 
     def admit(self, join: Join, wall: datetime) -> str:
         """The name that is now bound to `join.key`. Raises Refused."""

@@ -14,7 +14,7 @@ class Connection:
     silent_sweeps: int = 0
 
 
-class Connections:
+class ConnectionTable:
     def __init__(self) -> None:
         self._all: dict[int, Connection] = {}
         self._strangers: dict[int, Connection] = {}  # not welcomed yet, oldest first

@@ -17,16 +17,16 @@ from cacd_bootstrap import limits
 from cacd_bootstrap.core.admission import Admission
 from cacd_bootstrap.core.authority import Authority
 from cacd_bootstrap.core.connections import Connection
+from cacd_bootstrap.core.control_connections import ControlConnections
 from cacd_bootstrap.core.effects import Effects, Outbox, StartReview
 from cacd_bootstrap.core.epochs import Epochs
 from cacd_bootstrap.core.lookups import Lookups
 from cacd_bootstrap.core.matrix import Matrix
-from cacd_bootstrap.core.membership import Member, Membership, Session, State
+from cacd_bootstrap.core.membership import ControlConnection, Member, Membership, State
 from cacd_bootstrap.core.overlay import Overlay
 from cacd_bootstrap.core.refusals import Refused
-from cacd_bootstrap.core.replanning import Basis, Replanning
+from cacd_bootstrap.core.replanning import PlanInputs, Replanning
 from cacd_bootstrap.core.saved import Head, Routing, Saved, SavedAuthority, SavedToken
-from cacd_bootstrap.core.sessions import Sessions
 from cacd_bootstrap.core.tokens import Tokens, token_id
 from cacd_bootstrap.core.traffic import Traffic
 from cacd_bootstrap.planning.options import PlanOptions, Profile
@@ -44,7 +44,7 @@ from cacd_node.wire.names import Address
 class Policy:
     open_to_all: bool = False
     routing: Routing = "greedy"
-    basis: Basis = field(default_factory=Basis)
+    inputs: PlanInputs = field(default_factory=PlanInputs)
     profile: Profile = "adaptive"
     max_degree: int | None = None
     replan_interval: float = limits.REPLAN_INTERVAL
@@ -81,15 +81,15 @@ class Coordinator:
             member.leaving = saved.bindings[name].key in admission.revoked
         self._epochs = epochs = Epochs(overlay, members, admission, outbox, rng)
         self._lookups = Lookups(members, epochs, outbox)
-        self._lookups.unsure_sweeps = limits.RESTORE_SWEEPS if saved.head.restored else 0
-        self._sessions = Sessions(self.authority, admission, members, epochs, outbox)
-        self.counters = self._sessions.counters
+        self._lookups.restore_sweeps = limits.RESTORE_SWEEPS if saved.head.restored else 0
+        self._control = ControlConnections(self.authority, admission, members, epochs, outbox)
+        self.counters = self._control.counters
         self.reviews: Counter[str] = Counter()  # by outcome
         self._traffic = Traffic()
         self.matrix = Matrix(saved, outbox)
         self._options = PlanOptions(policy.profile, policy.max_degree, policy.routing)
         self._replanning = Replanning(
-            policy.basis, self._options, policy.replan_interval, self.matrix, now
+            policy.inputs, self._options, policy.replan_interval, self.matrix, now
         )
         self._replanning.inspect(overlay, now)
         self._unheard = set(saved.places)  # since the restart
@@ -120,14 +120,14 @@ class Coordinator:
     # --- Connections
 
     def connected(self, connection_id: int, host: str) -> None:
-        self._sessions.greet(connection_id, host, self._rng)
+        self._control.greet(connection_id, host, self._rng)
 
     def disconnected(self, connection_id: int, reason: str, now: float) -> None:
-        if connection := self._sessions.connections.get(connection_id):
-            self._sessions.lost(connection, reason, now)
+        if connection := self._control.connections.get(connection_id):
+            self._control.lost(connection, reason, now)
 
     def received(self, connection_id: int, frame: bytes, now: float, wall: datetime) -> None:
-        connection = self._sessions.connections.get(connection_id)
+        connection = self._control.connections.get(connection_id)
         if not connection:
             return
         try:
@@ -140,16 +140,16 @@ class Coordinator:
         except ProtocolError as error:
             self.counters["protocol_errors"] += 1
             if connection.name:
-                self._sessions.close(connection, str(error), now)
+                self._control.close(connection, str(error), now)
             else:
-                self._sessions.refuse(connection, Refused(str(error)))
+                self._control.refuse(connection, Refused(str(error)))
 
     def _from_stranger(
         self, connection: Connection, message: control.ToCoordinator, now: float, wall: datetime
     ) -> None:
-        if not isinstance(message, control.Join) or self._sessions.is_rival(connection):
+        if not isinstance(message, control.Join) or self._control.is_claimant(connection):
             raise ProtocolError(f"a {message.type} came before the welcome")
-        self._sessions.join(connection, message, now, wall)
+        self._control.join(connection, message, now, wall)
         if connection.name:
             self._unheard.discard(connection.name)
             self._replanning.note_join(now)
@@ -157,54 +157,56 @@ class Coordinator:
     def _from_member(
         self, member: Member, message: control.ToCoordinator, now: float, wall: datetime
     ) -> None:
-        assert member.session, "a welcomed connection is its member's session"
+        assert member.control, "a welcomed connection is its member's control connection"
         staging = self._epochs.staging
         match message:
             case control.Pulse(linked=linked):
-                self._sessions.renew(member.name, member.session, wall)
-                self._carry_the_cut_off(member.name, member.session, linked, now)
+                self._control.renew(member.name, member.control, wall)
+                self._relay_to_cut_off(member.name, member.control, linked, now)
                 beat = control.Beat(epoch=self.overlay.head.epoch)
-                self._outbox.send(member.session.connection, beat)
+                self._outbox.send(member.control.id, beat)
             case control.Present(number=number):
-                self._sessions.present(member.name, number)
+                self._control.present(member.name, number)
             case control.Report(sent=sent):
                 others = (self._members.keys() & sent.keys()) - {member.name}
                 counts = {dst: sent[dst] for dst in sorted(others)}
                 self.matrix.add(member.name, counts, len(self._members))
                 self._traffic.add(member.name, counts, message)
             case control.Find(name=name):
-                self._lookups.find(member.session, name)
+                self._lookups.find(member.control, name)
             case control.Staged(epoch=epoch):
                 if staging and staging.overlay.head.epoch == epoch:
                     staging.confirm(member.name, now)
             case control.Leave():
                 member.leaving = True
-                self._sessions.dismiss_rival(member.name)
+                self._control.dismiss_claimant(member.name)
                 self._epochs.batch.add(member.name, now, urgent=True)
             case control.Join():
                 raise ProtocolError("it joined twice on one connection")
 
-    def _carry_the_cut_off(self, name: str, via: Session, linked: list[str], now: float) -> None:
+    def _relay_to_cut_off(
+        self, name: str, via: ControlConnection, linked: list[str], now: float
+    ) -> None:
         """Not just after a restore: they could not ask us, and would believe its directory."""
-        if not self._lookups.unsure_sweeps:
+        if not self._lookups.restore_sweeps:
             neighbours = self.overlay.topology.adjacent.get(name, {})
-            for cut_off in self._members.vouch(via, neighbours.keys() & linked):
+            for cut_off in self._members.note_links(via, neighbours.keys() & linked):
                 self._epochs.bring_up_to_date(cut_off, now)
 
     # --- Time
 
     @property
     def wake_at(self) -> float:
-        return min(self._next_sweep, self._sessions.due, self._epochs.due, self._review_due)
+        return min(self._next_sweep, self._control.due, self._epochs.due, self._review_due)
 
     def tick(self, now: float) -> None:
         if now >= self._next_sweep:
             self._sweep(now)
-        self._sessions.end_roll_calls(now)
+        self._control.end_roll_calls(now)
         while now >= self._epochs.due:
             placed = self.overlay.places.keys()
             for member in self._epochs.advance(now):
-                self._see_off(member, now)
+                self._remove_member(member, now)
             if placed != self.overlay.places.keys():
                 self._replanning.note_members_changed()
             self._replanning.inspect(self.overlay, now)
@@ -217,7 +219,7 @@ class Coordinator:
         self._sweeps += 1
         if self._sweeps > limits.RETURN_SWEEPS:
             self._unheard.clear()
-        self._sessions.sweep(now)
+        self._control.sweep(now)
         self._admission.sweep(now)
         self._lookups.sweep()
         for member in self._members.sweep():
@@ -226,10 +228,10 @@ class Coordinator:
         if self._sweeps % limits.DEMAND_SAVE_SWEEPS == 0:
             self.matrix.save()
 
-    def _see_off(self, member: Member, now: float) -> None:
-        if member.session:
-            self._outbox.send(member.session.connection, control.Farewell())
-            self._sessions.hang_up(member.session, "it left", now)
+    def _remove_member(self, member: Member, now: float) -> None:
+        if member.control:
+            self._outbox.send(member.control.id, control.Farewell())
+            self._control.hang_up(member.control, "it left", now)
         if member.leaving:
             self._outbox.log(INFO, f"{member.name} left")
         else:
@@ -269,7 +271,7 @@ class Coordinator:
         self.reviews[decision.action] += 1
         self._outbox.log(INFO, str(decision))
         if decision.action == "replan" and self.overlay.places:
-            basis = self._replanning.basis.fingerprint
+            basis = self._replanning.inputs.fingerprint
             self._epochs.replan(decision.layout, decision.direct, basis, now)
         elif decision.action == "relink" and self.overlay.places:
             self._epochs.relink(decision.direct, self._options.cap, now)
@@ -294,9 +296,9 @@ class Coordinator:
     def tokens(self) -> Tokens:
         return self._admission.tokens
 
-    def create_token(self, terms: SavedToken) -> Token:
+    def create_token(self, conditions: SavedToken) -> Token:
         token = Token(self.authority.fingerprint, self._rng.randbytes(SECRET_BYTES))
-        self.tokens.add(token.secret, terms)
+        self.tokens.add(token.secret, conditions)
         self._outbox.log(INFO, f"created the join token with the id {token_id(token.secret)}")
         return token
 
@@ -313,11 +315,11 @@ class Coordinator:
         if name in self._admission.bindings:
             member = self._members.setdefault(name, Member(name, binding.ephemeral))
             member.leaving = True
-            self._sessions.expel(member, now)
+            self._control.expel(member, now)
             self._epochs.batch.add(name, now, urgent=True)
         for other in self._members.values():
-            if other.session and revoked.news:
-                self._outbox.send(other.session.connection, revoked.news)
+            if other.control and revoked.message:
+                self._outbox.send(other.control.id, revoked.message)
         self._outbox.log(WARNING, f"revoked {name}")
         return Holder(name, binding.key)
 
@@ -342,5 +344,5 @@ class Coordinator:
                 name, member.state(placed=name in places), located.address, bindings[name].key
             )
             for name, member in sorted(self._members.items())
-            if (located := member.session or places.get(name))
+            if (located := member.control or places.get(name))
         ]

@@ -13,7 +13,7 @@ from cacd_bootstrap.core.admission import Admission
 from cacd_bootstrap.core.effects import Outbox
 from cacd_bootstrap.core.membership import Member, Membership
 from cacd_bootstrap.core.overlay import Overlay
-from cacd_bootstrap.core.pacing import Batch, Draft, Staging
+from cacd_bootstrap.core.rollout import Batch, Draft, Staging
 from cacd_bootstrap.core.saved import Place
 from cacd_bootstrap.planning.churn import merge, split
 from cacd_bootstrap.planning.direct import within_limits
@@ -69,12 +69,12 @@ class Epochs:
     def _assign(self, member: Member) -> None:
         """Send a placed member its assignment, by its own connection or through a neighbour."""
         name = member.name
-        if member.session:
-            connection = member.session.connection
+        if member.control:
+            connection = member.control.id
             self._outbox.send(connection, Assign(assignment=self.overlay.assignment(name)))
-        elif member.voucher:
+        elif member.relay:
             message = PassOn(name=name, assignment=self.overlay.assignment(name))
-            self._outbox.send(member.voucher.connection, message)
+            self._outbox.send(member.relay.id, message)
 
     # --- Joins and leaves
 
@@ -85,10 +85,10 @@ class Epochs:
         departed = [member for member in members if member.departing]
         leaving = [member.name for member in departed if member.name in places]
         addresses = {
-            member.name: member.session.address
+            member.name: member.control.address
             for member in members
-            if member.session and not member.departing
-            if member.name not in places or places[member.name].address != member.session.address
+            if member.control and not member.departing
+            if member.name not in places or places[member.name].address != member.control.address
         }
         if leaving or addresses:
             self._publish(self._rearranged(leaving, addresses))
@@ -126,8 +126,8 @@ class Epochs:
         previous, self.overlay = self.overlay, overlay
         overlay.save_over(previous, self._outbox)
         changed = [self._members[name] for name in overlay.changed_since(previous)]
-        # The cut off come first: a voucher's own assignment may end its link to them.
-        for member in sorted(changed, key=lambda member: member.session is not None):
+        # The cut off come first: a relay's own assignment may end its link to them.
+        for member in sorted(changed, key=lambda member: member.control is not None):
             self._assign(member)
 
     # --- Plans
@@ -180,12 +180,10 @@ class Epochs:
 
     def _offer_staged(self, member: Member, now: float) -> None:
         staging = self.staging
-        if staging and member.session and member.name in staging.concerned:
+        if staging and member.control and member.name in staging.concerned:
             assignment = staging.overlay.assignment(member.name)
             spread = max(0, staging.dialled_by - now)
-            self._outbox.send(
-                member.session.connection, Stage(assignment=assignment, spread=spread)
-            )
+            self._outbox.send(member.control.id, Stage(assignment=assignment, spread=spread))
             staging.expect(member.name)
 
     def _switch(self, staging: Staging) -> None:
@@ -194,11 +192,11 @@ class Epochs:
         self.overlay, self.staging = new, None
         members = [self._members[name] for name in sorted(staging.concerned)]
         for member in members:
-            if not member.session:
+            if not member.control:
                 self._assign(member)
         for member in members:
-            if member.session:
-                self._outbox.send(member.session.connection, Switch(epoch=new.head.epoch))
+            if member.control:
+                self._outbox.send(member.control.id, Switch(epoch=new.head.epoch))
         change = "a full re-plan"
         if new.head.layout == old.head.layout:
             added, dropped = len(new.direct - old.direct), len(old.direct - new.direct)

@@ -3,7 +3,7 @@
 from cacd_bootstrap import limits
 from cacd_bootstrap.core.effects import Outbox
 from cacd_bootstrap.core.epochs import Epochs
-from cacd_bootstrap.core.membership import Membership, Session
+from cacd_bootstrap.core.membership import ControlConnection, Membership
 from cacd_node.wire.control import Found
 
 
@@ -14,13 +14,13 @@ class Lookups:
     """
 
     def __init__(self, members: Membership, epochs: Epochs, outbox: Outbox) -> None:
-        self.unsure_sweeps = 0  # for which an unknown name may still be a running peer's
+        self.restore_sweeps = 0  # for which an unknown name may still be a running peer's
         self._members = members
         self._epochs = epochs
         self._outbox = outbox
-        self._waiting: dict[str, list[Session]] = {}
+        self._waiting: dict[str, list[ControlConnection]] = {}
 
-    def find(self, asker: Session, name: str) -> None:
+    def find(self, asker: ControlConnection, name: str) -> None:
         awaited = asker.awaited_records
         if not self._is_joining(name):
             self._send(asker, name)
@@ -29,7 +29,7 @@ class Lookups:
             self._waiting.setdefault(name, []).append(asker)
 
     def sweep(self) -> None:
-        self.unsure_sweeps = max(0, self.unsure_sweeps - 1)
+        self.restore_sweeps = max(0, self.restore_sweeps - 1)
 
     def answer_waiting(self) -> None:
         """For the peers that have been placed since, or have gone away."""
@@ -40,10 +40,10 @@ class Lookups:
 
     def _is_joining(self, name: str) -> bool:
         member = self._members.get(name)
-        expected = self.unsure_sweeps or (member and member.session)
+        expected = self.restore_sweeps or (member and member.control)
         return bool(expected) and name not in self._epochs.overlay.places
 
-    def _send(self, asker: Session, name: str) -> None:
+    def _send(self, asker: ControlConnection, name: str) -> None:
         overlay = self._epochs.overlay
         record = overlay.record(name) if name in overlay.places else b""
-        self._outbox.send(asker.connection, Found(name=name, record=record))
+        self._outbox.send(asker.id, Found(name=name, record=record))

@@ -19,7 +19,7 @@ class Matrix:
     """Rows are dated in half-lives, so fading them all is one addition."""
 
     def __init__(self, saved: Saved, outbox: Outbox) -> None:
-        self.news = 0.0  # messages reported since its owner last reset this
+        self.unreviewed = 0.0  # messages reported since its owner last reset this
         self._outbox = outbox
         self._saved_clock = saved.demand_clock
         self._age = saved.demand_clock.age
@@ -32,12 +32,12 @@ class Matrix:
         if reported < limits.FAINTEST_DEMAND:
             return
         before = self._weight(src)
-        allowance = max(self.total - before, limits.LEAST_ROW_ALLOWANCE)
-        taken = min(reported, allowance / 2)  # so that a sender at its limit keeps some history
+        cap = max(self.total - before, limits.LEAST_ROW_CAP)
+        taken = min(reported, cap / 2)  # so that a sender at its limit keeps some history
         weights = self._faded(src)
         for dst, count in counts.items():
             weights[dst] = weights.get(dst, 0) + count * taken / reported
-        scale = min(1, allowance / (before + taken))
+        scale = min(1, cap / (before + taken))
         width = max(limits.LEAST_ROW_WIDTH, limits.MAX_DEMAND_PAIRS // members)
         kept = {
             dst: weight * scale
@@ -49,7 +49,7 @@ class Matrix:
         self._rows[src] = DemandRow.model_construct(age=self._age, weights=kept, **unknown or {})
         self._unsaved.add(src)
         self.total += self._weight(src) - before
-        self.news += taken
+        self.unreviewed += taken
 
     def fade(self, seconds: float, members: int) -> None:
         weights = {src: self._weight(src) for src in self._rows}

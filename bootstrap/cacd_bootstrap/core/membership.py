@@ -3,7 +3,7 @@
     pending   no member yet: it waits for approval
     up        placed and connected
     joining   admitted, and waiting for its first epoch
-    cut off   not connected, but a neighbour vouches that its link to it is up
+    cut off   not connected, but a neighbour reports that its link to it is up
     down      neither; evicted when the grace runs out
 
 None of this is saved: after a restart every member is down until it or a neighbour is heard.
@@ -20,14 +20,14 @@ State = Literal["pending", "up", "joining", "cut off", "down"]
 
 
 @dataclass
-class Session:
+class ControlConnection:
     """A member's current connection."""
 
-    connection: int
+    id: int
     incarnation: int
     address: Address
     certified_on: date
-    vouches_for: set[str] = field(default_factory=set)
+    relays_for: set[str] = field(default_factory=set)
     awaited_records: set[str] = field(default_factory=set)
 
 
@@ -35,8 +35,8 @@ class Session:
 class Member:
     name: str
     ephemeral: bool
-    session: Session | None = None
-    voucher: Session | None = None  # the one neighbour that carries its assignments
+    control: ControlConnection | None = None
+    relay: ControlConnection | None = None  # the one neighbour that carries its assignments
     absent_sweeps: int = 0
     leaving: bool = False
 
@@ -47,44 +47,44 @@ class Member:
         return self.leaving or self.absent_sweeps > grace
 
     def state(self, *, placed: bool) -> State:
-        if self.session:
+        if self.control:
             return "up" if placed else "joining"
-        return "cut off" if self.voucher else "down"
+        return "cut off" if self.relay else "down"
 
 
 class Membership(dict[str, Member]):
-    def connect(self, name: str, session: Session, *, ephemeral: bool) -> Member:
+    def connect(self, name: str, control: ControlConnection, *, ephemeral: bool) -> Member:
         """A return cancels an eviction or a leave that no epoch has carried out yet."""
-        if (absent := self.get(name)) and absent.voucher:
-            absent.voucher.vouches_for.discard(name)
-        self[name] = Member(name, ephemeral, session)
+        if (absent := self.get(name)) and absent.relay:
+            absent.relay.relays_for.discard(name)
+        self[name] = Member(name, ephemeral, control)
         return self[name]
 
     def disconnect(self, member: Member) -> None:
-        if member.session:
-            self.vouch(member.session, set())
-            member.session = None
+        if member.control:
+            self.note_links(member.control, set())
+            member.control = None
 
-    def vouch(self, session: Session, linked: set[str]) -> list[Member]:
+    def note_links(self, control: ControlConnection, linked: set[str]) -> list[Member]:
         """Note a neighbour's live links. Returns the members that it newly carries."""
-        for name in session.vouches_for - linked:
-            if (member := self.get(name)) and member.voucher is session:
-                member.voucher = None
-        session.vouches_for &= linked
+        for name in control.relays_for - linked:
+            if (member := self.get(name)) and member.relay is control:
+                member.relay = None
+        control.relays_for &= linked
         carried = []
         for name in sorted(linked):
             member = self[name]
-            if member.session is None:
+            if member.control is None:
                 member.absent_sweeps = min(member.absent_sweeps, 0)
-                if member.voucher is None:
-                    member.voucher = session
-                    session.vouches_for.add(name)
+                if member.relay is None:
+                    member.relay = control
+                    control.relays_for.add(name)
                     carried.append(member)
         return carried
 
     def sweep(self) -> list[Member]:
         """Those whose grace has run out."""
-        absent = [member for member in self.values() if member.session is None]
+        absent = [member for member in self.values() if member.control is None]
         for member in absent:
             member.absent_sweeps += 1
         return [member for member in absent if member.departing]

@@ -19,13 +19,13 @@ from cacd_bootstrap.planning.options import PlanOptions
 from cacd_bootstrap.planning.review import Decision, within_cap
 
 
-class Basis(NamedTuple):
+class PlanInputs(NamedTuple):
     """What the core needs to know of the settings that plans are made from."""
 
     fingerprint: bytes = b""  # of the declared demand and the planner's options
     names: Container[str] = frozenset()  # in the declared demand
 
-    def is_honoured(self, place: Place) -> bool:
+    def is_reflected_in(self, place: Place) -> bool:
         """A split is good enough for a peer of which the demand says nothing."""
         return place.basis == self.fingerprint or not (place.basis or place.name in self.names)
 
@@ -34,9 +34,9 @@ class Replanning:
     """At most one review runs at a time."""
 
     def __init__(
-        self, basis: Basis, options: PlanOptions, interval: float, matrix: Matrix, now: float
+        self, inputs: PlanInputs, options: PlanOptions, interval: float, matrix: Matrix, now: float
     ) -> None:
-        self.basis = basis
+        self.inputs = inputs
         self.running = False
         self._options = options
         self._interval = interval
@@ -67,12 +67,16 @@ class Replanning:
             (self._over_cap_since, limits.OVER_CAP_LONGEST_WAIT),
         )
         pressing = min(min(max(since, quiet), since + longest) for since, longest in waits)
-        return max(self._not_before, min(pressing, self._next_routine if self._has_news else inf))
+        return max(
+            self._not_before, min(pressing, self._next_routine if self._has_changed else inf)
+        )
 
     @property
-    def _has_news(self) -> bool:
+    def _has_changed(self) -> bool:
         matrix = self._matrix
-        changed = self._members_changed or matrix.news >= limits.NEWSWORTHY * matrix.total
+        changed = (
+            self._members_changed or matrix.unreviewed >= limits.LEAST_NEW_DEMAND * matrix.total
+        )
         return changed and matrix.total > 0
 
     def request(self, now: float) -> int:
@@ -93,9 +97,9 @@ class Replanning:
     def inspect(self, overlay: Overlay, now: float) -> None:
         """Call whenever the overlay changes."""
         is_measured = self._matrix.total >= enough_messages(len(overlay.places))
-        basis = Basis(self.basis.fingerprint) if is_measured else self.basis
-        honoured = all(map(basis.is_honoured, overlay.places.values()))
-        self._outdated_since = inf if honoured else min(self._outdated_since, now)
+        inputs = PlanInputs(self.inputs.fingerprint) if is_measured else self.inputs
+        reflected = all(map(inputs.is_reflected_in, overlay.places.values()))
+        self._outdated_since = inf if reflected else min(self._outdated_since, now)
         fits = within_cap(overlay.topology, self._options)
         self._over_cap_since = inf if fits else min(self._over_cap_since, now)
 
@@ -104,7 +108,7 @@ class Replanning:
         self.running = True
         self._taken_up = self._requests
         self._members_changed = False
-        self._matrix.news = 0
+        self._matrix.unreviewed = 0
         if self._answered < self._taken_up:
             return "it was asked for"
         return "--demand or the settings call for it" if self._outdated_since < inf else None

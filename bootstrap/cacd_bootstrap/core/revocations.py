@@ -34,4 +34,4 @@ class Revoked:
     def _adopt(self, saved: SavedRevocations) -> None:
         self._list, self._keys = saved, set(saved.keys)
         known = Revocations(serial=saved.serial, keys=saved.keys)  # unknown fields are not signed
-        self.news = Revoke(revocations=self._authority.sign(known)) if self._keys else None
+        self.message = Revoke(revocations=self._authority.sign(known)) if self._keys else None

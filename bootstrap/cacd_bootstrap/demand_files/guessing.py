@@ -75,8 +75,8 @@ def _peers_come_first(columns: list[list[str]]) -> bool:
     def likeness(a: set[str], b: set[str]) -> float:
         return len(a & b) / len(a | b)
 
-    rival = max(likeness(first, third), likeness(second, third))
-    return rival < 0.5 or rival < 1.5 * likeness(first, second)
+    other = max(likeness(first, third), likeness(second, third))
+    return other < 0.5 or other < 1.5 * likeness(first, second)
 
 
 def _are_times_or_ids(index: int, columns: list[list[str]]) -> bool:

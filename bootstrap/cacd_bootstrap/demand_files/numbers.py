@@ -58,7 +58,7 @@ def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING
 
 
-class _Witness(NamedTuple):
+class _Cell(NamedTuple):
     number: int
     cell: str
 
@@ -70,8 +70,8 @@ class WeightColumn:
         self._delimiter = delimiter
         self._stated = "." if delimiter is None and mark is None else mark
         self._values = {mark: array("d") for mark in _GRAMMARS}
-        self._witnesses: dict[str, _Witness] = {}  # the first cell that needs each mark
-        self._doubtful: _Witness | None = None
+        self._first_cells: dict[str, _Cell] = {}  # the first cell that needs each mark
+        self._doubtful: _Cell | None = None
 
     def add(self, number: int, cell: str) -> None:
         points, commas = self._values["."], self._values[","]
@@ -80,7 +80,7 @@ class WeightColumn:
         # Nearly every cell of a large file is one of these two, which settle nothing new.
         if cell.isdigit() and cell.isascii() and (point := float(cell)) < math.inf:
             comma = point
-        elif "." in self._witnesses and _PLAIN.fullmatch(cell) and float(cell) < math.inf:
+        elif "." in self._first_cells and _PLAIN.fullmatch(cell) and float(cell) < math.inf:
             point, comma = float(cell), 0.0
         else:
             point, comma = self._examine(number, cell)
@@ -89,7 +89,7 @@ class WeightColumn:
 
     def finish(self, spec: str, notes: list[str]) -> Weights:
         """`spec` is the text of --columns for this file, to which a decimal mark can be added."""
-        mark = self._stated or next(iter(self._witnesses), None) or self._customary(spec, notes)
+        mark = self._stated or next(iter(self._first_cells), None) or self._customary(spec, notes)
         return np.frombuffer(self._values[mark], np.float64)
 
     def _examine(self, number: int, cell: str) -> tuple[float, float]:
@@ -105,19 +105,19 @@ class WeightColumn:
         if len(found) == 1:
             self._needs(next(iter(found)), number, cell)
         elif point != comma and not self._doubtful:
-            self._doubtful = _Witness(number, cell)
+            self._doubtful = _Cell(number, cell)
         return point or 0.0, comma or 0.0
 
     def _needs(self, mark: str, number: int, cell: str) -> None:
-        if mark in self._witnesses:
+        if mark in self._first_cells:
             return
-        if other := self._witnesses.get(_OTHER_MARK[mark]):
+        if other := self._first_cells.get(_OTHER_MARK[mark]):
             raise RowError(
                 number,
                 f"the weight {quoted(cell)} has another decimal mark than "
                 f"{quoted(other.cell)} on line {other.number}",
             )
-        self._witnesses[mark] = _Witness(number, cell)
+        self._first_cells[mark] = _Cell(number, cell)
 
     def _customary(self, spec: str, notes: list[str]) -> str:
         """No cell has settled the mark. Trust the delimiter only where custom is firm."""

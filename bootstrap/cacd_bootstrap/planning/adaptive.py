@@ -51,9 +51,9 @@ def plan_adaptively(demand: Demand, options: PlanOptions, cap: int) -> Plan:
     fewest_hops = search.hops(best) if count > 1 else np.inf
     for attempt in range(count - 1):
         change = dict(traits[attempt : attempt + 1])
-        rival = search.build(best.shape._replace(**change))
-        if (hops := search.hops(rival)) < fewest_hops:
-            best, fewest_hops = rival, hops
+        variant = search.build(best.shape._replace(**change))
+        if (hops := search.hops(variant)) < fewest_hops:
+            best, fewest_hops = variant, hops
     if best.topology.max_degree > cap:
         raise InvalidArgument(
             f"--max-degree {cap} cannot be met: even with equal segments, one of these "

@@ -32,23 +32,23 @@ def merge(layout: Layout, leaving: Collection[str]) -> Layout:
 def split(layout: Layout, joining: Sequence[str], shift: int) -> Layout:
     """Give each newcomer the end of a segment. On an empty ring, the first starts at `shift`."""
     segments = dict(layout.segments)
-    donors = _Donors(layout)
+    queue = _SplitQueue(layout)
     for name in joining:
         if segments:
             fair_share = RING // (len(segments) + 1)
-            donor = donors.take(fair_share)
-            start, length = segments[donor]
+            owner = queue.take(fair_share)
+            start, length = segments[owner]
             given = min(length // 2, fair_share)
-            segments[donor] = Segment(start, length - given)
+            segments[owner] = Segment(start, length - given)
             segments[name] = Segment((start + length - given) & MASK, given)
-            donors.add(donor, length - given)
+            queue.add(owner, length - given)
         else:
             segments[name] = Segment(shift, RING)
-        donors.add(name, segments[name].length)
+        queue.add(name, segments[name].length)
     return Layout(segments)
 
 
-class _Donors:
+class _SplitQueue:
     """Two heaps, longest first. The fair share only shrinks, so a busy segment stays busy."""
 
     def __init__(self, layout: Layout) -> None:

@@ -18,7 +18,7 @@ from cacd_node.overlay.topology import Pair, Topology, ordered
 LINKS_PER_PEER = 6  # in all; the layout's own are at most 4
 _CANDIDATES_PER_PEER = 30  # but every pair of a small overlay
 _MOST_CANDIDATES = 600_000
-_INCUMBENCY = 1.3  # a link that exists gives way only to a clearly better one
+_HYSTERESIS = 1.3  # a link that exists gives way only to a clearly better one
 
 HeavyPairs = list[tuple[str, str, float]]
 
@@ -58,7 +58,7 @@ def _best_first(
     links = topology.adjacent
     weights = np.array([weight for _, _, weight in heavy])
     if existing:
-        weights[[(a, b) in existing for a, b, _ in heavy]] *= _INCUMBENCY
+        weights[[(a, b) in existing for a, b, _ in heavy]] *= _HYSTERESIS
     costs = -weights * (_far_hops(topology.layout, heavy) - 1)  # a heap gives the lowest first
     order = np.argsort(costs, kind="stable")
     near: list[tuple[float, int]] = []

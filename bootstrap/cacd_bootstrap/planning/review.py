@@ -69,7 +69,7 @@ def decide(review: Review, declared: Demand | None) -> Decision:
     evidence = Evidence(sorted(review.layout.names), review.measured, declared)
     split = evidence.split(options.seed) if len(review.layout) > 1 else None
     hops = _forecast(current, split, options) if split else None
-    action, reason = _obligation(review, current) or ("keep", "")
+    action, reason = _forced_action(review, current) or ("keep", "")
     if action != "replan" and split and hops and _pays_for_a_replan(hops, split):
         action, reason = "replan", "the demand has changed"
     elif action == "keep" and hops and hops.relinked < hops.kept * (1 - RELINK_GAIN):
@@ -85,7 +85,7 @@ def decide(review: Review, declared: Demand | None) -> Decision:
     return Decision(action, reason, chosen.layout, chosen.direct if evidence.exists else [], hops)
 
 
-def _obligation(review: Review, current: Topology) -> tuple[Action, str] | None:
+def _forced_action(review: Review, current: Topology) -> tuple[Action, str] | None:
     """What has to be done, whatever it gains."""
     if review.replan_because:
         return "replan", review.replan_because

@@ -15,7 +15,7 @@ from pydantic import ValidationError
 from cacd_bootstrap.files import ADMIN_TOKEN_FILE
 from cacd_bootstrap.planning.measured import Row, weighted_pairs
 from cacd_bootstrap.runtime import calls
-from cacd_bootstrap.runtime.office import NotLeading, Office
+from cacd_bootstrap.runtime.leadership import Leadership, NotLeading
 from cacd_bootstrap.store.protocol import Unavailable
 from cacd_node.errors import CacdError, InvalidArgument
 from cacd_node.process.monitoring import UNCACHED
@@ -24,7 +24,7 @@ from cacd_node.wire.names import quoted
 _Json = dict[str, Any]
 
 
-def admin_api(office: Office, token: str) -> web.Application:
+def admin_api(leadership: Leadership, token: str) -> web.Application:
     expected = f"Bearer {token}".encode()
 
     @web.middleware
@@ -47,7 +47,7 @@ def admin_api(office: Office, token: str) -> web.Application:
     def answering(call: Callable[..., _Json], body: type[calls.Body] | None = None) -> Handler:
         async def handler(request: web.Request) -> web.Response:
             arguments = [_parsed(body, await request.read())] if body else []
-            server = office.leader()
+            server = leadership.leader()
             answer = call(server.core, *arguments)
             await server.committed()  # show no token or epoch that a crash could take back
             return web.json_response(answer, headers=UNCACHED)
@@ -60,11 +60,11 @@ def admin_api(office: Office, token: str) -> web.Application:
     app.router.add_post("/approve", answering(calls.approve, calls.Approval))
     app.router.add_post("/revoke", answering(calls.revoke, calls.Named))
     app.router.add_get("/topology", answering(calls.topology))
-    app.router.add_post("/tokens", answering(calls.create_token, calls.Terms))
+    app.router.add_post("/tokens", answering(calls.create_token, calls.TokenRequest))
     app.router.add_get("/tokens", answering(calls.tokens))
     app.router.add_delete("/tokens", answering(calls.delete_token, calls.TokenId))
-    app.router.add_get("/demand", partial(_demand, office))
-    app.router.add_post("/replan", partial(_replan, office))
+    app.router.add_get("/demand", partial(_demand, leadership))
+    app.router.add_post("/replan", partial(_replan, leadership))
     return app
 
 
@@ -81,8 +81,8 @@ def _parsed(kind: type[calls.Body], body: bytes) -> calls.Body:
         raise InvalidArgument(f"{quoted(where)}: {first['msg']}") from None
 
 
-async def _demand(office: Office, _: web.Request) -> web.Response:
-    text = await asyncio.to_thread(_demand_as_json, office.leader().core.matrix.rows())
+async def _demand(leadership: Leadership, _: web.Request) -> web.Response:
+    text = await asyncio.to_thread(_demand_as_json, leadership.leader().core.matrix.rows())
     return web.json_response(text=text, headers=UNCACHED)
 
 
@@ -95,8 +95,8 @@ def _demand_as_json(rows: list[Row]) -> str:
     return f'{{"pairs": [{", ".join(pairs)}]}}'
 
 
-async def _replan(office: Office, _: web.Request) -> web.Response:
-    server = office.leader()
+async def _replan(leadership: Leadership, _: web.Request) -> web.Response:
+    server = leadership.leader()
     hops = (await server.replan()).hops
     answer = {
         "epoch": server.core.overlay.head.layout,

@@ -30,7 +30,7 @@ class Approval(Named):
     fingerprint: str | None = None
 
 
-class Terms(Body):
+class TokenRequest(Body):
     expires_in: Annotated[float, Field(gt=0, le=limits.LONGEST_TOKEN_LIFE)] | None = None
     single_use: bool = False
     ephemeral: bool = False
@@ -93,14 +93,14 @@ def _holder(holder: Holder) -> _Json:
     return {"name": holder.name, "fingerprint": shown(fingerprint(holder.key))}
 
 
-def create_token(core: Coordinator, terms: Terms) -> _Json:
+def create_token(core: Coordinator, request: TokenRequest) -> _Json:
     now = wall_clock().timestamp()
     token = core.create_token(
         SavedToken(
             created=now,
-            expires=terms.expires_in and now + terms.expires_in,
-            single_use=terms.single_use,
-            ephemeral=terms.ephemeral,
+            expires=request.expires_in and now + request.expires_in,
+            single_use=request.single_use,
+            ephemeral=request.ephemeral,
         )
     )
     return {"token": token.encode(), "id": token_id(token.secret)}

@@ -15,12 +15,12 @@ from cacd_bootstrap.core.coordinator import Policy
 from cacd_bootstrap.demand_files import read_demand
 from cacd_bootstrap.files import ADMIN_TOKEN_FILE, DATABASE_FILE, ENDPOINTS_FILE
 from cacd_bootstrap.planning.planner import PlanOptions
-from cacd_bootstrap.runtime.office import Office
+from cacd_bootstrap.runtime.leadership import Leadership
 from cacd_bootstrap.runtime.planner import Planner
 from cacd_bootstrap.runtime.settings import CoordinatorSettings
 from cacd_bootstrap.runtime.site import site
 from cacd_bootstrap.runtime.standby import Standby
-from cacd_bootstrap.runtime.term import Post, lead
+from cacd_bootstrap.runtime.term import TermContext, lead
 from cacd_bootstrap.store.etcd.gateway import Gateway
 from cacd_bootstrap.store.etcd.url import EtcdUrl
 from cacd_bootstrap.store.sqlite import SqliteStore
@@ -46,27 +46,31 @@ async def serve(settings: CoordinatorSettings, stop: asyncio.Event) -> None:
         planner = _planner(settings)
         control = stack.enter_context(listen_on(settings.listen))
         http = stack.enter_context(listen_on(settings.http, "--http"))
-        office = Office()
-        await stack.enter_async_context(serving(site(office, settings, _admin_token(folder)), http))
-        await stack.enter_async_context(reporting_to_systemd(lambda: _condition(office)))
+        leadership = Leadership()
+        await stack.enter_async_context(
+            serving(site(leadership, settings, _admin_token(folder)), http)
+        )
+        await stack.enter_async_context(reporting_to_systemd(lambda: _condition(leadership)))
         stack.callback(folder.remove, ENDPOINTS_FILE)
         addresses = bound_address(control), bound_address(http)
         announce_once = cache(lambda: _announce(settings, folder, *addresses))
-        post = Post(office, _policy(settings, planner), planner, control, announce_once, stop)
+        context = TermContext(
+            leadership, _policy(settings, planner), planner, control, announce_once, stop
+        )
         database = folder.path / DATABASE_FILE
         if settings.store is None:
-            await lead(post, stack.enter_context(closing(SqliteStore(database))))
+            await lead(context, stack.enter_context(closing(SqliteStore(database))))
         else:
             _refuse_to_ignore(database, settings.store)
             gateway = stack.enter_context(closing(Gateway(settings.store)))
             name = f"{socket.gethostname()}, with its admin API at http://{bound_address(http)}"
-            await Standby(post, gateway, name).run()
+            await Standby(context, gateway, name).run()
 
 
-def _condition(office: Office) -> tuple[bool, str]:
-    if office.server is None:
-        return office.standing_by, f"waiting for {office.excuse}"
-    overlay = office.server.core.overlay
+def _condition(leadership: Leadership) -> tuple[bool, str]:
+    if leadership.server is None:
+        return leadership.standing_by, f"waiting for {leadership.reason}"
+    overlay = leadership.server.core.overlay
     return True, f"epoch {overlay.head.epoch}, {len(overlay.places)} peers"
 
 
@@ -83,7 +87,7 @@ def _policy(settings: CoordinatorSettings, planner: Planner) -> Policy:
     return Policy(
         open_to_all=settings.open,
         routing=settings.routing,
-        basis=planner.basis,
+        inputs=planner.inputs,
         profile=settings.profile,
         max_degree=settings.max_degree,
         replan_interval=settings.replan_interval,

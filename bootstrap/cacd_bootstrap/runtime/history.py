@@ -8,7 +8,7 @@ from typing import NamedTuple, NoReturn
 
 from cacd_bootstrap import limits
 from cacd_bootstrap.core.coordinator import Coordinator
-from cacd_bootstrap.planning.gauging import entropy_of, predicted_hops
+from cacd_bootstrap.planning.estimates import entropy_of, predicted_hops
 
 
 class Sample(NamedTuple):
@@ -37,7 +37,7 @@ class History:
             await asyncio.sleep(pause)
             span, taken = monotonic() - taken, monotonic()
             await self._sample(span)
-            pause = max(limits.SAMPLE_INTERVAL, limits.SAMPLE_REST * (monotonic() - taken))
+            pause = max(limits.SAMPLE_INTERVAL, limits.SAMPLE_PAUSE_FACTOR * (monotonic() - taken))
 
     async def _sample(self, span: float) -> None:
         traffic, overlay = self._core.take_traffic(), self._core.overlay

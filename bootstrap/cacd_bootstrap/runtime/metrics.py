@@ -9,7 +9,7 @@ from prometheus_client.metrics_core import CounterMetricFamily, GaugeMetricFamil
 from cacd_bootstrap.core.coordinator import Coordinator
 from cacd_bootstrap.core.membership import State
 from cacd_bootstrap.runtime.history import History
-from cacd_bootstrap.runtime.office import Office
+from cacd_bootstrap.runtime.leadership import Leadership
 from cacd_node.process.monitoring import labelled
 
 _PREFIX = "cacd_coordinator_"
@@ -17,8 +17,8 @@ _REVIEWS = ("keep", "relink", "replan", "failed")
 _REFUSALS = ("deferred", "protocol_errors", "refused", "refused_handshakes", "silent_strangers")
 
 
-def coordinator_metrics(office: Office) -> Iterator[Metric]:
-    server = office.server
+def coordinator_metrics(leadership: Leadership) -> Iterator[Metric]:
+    server = leadership.server
     yield GaugeMetricFamily(f"{_PREFIX}leader", "1 if this process leads.", server is not None)
     if server:
         yield from _of_the_overlay(server.core)

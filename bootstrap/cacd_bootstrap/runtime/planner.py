@@ -8,7 +8,7 @@ from contextlib import suppress
 from hashlib import sha256
 
 from cacd_bootstrap import limits
-from cacd_bootstrap.core.replanning import Basis
+from cacd_bootstrap.core.replanning import PlanInputs
 from cacd_bootstrap.planning.demand import Demand
 from cacd_bootstrap.planning.planner import PlanOptions
 from cacd_bootstrap.planning.review import Decision, Review
@@ -25,7 +25,7 @@ class PlanFailed(CacdError):
 
 class Planner:
     def __init__(self, demand: Demand | None, options: PlanOptions) -> None:
-        self.basis = _basis(demand, options)
+        self.inputs = _inputs(demand, options)
         self._pickled_demand = pickle.dumps(demand)
 
     async def decide(self, review: Review) -> Decision:
@@ -62,11 +62,11 @@ async def _run_worker(request: bytes) -> bytes:
         await worker.wait()
 
 
-def _basis(demand: Demand | None, options: PlanOptions) -> Basis:
+def _inputs(demand: Demand | None, options: PlanOptions) -> PlanInputs:
     digest = sha256(repr((options.profile, options.cap, options.routing)).encode())
     if demand is None:
-        return Basis(digest.digest()[:16])
+        return PlanInputs(digest.digest()[:16])
     digest.update(repr(demand.names).encode())
     for column in (demand.src, demand.dst, demand.weight, demand.sent, demand.received):
         digest.update(column.tobytes())
-    return Basis(digest.digest()[:16], frozenset(demand.with_peer_names().names))
+    return PlanInputs(digest.digest()[:16], frozenset(demand.with_peer_names().names))

@@ -38,7 +38,7 @@ class Server:
         self._ids = count(1)
         self._streams: dict[int, FrameStream] = {}
         self._closing: dict[int, FrameStream] = {}  # oldest first
-        self._stirred = asyncio.Event()
+        self._wakeup = asyncio.Event()
         self._awaiting_commit: list[asyncio.Future[bool]] = []  # False: the term ended first
         self._committing: asyncio.Task[None] | None = None
         self._ended = False
@@ -77,7 +77,7 @@ class Server:
 
         Like `replan`, it raises Unavailable if the term ends first.
         """
-        self._stirred.set()
+        self._wakeup.set()
         await self._next_commit()
 
     async def replan(self) -> Decision:
@@ -106,7 +106,7 @@ class Server:
     async def _pump(self) -> NoReturn:
         """Whatever arrives during one commit shares the next, so a burst costs few disk syncs."""
         while True:
-            self._stirred.clear()
+            self._wakeup.clear()
             self.core.tick(monotonic())
             effects = self.core.take_effects()
             waiting = len(self._awaiting_commit)
@@ -117,7 +117,7 @@ class Server:
             self._wake(waiting, durable=True)
             with suppress(TimeoutError):
                 async with asyncio.timeout(self.core.wake_at - monotonic()):
-                    await self._stirred.wait()
+                    await self._wakeup.wait()
 
     async def _commit(self, changes: dict[str, bytes | None]) -> None:
         self._committing = asyncio.create_task(asyncio.to_thread(self._store.commit, changes))
@@ -155,7 +155,7 @@ class Server:
             self.core.review_failed(str(error), monotonic())
         else:
             self.core.review_finished(decision, monotonic())
-        self._stirred.set()
+        self._wakeup.set()
 
     def _new_stream(self) -> FrameStream:
         return FrameStream(MAX_JOIN_FRAME, self._opened)
@@ -166,15 +166,15 @@ class Server:
         def on_frames(frames: list[bytes]) -> None:
             for frame in frames:
                 self.core.received(connection, frame, monotonic(), wall_clock())
-            self._stirred.set()
+            self._wakeup.set()
 
         def on_close(reason: str) -> None:
             self.core.counters["protocol_errors"] += self._streams.pop(connection).misbehaved
             self._closing.pop(connection, None)
             self.core.disconnected(connection, reason, monotonic())
-            self._stirred.set()
+            self._wakeup.set()
 
         stream.on_frames, stream.on_close = on_frames, on_close
         self._streams[connection] = stream
         self.core.connected(connection, stream.remote_host)
-        self._stirred.set()
+        self._wakeup.set()

@@ -6,9 +6,9 @@ from contextlib import suppress
 from typing import NoReturn
 
 from cacd_bootstrap import limits
-from cacd_bootstrap.runtime.term import Post, lead, until_first_ends
+from cacd_bootstrap.runtime.term import TermContext, lead, until_first_ends
 from cacd_bootstrap.store.etcd.gateway import Gateway
-from cacd_bootstrap.store.etcd.lease import Lease, Occupied
+from cacd_bootstrap.store.etcd.lease import LeaderExists, Lease
 from cacd_bootstrap.store.etcd.log import read_tip
 from cacd_bootstrap.store.etcd.store import EtcdStore
 from cacd_bootstrap.store.protocol import Unavailable
@@ -19,9 +19,9 @@ log = logging.getLogger(__name__)
 
 
 class Standby:
-    def __init__(self, post: Post, gateway: Gateway, name: str) -> None:
+    def __init__(self, context: TermContext, gateway: Gateway, name: str) -> None:
         """`name` is how the others refer to this process while it leads."""
-        self._post = post
+        self._context = context
         self._gateway = gateway
         self._name = name
         self._lease: Lease | None = None
@@ -29,9 +29,9 @@ class Standby:
 
     async def run(self) -> None:
         try:
-            while not self._post.stop.is_set():
+            while not self._context.stop.is_set():
                 await until_first_ends(self._campaign(), self._turn_peers_away())
-                if self._lease and not self._post.stop.is_set():
+                if self._lease and not self._context.stop.is_set():
                     await self._serve_term(self._lease)
         finally:
             await self._resign()
@@ -40,17 +40,17 @@ class Standby:
         if self._lease:
             await self._resign()
             await self._pause()  # another may be better placed than the one that has just failed
-        while not self._post.stop.is_set():
+        while not self._context.stop.is_set():
             try:
-                self._lease = await asyncio.to_thread(self._bid)
+                self._lease = await asyncio.to_thread(self._acquire_lease)
                 return
-            except Occupied as leader:
+            except LeaderExists as leader:
                 self._wait_for(f"its turn: {leader}", healthy=True)
             except Unavailable as error:
                 self._wait_for(f"its store: {error}", healthy=False)
             await self._pause()
 
-    def _bid(self) -> Lease:
+    def _acquire_lease(self) -> Lease:
         """A standby that could not read the state finds that out now, and not in a failover."""
         head = read_tip(self._gateway).head
         if head and head.end < self._furthest:  # leading would use epochs again, or a new key
@@ -63,7 +63,7 @@ class Standby:
 
     async def _serve_term(self, lease: Lease) -> None:
         log.info("taking the lead of %s", self._gateway.url)
-        self._post.office.excuse = "its state to be loaded"
+        self._context.leadership.reason = "its state to be loaded"
         try:
             await until_first_ends(self._renew(lease), _expiry(lease), self._lead(lease))
         except Unavailable as error:
@@ -73,9 +73,9 @@ class Standby:
     async def _lead(self, lease: Lease) -> None:
         store = await asyncio.to_thread(EtcdStore, self._gateway, lease)
         try:
-            await lead(self._post, store)
+            await lead(self._context, store)
         finally:
-            self._post.office.excuse = "the end of its term"
+            self._context.leadership.reason = "the end of its term"
             self._furthest = max(self._furthest, store.log_end)
 
     async def _renew(self, lease: Lease) -> NoReturn:
@@ -91,7 +91,7 @@ class Standby:
 
     async def _turn_peers_away(self) -> NoReturn:
         """The port stays bound, so that it is still ours when we lead."""
-        loop, listener = asyncio.get_running_loop(), self._post.listener
+        loop, listener = asyncio.get_running_loop(), self._context.listener
         listener.setblocking(False)
         while True:
             try:
@@ -104,17 +104,17 @@ class Standby:
                 accepted.close()
                 await asyncio.sleep(0)
 
-    def _wait_for(self, excuse: str, *, healthy: bool) -> None:
-        office = self._post.office
-        if excuse != office.excuse:
-            log.log(logging.INFO if healthy else logging.WARNING, "waiting for %s", excuse)
-        office.excuse, office.standing_by = excuse, healthy
-        self._post.announce()
+    def _wait_for(self, reason: str, *, healthy: bool) -> None:
+        leadership = self._context.leadership
+        if reason != leadership.reason:
+            log.log(logging.INFO if healthy else logging.WARNING, "waiting for %s", reason)
+        leadership.reason, leadership.standing_by = reason, healthy
+        self._context.announce()
 
     async def _pause(self) -> None:
         with suppress(TimeoutError):
             async with asyncio.timeout(limits.CAMPAIGN_INTERVAL):
-                await self._post.stop.wait()
+                await self._context.stop.wait()
 
 
 async def _expiry(lease: Lease) -> NoReturn:

@@ -1,4 +1,4 @@
-"""One term of office: from loading the state until the process stops or is deposed."""
+"""One term as the leader: from loading the state until the process stops or is deposed."""
 
 import asyncio
 import logging
@@ -12,7 +12,7 @@ from time import monotonic
 from typing import Any
 
 from cacd_bootstrap.core.coordinator import Coordinator, Policy
-from cacd_bootstrap.runtime.office import Office
+from cacd_bootstrap.runtime.leadership import Leadership
 from cacd_bootstrap.runtime.planner import Planner
 from cacd_bootstrap.runtime.server import Server, wall_clock
 from cacd_bootstrap.store.protocol import Damaged, Store
@@ -25,10 +25,10 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Post:
+class TermContext:
     """What outlasts a term."""
 
-    office: Office
+    leadership: Leadership
     policy: Policy
     planner: Planner
     listener: socket.socket
@@ -36,27 +36,27 @@ class Post:
     stop: asyncio.Event
 
 
-async def lead(post: Post, store: Store) -> None:
-    core = await asyncio.to_thread(_resume, store, post.policy)  # a lease is renewed meanwhile
-    server = Server(core, store, post.planner)
+async def lead(context: TermContext, store: Store) -> None:
+    core = await asyncio.to_thread(_resume, store, context.policy)  # a lease is renewed meanwhile
+    server = Server(core, store, context.planner)
 
-    async def preside() -> None:
+    async def serve() -> None:
         await server.committed()
-        post.office.server = server
+        context.leadership.server = server
         log.info("the fingerprint of this overlay is %s", shown(core.authority.fingerprint))
         try:
-            post.announce()
-            await post.stop.wait()
+            context.announce()
+            await context.stop.wait()
             core.matrix.save()
             await server.committed()
         finally:
-            post.office.server = None
+            context.leadership.server = None
 
     # Peers pin the authority, not this key, so it need not outlive the term.
     identity = core.authority.identity(
         COORDINATOR_NAME, secrets.token_bytes(SEED_BYTES), wall_clock()
     )
-    await until_first_ends(server.run(post.listener, coordinator_context(identity)), preside())
+    await until_first_ends(server.run(context.listener, coordinator_context(identity)), serve())
 
 
 async def until_first_ends(*jobs: Coroutine[Any, Any, None]) -> None:

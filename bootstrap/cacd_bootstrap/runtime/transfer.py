@@ -5,24 +5,24 @@ from datetime import UTC, datetime
 
 from cacd_bootstrap.core.restoring import restored
 from cacd_bootstrap.core.saved import Saved
-from cacd_bootstrap.store.places import Entries, Held, InFile, Place
+from cacd_bootstrap.store.locations import Entries, InFile, Location, Writable
 from cacd_bootstrap.store.protocol import Damaged
 from cacd_node.errors import InvalidArgument, StateError
 from cacd_node.trust.certificates import shown
 
 
-def copy(source: Place, destination: Place) -> Saved:
+def copy(source: Location, destination: Location) -> Saved:
     """The source must have no leader: two that went on from one epoch would fork the overlay."""
     if source == destination:
         raise InvalidArgument(f"the source and the destination are both {source}")
-    _state_of(source)  # before holding it, which would create a mistyped folder
-    with source.held(), destination.held() as held:
-        if held.read():
+    _state_of(source)  # before locking it, which would create a mistyped folder
+    with source.locked(), destination.locked() as locked:
+        if locked.read():
             raise StateError(f"{destination} is not empty; copy to a new folder, file or prefix")
-        return _write(destination, held, _state_of(source))
+        return _write(destination, locked, _state_of(source))
 
 
-def back_up(source: Place, file: InFile) -> Saved:
+def back_up(source: Location, file: InFile) -> Saved:
     if os.path.lexists(file.path):
         raise StateError(f"{file} exists already; give the backup a new name")
     entries = _state_of(source)
@@ -31,11 +31,11 @@ def back_up(source: Place, file: InFile) -> Saved:
     return _write(file, file.unlocked(), entries)
 
 
-def restore(file: InFile, destination: Place) -> Saved:
+def restore(file: InFile, destination: Location) -> Saved:
     backup = _state_of(file)
-    with destination.held() as held:
+    with destination.locked() as locked:
         try:
-            replaced = _parsed(destination, held.read())
+            replaced = _parsed(destination, locked.read())
         except Damaged:
             replaced = Saved()
         ours, theirs = Saved.parse(backup).authority, replaced.authority
@@ -44,27 +44,27 @@ def restore(file: InFile, destination: Place) -> Saved:
                 f"{destination} holds another overlay, {shown(theirs.fingerprint)}; "
                 "restore to a new folder or prefix"
             )
-        return _write(destination, held, restored(backup, replaced, datetime.now(UTC)))
+        return _write(destination, locked, restored(backup, replaced, datetime.now(UTC)))
 
 
-def _state_of(place: Place) -> Entries:
-    entries = place.read()
+def _state_of(location: Location) -> Entries:
+    entries = location.read()
     if not entries:
-        raise StateError(f"there is no coordinator's state in {place}")
-    _parsed(place, entries)
+        raise StateError(f"there is no coordinator's state in {location}")
+    _parsed(location, entries)
     return entries
 
 
-def _parsed(place: Place, entries: Entries) -> Saved:
+def _parsed(location: Location, entries: Entries) -> Saved:
     try:
         return Saved.parse(entries)
     except StateError as error:
-        raise Damaged(f"{place} is damaged ({error})") from None
+        raise Damaged(f"{location} is damaged ({error})") from None
 
 
-def _write(place: Place, held: Held, entries: Entries) -> Saved:
-    saved = _parsed(place, entries)
-    held.replace(entries)
-    if held.read() != entries:
-        raise StateError(f"{place} does not hold what was written to it; do not use it")
+def _write(location: Location, locked: Writable, entries: Entries) -> Saved:
+    saved = _parsed(location, entries)
+    locked.replace(entries)
+    if locked.read() != entries:
+        raise StateError(f"{location} does not hold what was written to it; do not use it")
     return saved

@@ -17,7 +17,7 @@ class Access:
         self.is_open = settings.open_dashboard
         self._own_names = {"localhost", settings.http.host.lower()}
 
-    def objection(self, request: web.Request) -> str | None:
+    def why_refused(self, request: web.Request) -> str | None:
         shown = request.headers.get("Authorization", "").encode(errors="replace")
         if hmac.compare_digest(shown, self._expected):
             return None

@@ -10,16 +10,16 @@ from cacd_bootstrap.runtime.dashboard.access import Access
 from cacd_bootstrap.runtime.dashboard.assets import HEADERS
 from cacd_bootstrap.runtime.dashboard.picture import route
 from cacd_bootstrap.runtime.dashboard.snapshots import Snapshots
-from cacd_bootstrap.runtime.office import NotLeading, Office
+from cacd_bootstrap.runtime.leadership import Leadership, NotLeading
 from cacd_node.errors import InvalidArgument, UnknownPeer
 from cacd_node.wire.names import parse_name
 
 
-def dashboard_data(office: Office, access: Access) -> web.Application:
+def dashboard_data(leadership: Leadership, access: Access) -> web.Application:
     @web.middleware
     async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
-        if objection := access.objection(request):
-            refusal = _error(401, objection, open=access.is_open)
+        if reason := access.why_refused(request):
+            refusal = _error(401, reason, open=access.is_open)
             refusal.headers["WWW-Authenticate"] = "Bearer"
             return refusal
         try:
@@ -31,7 +31,7 @@ def dashboard_data(office: Office, access: Access) -> web.Application:
         except NotLeading as error:
             return _error(503, str(error))
 
-    answers = _Answers(office)
+    answers = _Answers(leadership)
     app = web.Application(middlewares=[guard])
     app.router.add_get("/overlay", answers.overlay)
     app.router.add_get("/route", answers.route)
@@ -39,9 +39,9 @@ def dashboard_data(office: Office, access: Access) -> web.Application:
 
 
 class _Answers:
-    def __init__(self, office: Office) -> None:
-        self._office = office
-        self._snapshots = Snapshots(office)
+    def __init__(self, leadership: Leadership) -> None:
+        self._leadership = leadership
+        self._snapshots = Snapshots(leadership)
         self._routing = asyncio.Lock()
         self._waiting = 0
 
@@ -59,7 +59,9 @@ class _Answers:
         self._waiting += 1
         try:
             async with self._routing:
-                found = await asyncio.to_thread(route, self._office.leader().core.overlay, src, dst)
+                found = await asyncio.to_thread(
+                    route, self._leadership.leader().core.overlay, src, dst
+                )
         finally:
             self._waiting -= 1
         return web.json_response(found, headers=HEADERS)

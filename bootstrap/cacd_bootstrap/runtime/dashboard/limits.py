@@ -5,5 +5,5 @@ MAX_LINKS = 12_000  # six for each of those
 HEAT_MAP_SIDE = 32  # senders, and receivers: each can still have a legible label
 
 SNAPSHOT_LIFE = 1.0  # all viewers share one, so many cost little more than one
-SNAPSHOT_REST = 10  # times what a snapshot took, so a large overlay is pictured less often
+SNAPSHOT_PAUSE_FACTOR = 10  # times what a snapshot took, so a large overlay is pictured less often
 MAX_WAITING_ROUTES = 16  # one is computed at a time: the store needs the other threads

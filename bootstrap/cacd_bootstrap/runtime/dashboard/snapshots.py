@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from cacd_bootstrap.runtime.dashboard import limits
 from cacd_bootstrap.runtime.dashboard.picture import Moment, picture
-from cacd_bootstrap.runtime.office import Office
+from cacd_bootstrap.runtime.leadership import Leadership
 
 
 class Snapshot(NamedTuple):
@@ -17,20 +17,20 @@ class Snapshot(NamedTuple):
 
 
 class Snapshots:
-    def __init__(self, office: Office) -> None:
-        self._office = office
+    def __init__(self, leadership: Leadership) -> None:
+        self._leadership = leadership
         self._making = asyncio.Lock()
         self._latest: Snapshot | None = None
         self._expires = 0.0
 
     async def current(self) -> Snapshot:
         async with self._making:
-            server = self._office.leader()  # first, so that a deposed leader shows nothing
+            server = self._leadership.leader()  # first, so that a deposed leader shows nothing
             if self._latest is None or monotonic() >= self._expires:
                 began = monotonic()
                 self._latest = await asyncio.to_thread(_encoded, Moment.of(server))
-                rest = limits.SNAPSHOT_REST * (monotonic() - began)
-                self._expires = monotonic() + max(limits.SNAPSHOT_LIFE, rest)
+                pause = limits.SNAPSHOT_PAUSE_FACTOR * (monotonic() - began)
+                self._expires = monotonic() + max(limits.SNAPSHOT_LIFE, pause)
             return self._latest
 
 

@@ -12,35 +12,35 @@ from cacd_node.clock import uptime
 from cacd_node.wire.names import printable
 
 
-class Occupied(Unavailable):
+class LeaderExists(Unavailable):
     def __init__(self, holder: bytes) -> None:
         self.holder = printable(holder.decode(errors="replace"))
         super().__init__(f"the leader is {self.holder}")
 
 
 class Lease:
-    """One term of office. Writes rest on `fence` alone; the clock only ends the term early."""
+    """One term as the leader. Writes rest on `fence` alone; the clock only ends the term early."""
 
     def __init__(self, gateway: Gateway, holder: str) -> None:
-        """Raises Occupied if there is a leader."""
+        """Raises LeaderExists if there is a leader."""
         self._gateway = gateway
         self._key = key = gateway.url.key_of("leader")
         if leader := gateway.read(get(key)).found.get(key):  # a read costs etcd no disk sync
-            raise Occupied(leader.value)
+            raise LeaderExists(leader.value)
         asked = uptime()
         self._id = int(gateway.call("lease/grant", {"TTL": limits.LEASE})["ID"])
         self.ends_at = asked + limits.LEASE - limits.LEASE_MARGIN
-        self._trouble = "it was not renewed in time"
+        self._end_reason = "it was not renewed in time"
         self.fence = leased_by(key, self._id)
         claim = put(key, holder.encode(), self._id)
         leader = gateway.transact([changed_at(key, 0)], [claim], [get(key)]).found.get(key)
         if leader and leader.lease != self._id:  # it is ours if the first answer was lost
             self.release()
-            raise Occupied(leader.value)
+            raise LeaderExists(leader.value)
 
     def confirm(self) -> None:
         if uptime() >= self.ends_at:
-            raise Unavailable(f"the lease has ended: {self._trouble}")
+            raise Unavailable(f"the lease has ended: {self._end_reason}")
 
     def renew(self) -> None:
         """Raises only once the term is over. One that has ended never resumes."""
@@ -51,18 +51,18 @@ class Lease:
             # The key can be deleted while the lease lives, and only a quorum knows for sure.
             held = self._gateway.call("kv/txn", {"compare": [self.fence]}, timeout)
         except Unavailable as error:
-            self._trouble = str(error)
+            self._end_reason = str(error)
         else:
             self.confirm()
             if int(answer.get("TTL", 0)) > 0 and held.get("succeeded"):
                 self.ends_at = asked + limits.LEASE - limits.LEASE_MARGIN
-                self._trouble = "it was not renewed in time"
+                self._end_reason = "it was not renewed in time"
             else:
                 self.end("etcd has taken it away")
         self.confirm()
 
     def end(self, reason: str) -> None:
-        self.ends_at, self._trouble = -inf, reason
+        self.ends_at, self._end_reason = -inf, reason
 
     def release(self) -> None:
         """So that a standby need not wait for the lease to run out."""

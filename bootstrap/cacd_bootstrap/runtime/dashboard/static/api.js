@@ -2,7 +2,7 @@
 
 import { token } from "./token.js";
 
-const PATIENCE_SECONDS = 5;
+const TIMEOUT_SECONDS = 5;
 
 /** Never throws. `status` is "live", with `data`; or else says why not, with `cause`. */
 export async function ask(path) {
@@ -12,7 +12,7 @@ export async function ask(path) {
 }
 
 async function askOnce(path) {
-  const signal = AbortSignal.timeout(PATIENCE_SECONDS * 1000);
+  const signal = AbortSignal.timeout(TIMEOUT_SECONDS * 1000);
   const headers = token() ? { Authorization: `Bearer ${token()}` } : {};
   try {
     const response = await fetch(`dashboard/data/${path}`, { headers, signal });
@@ -28,7 +28,7 @@ async function askOnce(path) {
     return { status, cause, open: data.open, final: [400, 404].includes(response.status) };
   } catch {
     return signal.aborted
-      ? { status: "frozen", cause: `It has been silent for ${PATIENCE_SECONDS} s or more.` }
+      ? { status: "frozen", cause: `It has been silent for ${TIMEOUT_SECONDS} s or more.` }
       : { status: "gone", cause: `Nothing answers at ${location.host}.` };
   }
 }

@@ -8,16 +8,16 @@ class NotLeading(CacdError):
     pass
 
 
-class Office:
+class Leadership:
     def __init__(self) -> None:
         self.server: Server | None = None  # while it leads
-        self.excuse = "its state to be loaded"  # what it waits for otherwise
+        self.reason = "its state to be loaded"  # what it waits for otherwise
         self.standing_by = False  # another leads, and this one could take over
 
     def waiting_for(self) -> str | None:
-        return None if self.server else self.excuse
+        return None if self.server else self.reason
 
     def leader(self) -> Server:
         if self.server is None:
-            raise NotLeading(f"this coordinator is waiting for {self.excuse}")
+            raise NotLeading(f"this coordinator is waiting for {self.reason}")
         return self.server

@@ -1,7 +1,7 @@
-"""From a new connection to a member's session, and what happens when that ends.
+"""From a new connection to a member's control connection, and what happens when that ends.
 
-One key has one session. A process that redials replaces its old connection at once. Another
-process with that key is a rival: either the peer restarted before we saw its connection die, or
+A key has one connection. A process that redials replaces its old connection at once. Another
+process with that key is a claimant: either the peer restarted before we saw its connection die, or
 its state folder was copied. A roll call tells the two apart. It also tells whether an ephemeral
 peer whose name another key asks for is still there.
 """
@@ -15,28 +15,28 @@ from random import Random
 
 from cacd_bootstrap import limits
 from cacd_bootstrap.core.admission import Admission, NeedsApproval
-from cacd_bootstrap.core.allowance import Allowance
 from cacd_bootstrap.core.applicants import Applicant
 from cacd_bootstrap.core.authority import Authority
-from cacd_bootstrap.core.connections import Connection, Connections
+from cacd_bootstrap.core.connections import Connection, ConnectionTable
 from cacd_bootstrap.core.effects import Close, Outbox
 from cacd_bootstrap.core.epochs import Epochs
-from cacd_bootstrap.core.membership import Member, Membership, Session
+from cacd_bootstrap.core.membership import ControlConnection, Member, Membership
 from cacd_bootstrap.core.refusals import NameNotFreeYet, NameTaken, Refused
+from cacd_bootstrap.core.token_bucket import TokenBucket
 from cacd_node.trust.certificates import is_signed, join_challenge
 from cacd_node.wire.control import REVOKED, Greeting, Join, Refusal, Renewal, RollCall, Welcome
 from cacd_node.wire.names import Address, is_host
 
 
 @dataclass
-class _Rival:
+class _Claimant:
     connection: Connection
     join: Join
     wall: datetime
     deadline: float
 
 
-class Sessions:
+class ControlConnections:
     def __init__(
         self,
         authority: Authority,
@@ -45,19 +45,19 @@ class Sessions:
         epochs: Epochs,
         outbox: Outbox,
     ) -> None:
-        self.connections = Connections()
+        self.connections = ConnectionTable()
         self.counters: Counter[str] = Counter()
-        self._warnings = Allowance(limits.WARNING_BURST, limits.WARNINGS_PER_SECOND)
+        self._warnings = TokenBucket(limits.WARNING_BURST, limits.WARNINGS_PER_SECOND)
         self._authority = authority
         self._admission = admission
         self._members = members
         self._epochs = epochs
         self._outbox = outbox
-        self._rivals: dict[str, _Rival] = {}
+        self._claimants: dict[str, _Claimant] = {}
 
     @property
     def due(self) -> float:
-        return min((rival.deadline for rival in self._rivals.values()), default=inf)
+        return min((claimant.deadline for claimant in self._claimants.values()), default=inf)
 
     def greet(self, connection_id: int, host: str, rng: Random) -> None:
         nonce = rng.randbytes(limits.NONCE_BYTES)
@@ -82,7 +82,7 @@ class Sessions:
         except NameTaken as refusal:
             holder = self._members.get(join.name)
             if holder and (holder.ephemeral or holder.leaving):
-                self._call_roll(holder, connection, join, now, wall)
+                self._start_roll_call(holder, connection, join, now, wall)
             else:
                 self.refuse(connection, refusal)
             return
@@ -90,49 +90,51 @@ class Sessions:
             self.refuse(connection, refusal)
             return
         member = self._members.get(name)
-        if not member or not member.session or member.session.incarnation == join.incarnation:
-            self.dismiss_rival(name)
+        if not member or not member.control or member.control.incarnation == join.incarnation:
+            self.dismiss_claimant(name)
             self._welcome(connection, name, join, now, wall)
         else:
-            self._call_roll(member, connection, join, now, wall)
+            self._start_roll_call(member, connection, join, now, wall)
 
-    def _call_roll(
+    def _start_roll_call(
         self, member: Member, connection: Connection, join: Join, now: float, wall: datetime
     ) -> None:
-        if not member.session or member.leaving or member.name in self._rivals:
+        if not member.control or member.leaving or member.name in self._claimants:
             self.refuse(connection, NameNotFreeYet(member.name))
         else:
-            self._rivals[member.name] = _Rival(connection, join, wall, now + limits.RIVAL_TIMEOUT)
-            self._outbox.send(member.session.connection, RollCall(number=connection.id))
+            self._claimants[member.name] = _Claimant(
+                connection, join, wall, now + limits.ROLL_CALL_TIMEOUT
+            )
+            self._outbox.send(member.control.id, RollCall(number=connection.id))
 
-    def _let_in(self, name: str, rival: _Rival, now: float) -> None:
-        """Another key has to wait for the eviction: neighbours may still vouch for the holder."""
-        if self._holds(rival.join, name):
-            self._welcome(rival.connection, name, rival.join, now, rival.wall)
+    def _let_in(self, name: str, claimant: _Claimant, now: float) -> None:
+        """Another key has to wait for the eviction: neighbours may still reach the holder."""
+        if self._holds(claimant.join, name):
+            self._welcome(claimant.connection, name, claimant.join, now, claimant.wall)
         else:
-            self.refuse(rival.connection, NameNotFreeYet(name))
+            self.refuse(claimant.connection, NameNotFreeYet(name))
 
     def _holds(self, join: Join, name: str) -> bool:
         return self._admission.bindings[name].key == join.key
 
     def present(self, name: str, number: int) -> None:
-        """The process that has the session is alive, so a rival is a copy."""
-        if (rival := self._rivals.get(name)) and rival.connection.id == number:
+        """The process that holds the connection is alive, so a claimant is a copy."""
+        if (claimant := self._claimants.get(name)) and claimant.connection.id == number:
             reason = (
                 f"{name} is already running with this key: its state folder was copied; "
                 "give each peer an empty one of its own"
             )
-            refusal = Refused(reason) if self._holds(rival.join, name) else NameTaken(name)
-            self.refuse(rival.connection, refusal)
+            refusal = Refused(reason) if self._holds(claimant.join, name) else NameTaken(name)
+            self.refuse(claimant.connection, refusal)
 
     def end_roll_calls(self, now: float) -> None:
-        for name, rival in list(self._rivals.items()):
-            if now > rival.deadline + limits.SWEEP_INTERVAL:
+        for name, claimant in list(self._claimants.items()):
+            if now > claimant.deadline + limits.SWEEP_INTERVAL:
                 # We were paused, so the answer may be waiting to be read.
-                rival.deadline = now + limits.RIVAL_TIMEOUT
-            elif now >= rival.deadline:
-                del self._rivals[name]
-                self._let_in(name, rival, now)
+                claimant.deadline = now + limits.ROLL_CALL_TIMEOUT
+            elif now >= claimant.deadline:
+                del self._claimants[name]
+                self._let_in(name, claimant, now)
 
     def refuse(self, connection: Connection, refusal: Refused) -> None:
         self.counters["refused" if refusal.final else "deferred"] += 1
@@ -154,48 +156,48 @@ class Sessions:
             self._outbox.log(DEBUG if member.leaving else INFO, f"{name} disconnected: {reason}")
             if self._epochs.staging:
                 self._epochs.staging.waiting.discard(name)
-            if rival := self._rivals.pop(name, None):
-                self._let_in(name, rival, now)
+            if claimant := self._claimants.pop(name, None):
+                self._let_in(name, claimant, now)
 
-    def hang_up(self, session: Session, reason: str, now: float) -> None:
-        connection = self.connections.get(session.connection)
-        assert connection, "a session ends with its connection"
+    def hang_up(self, control: ControlConnection, reason: str, now: float) -> None:
+        connection = self.connections.get(control.id)
+        assert connection, "a control connection ends with its connection"
         self.close(connection, reason, now)
 
-    def renew(self, name: str, session: Session, wall: datetime) -> None:
-        if wall.date() != session.certified_on:
-            session.certified_on = wall.date()
+    def renew(self, name: str, control: ControlConnection, wall: datetime) -> None:
+        if wall.date() != control.certified_on:
+            control.certified_on = wall.date()
             certificate = self._authority.issue(name, self._admission.bindings[name].key, wall)
-            self._outbox.send(session.connection, Renewal(certificate=certificate))
+            self._outbox.send(control.id, Renewal(certificate=certificate))
 
     def expel(self, member: Member, now: float) -> None:
-        self.dismiss_rival(member.name)
-        if member.session:
-            self._outbox.send(member.session.connection, Refusal(reason=REVOKED, final=True))
-            self.hang_up(member.session, "it is revoked", now)
+        self.dismiss_claimant(member.name)
+        if member.control:
+            self._outbox.send(member.control.id, Refusal(reason=REVOKED, final=True))
+            self.hang_up(member.control, "it is revoked", now)
 
     def sweep(self, now: float) -> None:
         self._warnings.refill(limits.SWEEP_INTERVAL)
         for connection in self.connections.sweep():
-            # Closing one can welcome its rival, which is then no longer silent.
+            # Closing one can welcome its claimant, which is then no longer silent.
             if connection.silent_sweeps:
                 if not connection.name:
                     self.counters["silent_strangers"] += 1
                 self.close(connection, "it fell silent", now)
 
-    def dismiss_rival(self, name: str) -> None:
+    def dismiss_claimant(self, name: str) -> None:
         """The name is changing hands, so whoever waits for it must ask again."""
-        if rival := self._rivals.get(name):
-            self.refuse(rival.connection, NameNotFreeYet(name))
+        if claimant := self._claimants.get(name):
+            self.refuse(claimant.connection, NameNotFreeYet(name))
 
-    def is_rival(self, connection: Connection) -> bool:
-        return any(rival.connection is connection for rival in self._rivals.values())
+    def is_claimant(self, connection: Connection) -> bool:
+        return any(claimant.connection is connection for claimant in self._claimants.values())
 
     def _forget(self, connection: Connection) -> None:
         self.connections.remove(connection)
-        for name, rival in list(self._rivals.items()):
-            if rival.connection is connection:
-                del self._rivals[name]
+        for name, claimant in list(self._claimants.items()):
+            if claimant.connection is connection:
+                del self._claimants[name]
 
     def _warn(self, text: str) -> None:
         """Strangers can cause these, and must not fill the disk."""
@@ -212,16 +214,16 @@ class Sessions:
     def _welcome(
         self, connection: Connection, name: str, join: Join, now: float, wall: datetime
     ) -> None:
-        if (previous := self._members.get(name)) and previous.session:
-            self.hang_up(previous.session, "replaced by a new connection", now)
+        if (previous := self._members.get(name)) and previous.control:
+            self.hang_up(previous.control, "replaced by a new connection", now)
         address = _address(connection, join)
-        session = Session(connection.id, join.incarnation, address, wall.date())
+        control = ControlConnection(connection.id, join.incarnation, address, wall.date())
         ephemeral = self._admission.bindings[name].ephemeral
-        member = self._members.connect(name, session, ephemeral=ephemeral)
+        member = self._members.connect(name, control, ephemeral=ephemeral)
         self.connections.welcome(connection, name)
         certificate = self._authority.issue(name, join.key, wall)
         self._outbox.send(connection.id, Welcome(name=name, certificate=certificate))
-        if revocations := self._admission.revoked.news:
+        if revocations := self._admission.revoked.message:
             self._outbox.send(connection.id, revocations)
         place = self._epochs.overlay.places.get(name)
         self._outbox.log(INFO, f"{name} {'is back' if place else 'joins'}, at {address}")

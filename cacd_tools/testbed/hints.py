@@ -11,7 +11,7 @@ from cacd_tools.testbed.cluster import Cluster
 from cacd_tools.testbed.forecast import Forecast
 
 
-def tour(cluster: Cluster, forecast: Forecast, victims: frozenset[str]) -> list[str]:
+def hints(cluster: Cluster, forecast: Forecast, victims: frozenset[str]) -> list[str]:
     src, dst = _far_apart(forecast, victims)
     at_src = ["--state-dir", str(cluster.peer_dir(src))]
     commands = [

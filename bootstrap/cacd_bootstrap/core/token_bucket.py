@@ -1,7 +1,7 @@
 """A token bucket."""
 
 
-class Allowance:
+class TokenBucket:
     def __init__(self, burst: int, per_second: float) -> None:
         self._left = self._burst = float(burst)
         self._per_second = per_second

@@ -14,7 +14,7 @@ HOST = "127.0.0.1"
 READ_SIZE = 64 * KIB  # the next read waits until the other end has room for this one
 
 
-class _Line:
+class _Connection:
     """One relayed connection. Once cut it is a black hole: neither bytes nor a close get across."""
 
     def __init__(self, delay: float) -> None:
@@ -22,7 +22,7 @@ class _Line:
         self._delay = delay
         self._delayed: deque[tuple[asyncio.StreamWriter, bytes]] = deque()
 
-    async def carry(self, source: asyncio.StreamReader, sink: asyncio.StreamWriter) -> None:
+    async def forward(self, source: asyncio.StreamReader, sink: asyncio.StreamWriter) -> None:
         with suppress(OSError):
             while data := await source.read(READ_SIZE):
                 if self.is_cut:
@@ -45,30 +45,30 @@ class _Line:
             sink.write(data)
 
 
-class Switchboard:
+class DelayProxy:
     def __init__(self, delay: float = 0) -> None:
         """Every link gets `delay` seconds, in each direction."""
         self._delay = delay
         self._servers: list[asyncio.Server] = []
         self._targets: dict[str, Address] = {}
-        self._lines: list[_Line] = []
+        self._connections: list[_Connection] = []
         self._tasks: set[asyncio.Task[None]] = set()
 
     async def open(self, name: str) -> str:
-        """The address for `name` to advertise. Callers are turned away until `direct`."""
+        """The address for `name` to advertise. Callers are turned away until `set_target`."""
         server = await asyncio.start_server(partial(self._accepted, name), HOST, 0)
         self._servers.append(server)
         return f"{HOST}:{server.sockets[0].getsockname()[1]}"
 
-    def direct(self, name: str, listening_at: str) -> None:
+    def set_target(self, name: str, listening_at: str) -> None:
         self._targets[name] = Address.parse(listening_at, 0)
 
     def cut(self, fraction: float) -> int:
         """Cuts that share of the open connections, at least one, and returns how many."""
-        whole = [line for line in self._lines if not line.is_cut]
+        whole = [connection for connection in self._connections if not connection.is_cut]
         chosen = random.sample(whole, min(len(whole), max(1, round(fraction * len(whole)))))
-        for line in chosen:
-            line.is_cut = True
+        for connection in chosen:
+            connection.is_cut = True
         return len(chosen)
 
     async def aclose(self) -> None:
@@ -95,7 +95,9 @@ class Switchboard:
             from_peer, to_peer = await asyncio.open_connection(*self._targets[name])
         except OSError:
             return
-        self._lines.append(line := _Line(self._delay))
+        self._connections.append(connection := _Connection(self._delay))
         with closing(to_peer):
-            await all_of(line.carry(from_caller, to_peer), line.carry(from_peer, to_caller))
-        self._lines.remove(line)
+            await all_of(
+                connection.forward(from_caller, to_peer), connection.forward(from_peer, to_caller)
+            )
+        self._connections.remove(connection)

@@ -6,14 +6,14 @@ from typing import TypeVar
 
 from cacd_node.errors import DaemonUnavailable
 
-START_PATIENCE = 5.0
+START_TIMEOUT = 5.0
 _POLL = 0.05
 
 _Result = TypeVar("_Result")
 
 
 def once_started(attempt: Callable[[], _Result]) -> _Result:
-    deadline = time.monotonic() + START_PATIENCE
+    deadline = time.monotonic() + START_TIMEOUT
     while True:
         try:
             return attempt()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from cacd_bootstrap.files import DATABASE_FILE, sync_folder
 from cacd_bootstrap.store.etcd.gateway import Gateway
-from cacd_bootstrap.store.etcd.lease import Lease, Occupied, renewed
+from cacd_bootstrap.store.etcd.lease import LeaderExists, Lease, renewed
 from cacd_bootstrap.store.etcd.log import read_entries, read_tip
 from cacd_bootstrap.store.etcd.store import EtcdStore
 from cacd_bootstrap.store.etcd.url import EtcdUrl
@@ -22,7 +22,7 @@ from cacd_node.wire.stream import describe
 Entries = dict[str, bytes]
 
 
-class Held(NamedTuple):
+class Writable(NamedTuple):
     """A place in which no coordinator leads, or can begin to."""
 
     read: Callable[[], Entries]
@@ -45,7 +45,7 @@ class InFile:
             return store.load()
 
     @contextmanager
-    def held(self) -> Iterator[Held]:
+    def locked(self) -> Iterator[Writable]:
         with ExitStack() as stack:
             with self._failing_to("use"):
                 path = self.path.resolve()
@@ -56,8 +56,8 @@ class InFile:
                 stack.enter_context(closing(StateFolder(path.parent)))
             yield self.unlocked()
 
-    def unlocked(self) -> Held:
-        return Held(self.read, self._replace)
+    def unlocked(self) -> Writable:
+        return Writable(self.read, self._replace)
 
     def _replace(self, entries: Entries) -> None:
         with self._failing_to("write"):
@@ -103,22 +103,24 @@ class InEtcd:
             return read_entries(gateway, read_tip(gateway))
 
     @contextmanager
-    def held(self) -> Iterator[Held]:
+    def locked(self) -> Iterator[Writable]:
         with closing(Gateway(self.url)) as gateway:
             try:
                 lease = Lease(gateway, f"`cacd store` on {socket.gethostname()}")
-            except Occupied as leader:
+            except LeaderExists as leader:
                 raise StateError(
                     f"{self} has a leader, {leader.holder}; stop all its coordinators first"
                 ) from None
             with renewed(lease):
-                yield Held(self.read, lambda entries: EtcdStore(gateway, lease).replace(entries))
+                yield Writable(
+                    self.read, lambda entries: EtcdStore(gateway, lease).replace(entries)
+                )
 
 
-Place = InFile | InEtcd
+Location = InFile | InEtcd
 
 
-def parse_place(text: str) -> Place:
+def parse_location(text: str) -> Location:
     """An etcd URL, a SQLite file, or else a state folder."""
     if "://" in text:
         return InEtcd(EtcdUrl.parse(text))
