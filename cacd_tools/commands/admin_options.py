@@ -14,18 +14,20 @@ from cacd_tools.admin import Admin, parse_url, read_admin_token, read_endpoints
 from cacd_tools.commands.option_types import USER_PATH
 from cacd_tools.startup import once_started
 
+state_dir_option = click.option(
+    "--state-dir",
+    type=USER_PATH,
+    metavar="DIR",
+    envvar="CACD_STATE_DIR",
+    show_envvar=True,
+    help="The coordinator's state folder.",
+)
+
 
 def admin_options(command: Callable[..., None], *, wait: bool = False) -> Callable[..., None]:
     """Adds the flags, and passes `admin` in their place."""
 
-    @click.option(
-        "--state-dir",
-        type=USER_PATH,
-        metavar="DIR",
-        envvar="CACD_STATE_DIR",
-        show_envvar=True,
-        help="The coordinator's state folder.",
-    )
+    @state_dir_option
     @click.option("--url", metavar="URL", help="The coordinator's --http address.")
     @click.option(
         "--admin-token",

@@ -14,6 +14,7 @@ from cacd_bootstrap.store.etcd.url import EtcdUrl
 from cacd_bootstrap.store.locations import InEtcd, InFile, Location, parse_location
 from cacd_node.process.folder import default_state_dir
 from cacd_node.trust.certificates import shown
+from cacd_tools.commands.admin_options import state_dir_option
 from cacd_tools.commands.option_types import USER_PATH
 from cacd_tools.output import json_option, note, print_json, print_line
 
@@ -21,14 +22,7 @@ from cacd_tools.output import json_option, note, print_json, print_line
 def _location_options(command: Callable[..., None]) -> Callable[..., None]:
     """Adds the coordinator's own two flags, and passes `location` instead."""
 
-    @click.option(
-        "--state-dir",
-        type=USER_PATH,
-        metavar="DIR",
-        envvar="CACD_STATE_DIR",
-        show_envvar=True,
-        help="The coordinator's state folder.",
-    )
+    @state_dir_option
     @click.option(
         "--store",
         "url",
