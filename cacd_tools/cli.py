@@ -52,7 +52,7 @@ class _LazyGroup(click.Group):
         return command
 
     def shell_complete(self, ctx: click.Context, incomplete: str) -> list[CompletionItem]:
-        """Names without their help, which would import every command."""
+        """Names come without their help, which would import every command."""
         names = [CompletionItem(name) for name in COMMANDS if name.startswith(incomplete)]
         return names + click.Command.shell_complete(self, ctx, incomplete)
 
@@ -72,7 +72,7 @@ def main() -> NoReturn:
         try:
             sys.exit(_run(sys.argv[1:]))
         finally:
-            sys.stdout.flush()  # here, where a closed pipe or a full disk is still ours to report
+            sys.stdout.flush()  # a closed pipe or a full disk can still be reported here
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)
     except BrokenPipeError:
@@ -107,5 +107,5 @@ def _run(arguments: list[str]) -> int:
 
 
 def _discard_output() -> None:
-    """Otherwise the interpreter's last flush fails again, with a traceback."""
+    """The interpreter flushes at exit, and would fail again with a traceback."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -15,7 +15,7 @@ _NUMBER = re.compile(r"-?[0-9][0-9,.]*%?")
 
 
 def print_json(value: object) -> None:
-    """One line of ASCII."""
+    """The output is one line of ASCII."""
     print(json.dumps(value, allow_nan=False), flush=True)
 
 
@@ -25,7 +25,7 @@ def print_line(text: str = "") -> None:
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """One line a row, never cut or wrapped, so that grep and awk work on it."""
+    """A row is never cut or wrapped, so that grep and awk work on it."""
     body = [[printable("-" if cell is None else str(cell)) for cell in row] for row in rows]
     columns = [_aligned(header, cells) for header, *cells in zip(headers, *body, strict=True)]
     for line in zip(*columns, strict=True):
@@ -33,7 +33,6 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> Non
 
 
 def print_fields(fields: Mapping[str, object]) -> None:
-    """A label and its value on each line."""
     width = max(map(len, fields))
     for label, value in fields.items():
         print_line(f"{label:<{width}}  {'-' if value is None else value}")

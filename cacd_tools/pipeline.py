@@ -13,7 +13,7 @@ _MOST_BYTES = limits.MAX_WINDOW
 
 
 class Pipeline:
-    """It uses `send`, because `flush` would not say which posts have failed."""
+    """The pipeline uses `send`, because `flush` would not say which posts have failed."""
 
     def __init__(self, dst: str, topic: str, timeout: float) -> None:
         self.delivered = 0
@@ -29,8 +29,8 @@ class Pipeline:
         return sorted(self._unconfirmed)
 
     async def run(self, node: Client, lines: AsyncIterator[Line]) -> None:
-        """After a failed delivery or bad input, it sends no more and awaits the earlier lines."""
-        # Once, since a probe for each line could change their order, or their destination.
+        """After a failed delivery or bad input, no more is sent, and earlier lines are awaited."""
+        # The name is resolved once: a probe for each line could reorder or redirect them.
         dst = (await node.trace(self._dst, timeout=self._timeout)).path[-1]
         bad_input = None
         try:

@@ -42,7 +42,7 @@ def payload_of(record: dict[str, Any]) -> Any:
 
 
 def exact_json(payload: Any) -> str | None:
-    """None where JSON would lose something, such as bytes, NaN or a number used as a key."""
+    """Returns None if JSON would lose something, such as bytes, NaN or a numeric key."""
     with suppress(TypeError, ValueError, RecursionError):
         text = json.dumps(payload, allow_nan=False, ensure_ascii=False)
         if json.loads(text) == payload:

@@ -1,4 +1,4 @@
-"""For commands that scripts run straight after they have started a daemon."""
+"""Commands wait a little for a daemon, because a script may have only just started it."""
 
 import time
 from collections.abc import Callable

@@ -9,7 +9,7 @@ ENDPOINTS_FILE = "endpoints.json"  # exists only while the coordinator serves
 
 
 def sync_folder(path: Path) -> None:
-    """Makes the names of new files in it durable."""
+    """A new file's name is durable only once its folder is synced."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)

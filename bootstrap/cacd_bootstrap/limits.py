@@ -9,22 +9,22 @@ MIN_ADMIN_TOKEN = 16  # characters; anything shorter is a damaged file or a gues
 NONCE_BYTES = 32
 ROLL_CALL_TIMEOUT = 2.0  # for a running peer to answer when another process shows its key
 LONGEST_TOKEN_LIFE = 3650 * 86400
-MAX_APPLICANTS = 256  # that wait for approval; then the one that asked longest ago is forgotten
-APPLICANT_SILENCE = 20.0  # they ask every four seconds
+MAX_APPLICANTS = 256  # beyond this, the one that asked longest ago is forgotten
+APPLICANT_SILENCE = 20.0  # applicants ask every four seconds
 JOIN_BURST = 1000  # new names; each costs an epoch's work, so past this they are told to wait
 JOINS_PER_SECOND = 50
-WARNING_BURST = 100  # about strangers; past this they are counted, and logged only for debugging
+WARNING_BURST = 100  # further warnings about strangers are logged only for debugging
 WARNINGS_PER_SECOND = 0.2
 CERTIFICATE_DAYS = 30  # renewed daily, so the coordinator can be away for 29
 AUTHORITY_DAYS = 3650  # its certificate is made again at any start in the second half
-CERTIFICATE_BACKDATE_DAYS = 2  # so that a clock that is hours off does no harm
+CERTIFICATE_BACKDATE_DAYS = 2  # a clock that is hours off then does no harm
 
 # --- Connections
 
 # Past these two the oldest is closed, so idle strangers cannot keep a real peer out.
 MAX_HANDSHAKES = 512
 MAX_PENDING_JOINS = 512
-MAX_CLOSING = 64  # that are still being told why; each holds TLS buffers
+MAX_CLOSING = 64  # a connection that is still closing holds TLS buffers
 MAX_WAITING_FINDS = 1024  # per peer; further ones go unanswered, and the peer asks again
 
 # --- Absence. It is counted in sweeps, not seconds, so a paused coordinator evicts nobody.
@@ -35,28 +35,28 @@ SILENT_SWEEPS = 10  # five pulses missed
 EVICTION_SWEEPS = 20  # a restart or a reboot of a container moves nobody
 EPHEMERAL_EVICTION_SWEEPS = 10  # a peer with no saved key never returns from a crash
 RETURN_SWEEPS = 5  # added after our own restart: a peer's longest wait between redials
-RESTORE_SWEEPS = 10  # for peers that a backup lacks to return; within any peer's grace
+RESTORE_SWEEPS = 10  # peers that a backup lacks get this long; it is within any peer's grace
 
 # --- Epochs
 
 BATCH_QUIET_PER_CHANGE = 0.1  # a lone join is quick, and a burst waits for its stragglers
 BATCH_LONGEST_QUIET = 1.5
 BATCH_LONGEST_WAIT = 4.0
-BATCH_URGENT_WAIT = 0.05  # somebody waits for it, but peers that stop together share an epoch
+BATCH_URGENT_WAIT = 0.05  # a peer waits for it, but those that stop together share an epoch
 
 # --- Measured demand, in messages
 
 DEMAND_HALF_LIFE = 20.0  # a new pattern outweighs the old within two or three reviews
 LEAST_ROW_CAP = 2000  # a peer's row may reach this, or else the sum of all the others
 FAINTEST_DEMAND = 0.01
-MAX_DEMAND_PAIRS = 1_000_000  # shared equally among the rows,
-LEAST_ROW_WIDTH = 16  # but each keeps this many
+MAX_DEMAND_PAIRS = 1_000_000  # the rows share these equally
+LEAST_ROW_WIDTH = 16  # pairs that a row may keep, however many rows there are
 DEMAND_SAVE_SWEEPS = 5  # a crash loses this much; each save is a disk sync
 
 # --- Samples, for operators
 
 SAMPLE_INTERVAL = 4.0  # two reports from each peer
-SAMPLE_PAUSE_FACTOR = 20  # times what a sample took, so a large overlay is sampled less often
+SAMPLE_PAUSE_FACTOR = 20  # times a sample's duration, so large overlays are sampled less often
 HISTORY_SAMPLES = 900  # an hour
 MAX_SAMPLE_PAIRS = 100_000  # later reports are left out of the prediction
 PREDICTION_ROUTES = 400  # about 0.05 hops of standard error
@@ -64,17 +64,17 @@ PREDICTION_ROUTES = 400  # about 0.05 hops of standard error
 # --- Reviews and full re-plans
 
 REPLAN_INTERVAL = 10.0
-LEAST_NEW_DEMAND = 0.02  # of the matrix: less new traffic than this cannot change a decision
+LEAST_NEW_DEMAND = 0.02  # a smaller share of the matrix cannot change a decision
 OVER_CAP_LONGEST_WAIT = 5.0
 REPLAN_QUIET = 1.5  # since the latest join: each newcomer would make the plan stale
 REPLAN_LONGEST_WAIT = 30.0  # joins may never stop
 PLAN_TIMEOUT = 600.0  # far beyond the largest overlay's plan: the process is stuck
 PLANNER_NICENESS = 5  # peers on the same host come first, but a busy host still plans
 PLAN_RETRY = 30.0
-SPREAD_PER_LINK = 0.02  # a few handshakes' time: peers that share a host still carry their traffic
+SPREAD_PER_LINK = 0.02  # this paces handshakes, so peers that share a host keep routing
 LONGEST_SPREAD = 8.0
 STAGING_QUIET = 1.5  # once most peers are ready, the rest get this long after the latest
-STAGING_LONGEST_WAIT = 5.0  # after the spread
+STAGING_LONGEST_WAIT = 5.0  # counted from the end of the spread
 
 # --- Standby coordinators, on etcd
 
@@ -82,7 +82,7 @@ LEASE = 6  # outlasts an election in etcd, and leaves a failover well within 15 
 LEASE_MARGIN = 0.5  # a leader gives up this long before etcd would depose it
 LEASE_RENEWAL = 0.5
 CAMPAIGN_INTERVAL = 0.5  # how often a standby looks whether there still is a leader
-TAKEOVER_SWEEPS = 25  # instead of RETURN_SWEEPS: peers may first wait at addresses that are silent
+TAKEOVER_SWEEPS = 25  # peers may first wait at coordinators that are silent
 ETCD_RENEWAL_TIMEOUT = 1.0  # for one endpoint, so that several can be tried within a lease
 ETCD_TIMEOUT = 3.0  # for one endpoint, in any other call
 ETCD_RETRY = 0.1

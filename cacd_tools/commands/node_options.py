@@ -21,7 +21,7 @@ COMPLETION_TIMEOUT = 0.5  # somebody has pressed Tab, and waits
 def complete_peer(
     context: click.Context, _: click.Parameter, begun: str, suffix: str = ""
 ) -> list[str]:
-    """The daemon's neighbours: no peer knows every member."""
+    """Only the daemon's neighbours are offered, because no peer knows every member."""
 
     async def neighbours() -> list[str]:
         async with (

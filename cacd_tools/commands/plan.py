@@ -60,7 +60,7 @@ def plan(
 def _check_outputs(
     outputs: dict[str, Path | None], demand_file: Path | None, as_json: bool
 ) -> None:
-    """Each can be written, and would spoil neither another nor the demand."""
+    """Each output must be writable, and must overwrite neither another nor the demand."""
     users = {real_path(demand_file): "--demand"} if demand_file else {}
     if as_json:
         users[STANDARD_OUTPUT] = "--json"

@@ -36,7 +36,7 @@ def recv(count: int | None, topic: str, state_dir: Path | None, as_json: bool) -
     """
 
     async def receive(node: Client) -> None:
-        # In the background, so that a restart of the daemon always finds `recv` waiting.
+        # Declines run in the background, so that a daemon's restart finds `recv` waiting.
         declining: set[asyncio.Task[None]] = set()
         with _until_output_closes():
             for _ in range(count) if count else itertools.count():
@@ -57,7 +57,7 @@ def recv(count: int | None, topic: str, state_dir: Path | None, as_json: bool) -
 
 @contextmanager
 def _until_output_closes() -> Iterator[None]:
-    """Without this, `cacd recv | head -1` would take a second message and have to drop it."""
+    """Stops when the pipe closes, so `cacd recv | head -1` takes no second message."""
     output, loop, task = sys.stdout.fileno(), asyncio.get_running_loop(), asyncio.current_task()
     write_only = fcntl.fcntl(output, fcntl.F_GETFL) & os.O_ACCMODE == os.O_WRONLY
     if not (task and write_only and stat.S_ISFIFO(os.fstat(output).st_mode)):
@@ -94,7 +94,7 @@ def _show(message: Message, end_line: bool) -> None:
 
 
 async def _decline(request: Message) -> None:
-    """Nobody else can answer it now, so its caller need not wait for its timeout."""
+    """Nobody else can answer the request now, so its caller is spared the timeout."""
     with suppress(CacdError):
         refusal = NotImplementedError("`cacd recv` printed the request, and does not reply")
         await request.fail(refusal, timeout=_DECLINE_TIMEOUT)

@@ -98,7 +98,7 @@ def testbed(
         f"--{key.replace('_', '-')}={text}" for key, text in passed_on.items() if text is not None
     ]
     options = _as_the_coordinator_reads(flags, seed)
-    if nodes:  # before the work of building a huge demand
+    if nodes:  # a huge demand is slow to build, so this check comes first
         check_fits(nodes, available_memory())
     demand = load_demand(demand_file, columns, zipf, nodes, seed).with_peer_names()
     check_fits(len(demand.names), available_memory())

@@ -12,7 +12,7 @@ from cacd_tools.commands.node_options import await_node
 
 
 def until_stopped(state_dir: Path | None, work: Callable[[Client], Awaitable[None]]) -> None:
-    """SIGTERM is its normal end."""
+    """SIGTERM ends the command normally."""
 
     async def stoppable() -> None:
         task = asyncio.current_task()

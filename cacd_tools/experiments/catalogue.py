@@ -1,4 +1,4 @@
-"""Which experiments there are, in the paper's order, and how often each is repeated."""
+"""The experiments are listed in the paper's order."""
 
 from functools import partial
 

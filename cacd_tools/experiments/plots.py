@@ -1,4 +1,4 @@
-"""The experiments as pictures. Only this module needs matplotlib."""
+"""Only this module needs matplotlib, which is optional."""
 
 from pathlib import Path
 from typing import Any
@@ -30,7 +30,6 @@ _STYLES: dict[str, dict[str, Any]] = {
 
 
 def save(results: Results, path: Path) -> None:
-    """A panel for each experiment, two to a row."""
     columns, rows = min(2, len(results)), (len(results) + 1) // 2
     figure = Figure(figsize=(_PANEL[0] * columns, _PANEL[1] * rows), layout="constrained")
     for number, (experiment, series) in enumerate(results.items(), 1):

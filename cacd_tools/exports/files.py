@@ -70,7 +70,7 @@ def _replace(target: Path, content: Iterable[str]) -> None:
 @contextmanager
 def _draft_beside(target: Path) -> Iterator[Path]:
     draft = target.with_name(f".cacd-{secrets.token_hex(8)}")
-    draft.touch(exist_ok=False)  # with the user's umask, which tempfile would ignore
+    draft.touch(exist_ok=False)  # tempfile would ignore the user's umask
     try:
         yield draft
     finally:

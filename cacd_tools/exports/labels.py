@@ -7,12 +7,12 @@ from cacd_node.wire.names import printable
 
 
 def columns(label: str) -> int:
-    """Its width in a monospaced font."""
+    """A wide character takes two columns of a monospaced font."""
     return sum(2 if unicodedata.east_asian_width(char) in "WF" else 1 for char in label)
 
 
 def shortened(name: str, width: int) -> str:
-    """Cut in the middle, because similar names tend to differ at one end."""
+    """Names are cut in the middle, because similar ones tend to differ at one end."""
     label = printable(name)
     if columns(label) <= width:
         return label

@@ -15,7 +15,7 @@ class PlacedPeer(TypedDict):
 
 
 def placed_peers(plan: Plan) -> list[PlacedPeer]:
-    """In the order in which they were placed, from the shift on."""
+    """Peers are listed in ring order, from the shift on."""
     segments = plan.topology.layout.segments.items()
     return [
         {
@@ -29,5 +29,5 @@ def placed_peers(plan: Plan) -> list[PlacedPeer]:
 
 
 def link_kinds(topology: Topology, a: str, b: str) -> list[str]:
-    """Without "backward", which is only a left or right link seen from its other end."""
+    """ "backward" is left out: it is only a left or right link seen from its other end."""
     return kind_names((topology.adjacent[a][b] | topology.adjacent[b][a]) & ~BACKWARD)

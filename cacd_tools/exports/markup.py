@@ -8,7 +8,7 @@ DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>'
 
 
 def text(value: object) -> str:
-    """Safe as content and as an attribute. XML has no way to hold most control characters."""
+    """The result is safe as content or attribute. XML cannot hold most control characters."""
     return escape(printable(str(value))).encode("ascii", "xmlcharrefreplace").decode()
 
 

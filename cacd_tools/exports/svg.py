@@ -58,7 +58,7 @@ def svg_lines(plan: Plan) -> Iterator[str]:
 
 
 def _longest(peers: list[PlacedPeer], count: int) -> list[PlacedPeer]:
-    """In ring order. Ties are drawn by lot, or equal peers would all come from one side."""
+    """Ties are drawn by lot, because equal peers would otherwise all come from one side."""
     lots = Random(0)
     return sorted(nlargest(count, peers, lambda peer: (peer["length"], lots.random())), key=_middle)
 
@@ -77,7 +77,7 @@ def _chords(peers: list[PlacedPeer], kinds: dict[Pair, str]) -> Iterator[str]:
 
 
 def _chord(a: float, b: float) -> str:
-    """Bowed inwards, so that a link between near peers stands clear of the ring."""
+    """A chord bows inwards, so that a link between near peers stands clear of the ring."""
     span = (b - a + 0.5) % 1 - 0.5
     bend = _point(a + span / 2, _INNER * (1 - 2 * abs(span)) ** 2)
     return f"M{_point(a, _INNER)} Q{bend} {_point(b, _INNER)}"
@@ -88,7 +88,7 @@ def _segments(peers: list[PlacedPeer]) -> Iterator[str]:
     yield start_tag("g", id="segments", fill="none", stroke_width=_OUTER - _INNER)
     yield element("circle", r=radius, stroke=_UNDRAWN_COLOUR)
     for index, peer in enumerate(peers):
-        # Two halves, since one arc cannot close a circle.
+        # A segment is drawn in two halves, since one arc cannot close a circle.
         turns = (peer["start"], _middle(peer), peer["start"] + peer["length"])
         path = "M" + f" A{radius},{radius} 0 0 1 ".join(_point(turn, radius) for turn in turns)
         meets_its_shade = index == len(peers) - 1 and index % 2 == 0
@@ -104,7 +104,7 @@ def _labels(peers: list[PlacedPeer], labels: list[str], font: int) -> Iterator[s
     yield start_tag("g", id="labels", font_size=font)
     for label, middle, place in zip(labels, middles, places, strict=True):
         yield element("path", d=_leader(middle, place), fill="none", stroke="#999999")
-        on_the_left = place % 1 > 0.5  # turned over there, so that no name is upside down
+        on_the_left = place % 1 > 0.5  # labels there are flipped to stay upright
         yield element(
             "text",
             text(label),
@@ -117,7 +117,7 @@ def _labels(peers: list[PlacedPeer], labels: list[str], font: int) -> Iterator[s
 
 
 def _leader(segment: float, label: float) -> str:
-    """A spiral, because a straight line to a label far away would cut through the ring."""
+    """The line is a spiral, because a straight one to a far label would cut through the ring."""
     steps = 1 + int(abs(label - segment) * 120)
     rise = _LABELS - 4 - _OUTER
     return "M" + " ".join(

@@ -37,7 +37,7 @@ class Baseline(NamedTuple):
 
 def distance_halving(names: Sequence[str], seed: int) -> Topology:
     """Segments between uniformly random points, whose lengths are exponential."""
-    rng = np.random.default_rng([seed, len(names)])  # not the stream that made a Zipf demand
+    rng = np.random.default_rng([seed, len(names)])  # the plain seed made the Zipf demand
     order = [names[index] for index in rng.permutation(alphabetical(names))]
     lengths = rng.exponential(size=len(names)).tolist()
     return Topology(Layout.from_weights(order, lengths, int(rng.integers(RING))))

@@ -46,7 +46,7 @@ class Chord:
         return hops
 
     def _furthest_finger(self, here: _Integers, goal: _Integers) -> _Integers:
-        """Of those that do not pass the goal."""
+        """Only fingers that do not pass the goal count."""
         found = self._fingers.searchsorted(self._link_to(here, goal), side="right") - 1
         return np.asarray((here + self._fingers[found]) % self._count)
 

@@ -28,8 +28,8 @@ class Delivery(NamedTuple):
 
     delivered: float
     reachable: float  # some path of live links joins the two ends
-    hops: float  # of the delivered
-    shortest_hops: float  # of the same messages, over the live links
+    hops: float  # summed over the delivered messages
+    shortest_hops: float  # the same sum along the shortest live paths
 
 
 class LiveLinks(dict[str, set[str]]):

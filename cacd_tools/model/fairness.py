@@ -22,7 +22,7 @@ class Group(NamedTuple):
 
 
 def by_activity(activity: Weights, degrees: NDArray[np.int64], relayed: Weights) -> list[Group]:
-    """The busiest first."""
+    """The busiest group comes first."""
     order = np.argsort(-activity, kind="stable")
     ends = sorted({math.ceil(len(order) * end) for end in _GROUP_ENDS})
     groups = (order[first:stop] for first, stop in pairwise(ends))
@@ -33,7 +33,7 @@ def by_activity(activity: Weights, degrees: NDArray[np.int64], relayed: Weights)
 
 
 def correlation(a: Weights, b: Weights) -> float | None:
-    """Pearson's, or None where either is the same for everyone."""
+    """Returns Pearson's coefficient, or None if either input is constant."""
     if any(np.ptp(each) <= 1e-9 * each.max() for each in (a, b)):
         return None
     return float(np.corrcoef(a / a.max(), b / b.max())[0, 1])

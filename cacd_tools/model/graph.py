@@ -28,7 +28,7 @@ def degrees(topology: Topology, names: Sequence[str]) -> NDArray[np.int64]:
 
 
 def shortest_hops(links: Mapping[str, Collection[str]], src: str, dst: str) -> int:
-    """0 if there is no path. Searching from both ends visits little of a large overlay."""
+    """Returns 0 if there is no path. Searching from both ends visits few peers."""
     if dst in links[src]:
         return 1
     front, seen, other_front, other_seen = {src}, {src}, {dst}, {dst}

@@ -23,7 +23,7 @@ class Routes(NamedTuple):
 
 
 def affordable_pairs(topology: Topology, most: int) -> int:
-    """A count and not a time, so that a seed fixes the result."""
+    """The budget is a count and not a time, so that a seed fixes the result."""
     pairs = most * _LARGE_DEGREE // max(_LARGE_DEGREE, topology.max_degree)
     if len(topology.layout) > _LARGE_OVERLAY:
         pairs //= 10

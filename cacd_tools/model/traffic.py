@@ -28,7 +28,7 @@ class Traffic(NamedTuple):
         return self.demand.weight
 
     def mean(self, values: ArrayLike) -> float:
-        """Of a value for each pair. A dot product would leave BLAS threads spinning."""
+        """A dot product would leave BLAS threads spinning."""
         return float((np.asarray(values) * self.weight).sum())
 
     def pairs(self) -> Iterator[tuple[str, str]]:

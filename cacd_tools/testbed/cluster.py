@@ -26,7 +26,7 @@ START_TIMEOUT = 60.0  # for one process to answer, on a busy machine
 SETTLE_TIMEOUT = 60.0  # since the count of ready peers last rose
 START_POLL = 0.05
 SETTLE_POLL = 0.25
-MAX_STARTING = 8  # at once, and no more than the cores: starting must not starve the heartbeats
+MAX_STARTING = 8  # starting more at once would starve the heartbeats
 
 _Result = TypeVar("_Result")
 
@@ -127,7 +127,7 @@ class Cluster:
         state_dir.mkdir(mode=0o700, parents=True)
         arguments = [*arguments, "--listen", ANY_PORT, "--state-dir", str(state_dir)]
         module, log = f"{package}.runtime.daemon", state_dir / "log"
-        plans = state_dir == self.coordinator_dir  # which it does in a process of its own
+        plans = state_dir == self.coordinator_dir  # the planner is a child process
         self._processes.start(label, module, arguments, log, has_workers=plans)
 
 

@@ -39,7 +39,7 @@ class _Connection:
             sink.close()
 
     def _release(self) -> None:
-        """The oldest, because timers that are due together may fire in any order."""
+        """The oldest data goes first, because timers that are due together fire in any order."""
         sink, data = self._delayed.popleft()
         if not sink.is_closing():
             sink.write(data)

@@ -24,7 +24,7 @@ class Forecast:
 
     def __init__(self, plan: dict[str, Any]) -> None:
         self._unrouted: Counter[Pair] = Counter()
-        self._past: list[tuple[Model, str, str, int]] = []  # unrouted, of plans that are over
+        self._past: list[tuple[Model, str, str, int]] = []  # unrouted pairs of past plans
         self._messages = 0
         self._hops = 0
         self._adopt(plan)
@@ -46,7 +46,7 @@ class Forecast:
         self._unrouted[src, dst] += 1
 
     async def catch_up(self) -> None:
-        """One route at a time, so that the traffic never waits for more than that."""
+        """Routes are computed one at a time, so that the traffic never waits for long."""
         while self._past:
             self._route_one()
             await asyncio.sleep(0)

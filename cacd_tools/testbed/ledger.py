@@ -25,7 +25,7 @@ class Ledger:
     _hops: int = 0
     _unread: dict[int, tuple[str, str]] = field(default_factory=dict)
     _unanswered: dict[int, tuple[str, str]] = field(default_factory=dict)
-    _failed: set[int] = field(default_factory=set)  # a later kill does not excuse these
+    _failed: set[int] = field(default_factory=set)  # these stay failed after a later kill
 
     def issue(self, src: str, dst: str) -> list[Any]:
         """The payload of a new message between living peers."""
@@ -59,7 +59,7 @@ class Ledger:
             self.first_error = self.first_error or f"at {src}: {error}"
 
     def write_off(self, killed: Iterable[str]) -> None:
-        """Call it once. What was under way to or from them may now arrive once or never."""
+        """Call this once. A message to or from a killed peer may arrive once or never."""
         self.killed = set(killed)
         for serial, pair in (self._unread | self._unanswered).items():
             if not self.survive(*pair) and serial not in self._failed:
@@ -80,7 +80,6 @@ class Ledger:
         return self._hops / self._receipts if self._receipts else None
 
     def verdict(self) -> str | None:
-        """What went wrong, if anything did."""
         counts = {
             "lost": self.sent - self.delivered,
             "duplicated": self.duplicates,

@@ -61,7 +61,7 @@ class Testbed:
                 try:
                     return await alongside(self._exercise(cluster, signals), processes.watch())
                 except DaemonUnavailable:
-                    with suppress(TimeoutError):  # a death is the better explanation
+                    with suppress(TimeoutError):  # a child's exit explains the error better
                         await asyncio.wait_for(processes.watch(), DEATH_GRACE)
                     raise
 
@@ -99,7 +99,7 @@ class _Signals:
     def install(self) -> None:
         self._task = asyncio.current_task()
         numbers = [signal.SIGINT, signal.SIGTERM]
-        if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
+        if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup ignores it
             numbers.append(signal.SIGHUP)
         for number in numbers:
             asyncio.get_running_loop().add_signal_handler(number, self._on_signal, number)

@@ -30,7 +30,7 @@ async def all_of(*works: Coroutine[Any, Any, _Result]) -> list[_Result]:
 
 
 async def forever() -> NoReturn:
-    """For background work that has nothing more to do."""
+    """Background work that is done waits here, because its end would end `alongside`."""
     while True:
         await asyncio.Event().wait()
 

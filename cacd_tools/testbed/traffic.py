@@ -19,9 +19,9 @@ from cacd_tools.testbed.tasks import alongside, forever
 from cacd_tools.testbed.timeline import EVENT_WORDS, Event, Timeline
 from cacd_tools.testbed.workload import Workload
 
-TOPIC = "cacd.testbed"  # so that `cacd recv` shows only the user's own messages
+TOPIC = "cacd.testbed"  # a separate topic keeps this traffic out of `cacd recv`
 SENDERS = 256  # messages under way at once; a machine that cannot keep the rate sends fewer
-KILLED_TIMEOUT = 2.0  # for a send to a killed peer, so that neither senders nor the report wait
+KILLED_TIMEOUT = 2.0  # sends to a killed peer end soon, so that the report need not wait
 PLAN_POLL = 0.25
 PROGRESS_INTERVAL = 0.25
 DRAIN_TIMEOUT = 10.0  # for receivers to read what their inboxes have acknowledged
@@ -50,7 +50,7 @@ class Traffic:
         self._workload = workload
         self._schedule = schedule
         self._due: _Due = asyncio.Queue(1)
-        self._due_to_killed: _Due = asyncio.Queue(SENDERS)  # they have senders of their own
+        self._due_to_killed: _Due = asyncio.Queue(SENDERS)  # these have their own senders
         self._sending = True
 
     async def run(self, stop: asyncio.Event) -> None:

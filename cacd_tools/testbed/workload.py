@@ -22,7 +22,7 @@ class Workload:
 
     def shift(self) -> None:
         """Permute the names in one random cycle, so that no peer keeps its part."""
-        # A stream of its own: with the plain seed it would repeat Zipf demand's permutation.
+        # The plain seed would repeat the permutation of Zipf demand.
         rng = np.random.default_rng([self._seed, 1])
         names = list(self._played_by)
         cycle = [names[index] for index in rng.permutation(len(names))]

@@ -25,8 +25,6 @@ class NeedsApproval(Refused):
 
 
 class Admission:
-    """The key that each name is bound to, and the ways to get one."""
-
     def __init__(
         self, saved: Saved, authority: Authority, outbox: Outbox, *, open_to_all: bool
     ) -> None:
@@ -43,7 +41,7 @@ class Admission:
         self._newcomers = TokenBucket(limits.JOIN_BURST, limits.JOINS_PER_SECOND)
 
     def admit(self, join: Join, wall: datetime) -> str:
-        """The name that is now bound to `join.key`. Raises Refused."""
+        """Returns the name that is now bound to `join.key`, or raises Refused."""
         if join.key in self.revoked or join.session_key in self.revoked:
             raise Refused(REVOKED)
         if known := self._names.get(join.key):
@@ -63,7 +61,7 @@ class Admission:
         return name
 
     def approve(self, name: str, fingerprint: str | None) -> str:
-        """The name that the applicant gets when it next asks."""
+        """Returns the name that the applicant gets when it next asks."""
         join = self.applicants.find(name, fingerprint).join
         try:
             return self._bind(join, ephemeral=join.ephemeral)
@@ -80,7 +78,7 @@ class Admission:
             self._remember(name, binding)
 
     def revoke(self, name: str, wall: datetime) -> Binding:
-        """The holder of the name, or else its last one, whose certificate may still be valid."""
+        """A free name's last holder can be revoked too, since its certificate may be valid."""
         binding = self.bindings.get(name) or self._former.get(name)
         if binding is None:
             raise CacdError(f"no peer is named {name}; see: cacd peers")
@@ -115,7 +113,7 @@ class Admission:
         if len(self.bindings) >= limits.MAX_MEMBERS:
             raise Refused(f"the overlay has reached its limit of {limits.MAX_MEMBERS:,} names")
         if join.session_key in self._session_keys or join.session_key in self._names:
-            # Nothing proves that it holds this key, and revoking it would shut the owner out.
+            # A join proves no session key, and revoking a borrowed one would shut its owner out.
             raise Refused("its session key is another peer's")
         name = self._free_name(join)
         if not self._newcomers.take():

@@ -11,7 +11,7 @@ from cacd_node.wire.names import Address
 
 class Applicant(NamedTuple):
     join: Join
-    address: Address  # with the host that we see, not the one that it claims
+    address: Address  # the host is the one that we see, not the one that it claims
     asked_at: float
 
     @property
@@ -20,10 +20,10 @@ class Applicant(NamedTuple):
 
 
 class Applicants(dict[bytes, Applicant]):
-    """By key, the one that asked longest ago first."""
+    """Applicants are ordered by when they last asked, so the stalest is dropped first."""
 
     def add(self, applicant: Applicant) -> bool:
-        """True if it is new."""
+        """Returns whether the applicant is new."""
         is_new = self.pop(applicant.join.key, None) is None
         self[applicant.join.key] = applicant
         if len(self) > limits.MAX_APPLICANTS:

@@ -10,7 +10,7 @@ class Connection:
     id: int
     host: str  # as we see it
     nonce: bytes
-    name: str | None = None  # once it is welcomed
+    name: str | None = None  # set by the welcome
     silent_sweeps: int = 0
 
 
@@ -35,12 +35,12 @@ class ConnectionTable:
         self._strangers.pop(connection.id, None)
 
     def surplus(self) -> Connection | None:
-        """The oldest stranger, if there are too many."""
+        """Returns the oldest connection that has not joined, if there are too many."""
         crowded = len(self._strangers) > limits.MAX_PENDING_JOINS
         return next(iter(self._strangers.values())) if crowded else None
 
     def sweep(self) -> list[Connection]:
-        """Those that have been silent for too long."""
+        """Returns the connections that have been silent for too long."""
         for connection in self._all.values():
             connection.silent_sweeps += 1
         return [

@@ -200,7 +200,7 @@ class ControlConnections:
                 del self._claimants[name]
 
     def _warn(self, text: str) -> None:
-        """Strangers can cause these, and must not fill the disk."""
+        """Strangers can cause warnings, so a rate limit keeps them from filling the disk."""
         self._outbox.log(WARNING if self._warnings.take() else DEBUG, text)
 
     def _admit(self, connection: Connection, join: Join, wall: datetime) -> str:

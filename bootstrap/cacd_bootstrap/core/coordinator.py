@@ -92,12 +92,12 @@ class Coordinator:
             policy.inputs, self._options, policy.replan_interval, self.matrix, now
         )
         self._replanning.inspect(overlay, now)
-        self._unheard = set(saved.places)  # since the restart
+        self._unheard = set(saved.places)  # not heard from since the restart
         self._sweeps = 0
         self._next_sweep = now + limits.SWEEP_INTERVAL
 
     def _fresh_authority(self, saved: Saved, wall: datetime) -> Authority:
-        """Peers pin its key, so its certificate can change."""
+        """Peers pin the authority's key, so its certificate can be renewed."""
         if saved.authority and not saved.authority.is_ageing(wall):
             return saved.authority
         entry = saved.authority_entry
@@ -187,7 +187,7 @@ class Coordinator:
     def _relay_to_cut_off(
         self, name: str, via: ControlConnection, linked: list[str], now: float
     ) -> None:
-        """Not just after a restore: they could not ask us, and would believe its directory."""
+        """This pauses after a restore: cut-off peers would trust its incomplete directory."""
         if not self._lookups.restore_sweeps:
             neighbours = self.overlay.topology.adjacent.get(name, {})
             for cut_off in self._members.note_links(via, neighbours.keys() & linked):
@@ -266,7 +266,7 @@ class Coordinator:
             self._replanning.finish("there is no peer to lay out", now)
 
     def review_finished(self, decision: Decision, now: float) -> None:
-        """The members may have changed since it began."""
+        """The members may have changed since the review began."""
         self._replanning.finish(decision, now)
         self.reviews[decision.action] += 1
         self._outbox.log(INFO, str(decision))
@@ -305,7 +305,7 @@ class Coordinator:
     def approve(self, name: str, fingerprint: str | None) -> Holder:
         name = self._admission.approve(name, fingerprint)
         binding = self._admission.bindings[name]
-        if binding.ephemeral:  # so that the name is freed if it never comes
+        if binding.ephemeral:  # eviction frees the name if the peer never comes
             self._members[name] = Member(name, True, absent_sweeps=-limits.RETURN_SWEEPS)
         self._outbox.log(INFO, f"approved {name}")
         return Holder(name, binding.key)
@@ -333,7 +333,7 @@ class Coordinator:
         return self._epochs.idle and self._replanning.idle
 
     def peers(self) -> list[PeerStatus]:
-        """Those that are placed, joining, or waiting for approval."""
+        """Lists the peers that are placed, joining, or waiting for approval."""
         places, bindings = self.overlay.places, self._admission.bindings
         pending = [
             PeerStatus(each.join.name, "pending", each.address, key)

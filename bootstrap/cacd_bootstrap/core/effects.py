@@ -13,7 +13,7 @@ class Send(NamedTuple):
 
 
 class Close(NamedTuple):
-    """After what was sent before it. The core has already forgotten the connection."""
+    """Earlier sends go out first. The core has already forgotten the connection."""
 
     connection: int
 
@@ -41,8 +41,6 @@ class Effects:
 
 
 class Outbox:
-    """Collects the effects of all the core's parts, in order."""
-
     def __init__(self) -> None:
         self._effects = Effects()
 

@@ -56,7 +56,7 @@ class Epochs:
         )
 
     def advance(self, now: float) -> list[Member]:
-        """Do what is due. Returns the members that this took out."""
+        """Returns the members that the new epoch removed."""
         if self.staging and now >= self.staging.due:
             self._switch(self.staging)
             return []
@@ -126,7 +126,7 @@ class Epochs:
         previous, self.overlay = self.overlay, overlay
         overlay.save_over(previous, self._outbox)
         changed = [self._members[name] for name in overlay.changed_since(previous)]
-        # The cut off come first: a relay's own assignment may end its link to them.
+        # Cut-off peers come first: a relay's own assignment may end its link to them.
         for member in sorted(changed, key=lambda member: member.control is not None):
             self._assign(member)
 

@@ -14,7 +14,7 @@ class Lookups:
     """
 
     def __init__(self, members: Membership, epochs: Epochs, outbox: Outbox) -> None:
-        self.restore_sweeps = 0  # for which an unknown name may still be a running peer's
+        self.restore_sweeps = 0  # until these run out, an unknown name may be a running peer's
         self._members = members
         self._epochs = epochs
         self._outbox = outbox
@@ -32,7 +32,7 @@ class Lookups:
         self.restore_sweeps = max(0, self.restore_sweeps - 1)
 
     def answer_waiting(self) -> None:
-        """For the peers that have been placed since, or have gone away."""
+        """Answers the lookups of peers that have since been placed, or have gone."""
         for name in [name for name in self._waiting if not self._is_joining(name)]:
             for asker in self._waiting.pop(name):
                 asker.awaited_records.remove(name)

@@ -19,7 +19,7 @@ class Matrix:
     """Rows are dated in half-lives, so fading them all is one addition."""
 
     def __init__(self, saved: Saved, outbox: Outbox) -> None:
-        self.unreviewed = 0.0  # messages reported since its owner last reset this
+        self.unreviewed = 0.0  # messages reported since the last review began
         self._outbox = outbox
         self._saved_clock = saved.demand_clock
         self._age = saved.demand_clock.age
@@ -33,7 +33,7 @@ class Matrix:
             return
         before = self._weight(src)
         cap = max(self.total - before, limits.LEAST_ROW_CAP)
-        taken = min(reported, cap / 2)  # so that a sender at its limit keeps some history
+        taken = min(reported, cap / 2)  # a sender at its cap still keeps some history
         weights = self._faded(src)
         for dst, count in counts.items():
             weights[dst] = weights.get(dst, 0) + count * taken / reported
@@ -53,7 +53,7 @@ class Matrix:
 
     def fade(self, seconds: float, members: int) -> None:
         weights = {src: self._weight(src) for src in self._rows}
-        # The heaviest row is left out, or one peer could wash away what the others said.
+        # The heaviest row is left out, so that one peer cannot make the others' rows fade.
         rest = sum(weights.values()) - max(weights.values(), default=0)
         surplus = log2(max(1, rest / enough_messages(members)))
         half_lives = min(surplus, seconds / limits.DEMAND_HALF_LIFE)
@@ -70,7 +70,7 @@ class Matrix:
             self._unsaved.add(src)
 
     def rows(self) -> list[Row]:
-        """A snapshot. It is cheap, because a row's weights are replaced and never changed."""
+        """A snapshot is cheap, because a row's weights are replaced and never changed."""
         return [Row(src, self._left_of(row), row.weights) for src, row in self._rows.items()]
 
     def save(self) -> None:

@@ -21,8 +21,6 @@ State = Literal["pending", "up", "joining", "cut off", "down"]
 
 @dataclass
 class ControlConnection:
-    """A member's current connection."""
-
     id: int
     incarnation: int
     address: Address
@@ -42,7 +40,7 @@ class Member:
 
     @property
     def departing(self) -> bool:
-        """Whether the next epoch takes it out."""
+        """The next epoch removes a departing member."""
         grace = limits.EPHEMERAL_EVICTION_SWEEPS if self.ephemeral else limits.EVICTION_SWEEPS
         return self.leaving or self.absent_sweeps > grace
 
@@ -66,7 +64,7 @@ class Membership(dict[str, Member]):
             member.control = None
 
     def note_links(self, control: ControlConnection, linked: set[str]) -> list[Member]:
-        """Note a neighbour's live links. Returns the members that it newly carries."""
+        """Returns the cut-off members whose relay this neighbour has now become."""
         for name in control.relays_for - linked:
             if (member := self.get(name)) and member.relay is control:
                 member.relay = None
@@ -83,7 +81,7 @@ class Membership(dict[str, Member]):
         return carried
 
     def sweep(self) -> list[Member]:
-        """Those whose grace has run out."""
+        """Returns the members whose grace period has run out."""
         absent = [member for member in self.values() if member.control is None]
         for member in absent:
             member.absent_sweeps += 1

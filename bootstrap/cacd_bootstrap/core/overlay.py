@@ -13,7 +13,7 @@ from cacd_node.wire.documents import Assignment, Contact, Record
 
 
 class Overlay:
-    """Never changed: each epoch has its own. Documents are signed when first asked for."""
+    """Each epoch has its own immutable overlay. Documents are signed when first asked for."""
 
     def __init__(
         self, authority: Authority, head: Head, places: Mapping[str, Place], direct: Iterable[Pair]
@@ -114,7 +114,7 @@ class Overlay:
 
     @cached_property
     def _contents(self) -> dict[str, object]:
-        """What each assignment is made from, which is far cheaper to compare than to sign."""
+        """An assignment's inputs are far cheaper to compare than it is to sign."""
         seen_as = {
             name: (place, self.topology.neighbour(name).beyond)
             for name, place in self.places.items()

@@ -4,7 +4,7 @@
 class Refused(Exception):
     def __init__(self, reason: str, *, final: bool = True) -> None:
         self.reason = reason
-        self.final = final  # false: it should try again
+        self.final = final  # if false, the peer should try again
 
 
 class NameTaken(Refused):

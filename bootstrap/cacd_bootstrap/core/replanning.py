@@ -20,13 +20,11 @@ from cacd_bootstrap.planning.review import Decision, within_cap
 
 
 class PlanInputs(NamedTuple):
-    """What the core needs to know of the settings that plans are made from."""
-
-    fingerprint: bytes = b""  # of the declared demand and the planner's options
-    names: Container[str] = frozenset()  # in the declared demand
+    fingerprint: bytes = b""  # a hash of the declared demand and the planner's options
+    names: Container[str] = frozenset()  # the peers that the declared demand names
 
     def is_reflected_in(self, place: Place) -> bool:
-        """A split is good enough for a peer of which the demand says nothing."""
+        """A peer that the demand does not name needs no plan: a split segment will do."""
         return place.basis == self.fingerprint or not (place.basis or place.name in self.names)
 
 
@@ -104,7 +102,7 @@ class Replanning:
         self._over_cap_since = inf if fits else min(self._over_cap_since, now)
 
     def start(self) -> str | None:
-        """Why this review must end in a full re-plan, if it must."""
+        """Returns why this review must end in a full re-plan, if it must."""
         self.running = True
         self._taken_up = self._requests
         self._members_changed = False
@@ -114,14 +112,14 @@ class Replanning:
         return "--demand or the settings call for it" if self._outdated_since < inf else None
 
     def finish(self, outcome: Decision | str, now: float) -> None:
-        """Follow it with `inspect`, once its decision is carried out."""
+        """Call `inspect` once the decision is carried out."""
         self._end(outcome)
         self._outdated_since = self._over_cap_since = inf
         self._next_routine = now + self._interval
 
     def fail(self, reason: str, now: float) -> None:
         self._end(reason)
-        self._members_changed = True  # so that it is tried again
+        self._members_changed = True  # this makes the review due again
         self._not_before = now + limits.PLAN_RETRY
 
     def _end(self, outcome: Decision | str) -> None:

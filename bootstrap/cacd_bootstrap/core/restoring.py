@@ -16,12 +16,12 @@ def restored(backup: Mapping[str, bytes], replaced: Saved, wall: datetime) -> di
     saved, entries = Saved.parse(backup), dict(backup)
     used = max(max(head.epoch, head.staged) for head in (saved.head, replaced.head))
     epoch = max(used + 1, int(wall.timestamp() * 1000))
-    # A new layout too: the segments that peers have cached may have moved since the backup.
+    # The layout is new too, because cached segments may have moved since the backup.
     head = saved.head.updated(epoch=epoch, layout=epoch, staged=0, restored=True)
     entries["head"] = head.encode()
     for name, place in saved.places.items():
         entries[f"place/{name}"] = place.updated(epoch=epoch).encode()
-    # Otherwise the serial stays, so that peers keep their later list rather than take this one.
+    # With nothing to merge the serial stays, so that peers keep any later list they hold.
     if replaced.revocations.keys:
         lists = saved.revocations, replaced.revocations
         keys = list(dict.fromkeys(key for each in lists for key in each.keys))

@@ -26,7 +26,7 @@ class Revoked:
             return
         if len(old.keys) >= 2 * MAX_REVOKED:
             raise CacdError(f"an overlay can revoke {MAX_REVOKED:,} peers, and this one has")
-        # By the clock, so that it still rises after a restore from a backup.
+        # The serial follows the clock, so that it still rises after a restore.
         serial = max(old.serial + 1, int(wall.timestamp()))
         self._adopt(old.updated(serial=serial, keys=[*old.keys, binding.key, binding.session_key]))
         self._outbox.save("revoked", self._list.encode())

@@ -11,7 +11,7 @@ Draft = Callable[[Overlay, int], Overlay]
 
 
 class Batch:
-    """The members that the next epoch has to look at."""
+    """Changes wait here, so that a burst of them shares one epoch."""
 
     def __init__(self) -> None:
         self.names: set[str] = set()
@@ -34,7 +34,7 @@ class Staging:
     def __init__(self, draft: Draft, overlay: Overlay, new_links: int, now: float) -> None:
         self.draft = draft
         self.overlay = overlay
-        self.concerned: set[str] = set()  # those whose assignment it changes
+        self.concerned: set[str] = set()  # peers whose assignment changes
         self.waiting: set[str] = set()
         self.dialled_by = now + min(limits.LONGEST_SPREAD, limits.SPREAD_PER_LINK * new_links)
         self._ready: set[str] = set()

@@ -58,14 +58,14 @@ class Head(Stored):
     layout: _Epoch = 0
     routing: Routing = "greedy"
     staged: _Epoch = 0  # the number of a plan that peers may hold, but that is not in force
-    restored: bool = False  # from a backup, and no coordinator has started on it yet
+    restored: bool = False  # true from a restore until a coordinator starts
 
 
 class SavedToken(Stored):
     created: _Moment
     expires: _Moment | None = None
     single_use: bool = False
-    ephemeral: bool = False  # whatever its peers say of themselves
+    ephemeral: bool = False  # this overrides what its peers say of themselves
     spent: bool = False
 
 
@@ -80,11 +80,9 @@ class Binding(Stored):
 
 
 class Place(Stored, Placed):
-    """All that is published about one peer."""
-
     host: Host
     port: Port
-    epoch: _Epoch  # of its record: when its segment last changed
+    epoch: _Epoch  # when its segment last changed
     basis: bytes  # the fingerprint of the demand that laid it out; empty if none did
 
     @property
@@ -97,7 +95,7 @@ class DemandClock(Stored):
 
 
 class DemandRow(Stored):
-    age: _Amount  # the clock's, when the weights were these
+    age: _Amount  # the DemandClock's age when the weights were recorded
     weights: dict[Name, _Amount]
 
     @cached_property

@@ -12,7 +12,7 @@ from cacd_bootstrap.core.saved import SavedToken
 from cacd_node.errors import CacdError
 from cacd_node.wire.names import quoted
 
-ID_LENGTH = 12  # of the hash: how operators and logs name a token
+ID_LENGTH = 12  # hex digits of the hash, by which operators and logs name a token
 _ADVICE = "get a new one with: cacd token create"
 
 TokenState = Literal["valid", "expired", "spent"]
@@ -40,7 +40,7 @@ class Tokens:
     def delete(self, token_id: str) -> None:
         found = [digest for digest in self._tokens if digest[:ID_LENGTH] == token_id]
         if not found:
-            # Cut short, in case it is a token itself.
+            # The id is cut short, in case a whole token was given by mistake.
             raise CacdError(
                 f"no token has the id {quoted(token_id[:ID_LENGTH])}; ids are in: cacd token list"
             )

@@ -13,7 +13,7 @@ from cacd_node.wire.control import Report
 class Traffic:
     sent: Counter[Pair] = field(default_factory=Counter)
     delivered: int = 0
-    hops: int = 0  # of the delivered messages together
+    hops: int = 0  # summed over the delivered messages
     relayed: Counter[str] = field(default_factory=Counter)  # packets, by the peer that relayed them
 
     def add(self, src: str, counts: Mapping[str, float], report: Report) -> None:

@@ -33,8 +33,6 @@ _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 
 
 class Columns(NamedTuple):
-    """The value of --columns."""
-
     roles: Roles
     decimal_mark: str | None
 
@@ -55,7 +53,7 @@ def spec(roles: Sequence[str]) -> str:
 
 
 def is_header(cells: Sequence[str]) -> bool:
-    """Whether the cells are words that name at least two different roles."""
+    """A header is words that name at least two different roles."""
     if any(is_number(cell) or is_missing(cell) for cell in cells if cell):
         return False
     return len(set(map(_role, cells)) - {SKIP, _UNKNOWN}) > 1
@@ -70,7 +68,7 @@ def roles_in(header: Row) -> Roles:
     _place_peers(roles)
     unsure = _UNKNOWN in roles
     roles = [SKIP if role == _UNKNOWN else role for role in roles]
-    # Without a weight, another column may be it. In a list of peers, one may be the other end.
+    # An unexplained column may be the missing weight, or the other end of a pair.
     unexplained = (WEIGHT not in roles and SKIP in roles) or (NODE in roles and unsure)
     if _is_complete(roles) and not unexplained:
         return tuple(roles)
@@ -82,7 +80,6 @@ def roles_in(header: Row) -> Roles:
 
 
 def example(width: int) -> str:
-    """Flags that fit a table of this width, for an error message."""
     if width <= 2:
         return "--columns src,dst or --columns node,weight"
     if width == 3:

@@ -33,7 +33,7 @@ def split_text(text: str, columns: int | None) -> Table:
 
 
 def _find_delimiter(text: str, columns: int | None) -> str:
-    """The one that cuts the most rows into the same number of cells."""
+    """The best delimiter cuts the most rows into the same number of cells."""
     fits = {delimiter: _fit(text, delimiter) for delimiter in _DELIMITERS}
     best = max(fits, key=lambda delimiter: (fits[delimiter][1], fits[delimiter][0] == columns))
     (width, rows), (spaced_width, spaced_rows) = fits[best], fits[SPACES]
@@ -111,7 +111,7 @@ def _split_quoted(
 
 def _comments(text: str, delimiter: str) -> Iterator[Row]:
     if not any(mark in text for mark in ("#", "%", "//")):
-        return  # spares a large file one pass
+        return  # this spares a large file one pass
     for number, line in _lines(text):
         if not line[0].isalnum() and _COMMENT.match(line):
             body = _LABEL.sub("", _COMMENT.sub("", line)).replace('"', "").strip()

@@ -16,7 +16,7 @@ _FEWEST_TO_SEE_A_TREND = 5
 
 
 def holds_numbers(cells: Sequence[str]) -> bool:
-    """By majority, so that one bad weight is reported instead of becoming a peer."""
+    """A majority decides, so that one bad weight is reported instead of becoming a peer."""
     return 2 * sum(is_number(cell) or is_missing(cell) for cell in cells) >= len(cells)
 
 

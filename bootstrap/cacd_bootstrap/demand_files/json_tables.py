@@ -25,7 +25,7 @@ def is_json(text: str) -> bool:
 
 def json_table(text: str, notes: list[str]) -> Table:
     documents = list(_documents(text))
-    value = documents[0] if len(documents) == 1 else documents  # or else JSON Lines
+    value = documents[0] if len(documents) == 1 else documents  # several are JSON Lines
     if isinstance(value, dict) and (key := _body_key(value)):
         return _unwrapped(value, key, notes)
     return _shaped(value)
@@ -119,7 +119,7 @@ def _keyed(value: dict[str, Any]) -> Table:
 
 
 def _is_columnar(value: dict[str, Any]) -> bool:
-    """A member for each column, as data frames are written."""
+    """Data frames are written with a member for each column."""
     members = list(value.values())
     if _all(members, list):
         aligned = len(set(map(len, members))) == 1 and _all(members[0], str)

@@ -10,5 +10,5 @@ MAX_QUOTED_LINES = 50  # a quote that stays open for longer has swallowed rows
 MAX_JSON_VALUES = 20_000_000  # the parser holds them all, at up to 100 bytes each
 MAX_TITLE_ROWS = 20
 MAX_COMMENTS = 1000  # above the table, searched for its header
-SAMPLE_ROWS = 100  # show the delimiter and which columns hold numbers
-SURVEY_ROWS = 50_000  # show whether a column of numbers holds weights, peers or times
+SAMPLE_ROWS = 100  # enough to show the delimiter and which columns hold numbers
+SURVEY_ROWS = 50_000  # enough to tell whether a column holds weights, peers or times

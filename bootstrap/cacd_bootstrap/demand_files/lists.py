@@ -73,7 +73,7 @@ def _add_rows(table: Table, header: Row | None, roles: Roles, tally: Tally) -> i
     for row in table:
         number, cells = row
         if header and cells == header.cells:
-            continue  # files that were joined repeat it
+            continue  # concatenated files repeat the header
         if len(cells) != width or not (cells[src] and cells[dst] and cells[src] != cells[dst]):
             if _is_total_row(row, width, src, dst):
                 totals += 1
@@ -87,7 +87,7 @@ def _add_rows(table: Table, header: Row | None, roles: Roles, tally: Tally) -> i
 
 
 def _is_total_row(row: Row, width: int, src: int, dst: int) -> bool:
-    """A label such as Total, and no peer beside it."""
+    """A row of totals has a label such as Total, and no peer beside it."""
     a, b = row.cell(src), row.cell(dst)
     if a and b and a != b and len(row.cells) >= width:
         return False

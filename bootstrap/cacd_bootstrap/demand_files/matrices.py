@@ -19,7 +19,7 @@ _ZERO = re.compile(r"0([.,]0*)?([eE][-+]?0+)?")
 class Matrix(NamedTuple):
     body: Table
     labels: list[str]  # of the columns
-    rows_labelled: bool  # or else they are in the order of the columns
+    rows_labelled: bool  # unlabelled rows are in the order of the columns
 
 
 def find_matrix(table: Table, stated: bool) -> Matrix | None:
@@ -136,7 +136,7 @@ def _diagonal_is_empty(matrix: Matrix) -> bool:
 
 
 def _mostly_numbers(cells: list[str]) -> bool:
-    """More than half: the cells after a pair's source are a name and a number."""
+    """Half is not enough: in a list, a name and a number follow the source."""
     return 2 * sum(is_number(cell) or is_missing(cell) for cell in cells) > len(cells)
 
 

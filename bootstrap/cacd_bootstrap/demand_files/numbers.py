@@ -46,7 +46,7 @@ def readings(cell: str) -> dict[str, float]:
 
 
 def value_of(cell: str) -> float | None:
-    """Good enough to tell what a column holds: 1.234 is taken for a fraction."""
+    """The value only serves to tell what a column holds, so 1.234 counts as a fraction."""
     return None if _IPV4.fullmatch(cell) else min(readings(cell).values(), default=None)
 
 
@@ -138,7 +138,7 @@ class WeightColumn:
             not ((point == comma) & (point > 0)).any()
             and len(set(np.sign(point - comma)) - {0}) < 2
         ):
-            return seen  # every weight is in the same doubt, so the proportions are in none
+            return seen  # either mark gives the same proportions
         raise RowError(
             number,
             f"{quoted(cell)} may be a fraction or thousands: "

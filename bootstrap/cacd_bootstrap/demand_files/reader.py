@@ -1,4 +1,4 @@
-"""The one way from a file to a Demand. What it assumes it says, and what is in doubt it refuses."""
+"""Reads a file into a Demand. It notes each assumption, and refuses what is ambiguous."""
 
 from pathlib import Path
 from typing import NamedTuple

@@ -34,7 +34,7 @@ def read_text(path: Path, notes: list[str]) -> str:
         if raw.startswith(signature):
             raise InvalidArgument(f"it is {advice}")
     text = decode_text(raw)
-    if b"\0" not in raw:  # or else it is UTF-16
+    if b"\0" not in raw:  # text with NULs is UTF-16
         _check_utf8(raw, notes)
     # Joined files leave byte order marks in the middle, and DOS tools a Ctrl-Z at the end.
     return text.replace("\ufeff", "").removesuffix("\x1a")

@@ -19,7 +19,7 @@ class Row(NamedTuple):
 
     @property
     def width(self) -> int:
-        """Without the empty cells that trailing delimiters leave."""
+        """The empty cells that trailing delimiters leave do not count."""
         width = len(self.cells)
         while width and not self.cells[width - 1]:
             width -= 1
@@ -65,7 +65,6 @@ class Table:
         return commonest(row.width for row in self.sample)[0]
 
     def column(self, index: int) -> list[str]:
-        """The sample's cells in one column."""
         return [row.cell(index) for row in self.sample]
 
     def after(self, count: int) -> Self:

@@ -22,7 +22,7 @@ def is_total(label: str) -> bool:
 
 
 def name_key(name: str) -> str:
-    """Equal for two spellings of one name."""
+    """Two spellings of one name have the same key."""
     return unicodedata.normalize("NFKC", name).lower()
 
 
@@ -40,7 +40,6 @@ class Tally:
         self._src, self._dst = array("i"), array("i")
 
     def peer(self, number: int, name: str) -> int:
-        """The index of the peer that row `number` names."""
         index = self._by_spelling.get(name)
         if index is None:
             self._check_new(number, name)

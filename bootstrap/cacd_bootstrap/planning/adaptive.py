@@ -28,7 +28,7 @@ _Marginal = Literal["mean", "sent", "received"]
 
 class _Shape(NamedTuple):
     marginal: _Marginal = "mean"
-    layout_part: float = 0.5  # of the cap; the rest is left for a busy peer's direct links
+    layout_part: float = 0.5  # the rest of the cap is left for a busy peer's direct links
     chained: bool = True
 
 

@@ -49,7 +49,7 @@ def split(layout: Layout, joining: Sequence[str], shift: int) -> Layout:
 
 
 class _SplitQueue:
-    """Two heaps, longest first. The fair share only shrinks, so a busy segment stays busy."""
+    """Segments wait longest first. The fair share only shrinks, so a busy one stays busy."""
 
     def __init__(self, layout: Layout) -> None:
         self._ordinary = [(-segment.length, name) for name, segment in layout.segments.items()]

@@ -29,7 +29,7 @@ class Demand:
     sent: Weights
     received: Weights
     is_product: bool
-    # A part of a larger demand inherits them, because names that collide are numbered.
+    # A part of a larger demand inherits its peer names, because colliding ones are numbered.
     inherited_peer_names: list[str] | None = None
 
     def __post_init__(self) -> None:

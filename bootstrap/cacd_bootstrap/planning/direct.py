@@ -1,4 +1,4 @@
-"""Direct links, because marginals cannot see who talks to whom."""
+"""Chooses direct links, because marginals cannot see who talks to whom."""
 
 from collections.abc import Collection, Iterable, Iterator
 from heapq import heappop, heappush
@@ -16,7 +16,7 @@ from cacd_node.overlay.layout import Layout
 from cacd_node.overlay.topology import Pair, Topology, ordered
 
 LINKS_PER_PEER = 6  # in all; the layout's own are at most 4
-_CANDIDATES_PER_PEER = 30  # but every pair of a small overlay
+_CANDIDATES_PER_PEER = 30  # a small overlay considers every pair
 _MOST_CANDIDATES = 600_000
 _HYSTERESIS = 1.3  # a link that exists gives way only to a clearly better one
 
@@ -24,7 +24,7 @@ HeavyPairs = list[tuple[str, str, float]]
 
 
 def heavy_pairs(demand: Demand) -> HeavyPairs:
-    """Both directions together, heaviest first."""
+    """Returns the pairs heaviest first, with both directions added up."""
     count = len(demand.names)
     low, high = np.minimum(demand.src, demand.dst), np.maximum(demand.src, demand.dst)
     a, b, weight = pairs.merged(count, low, high, demand.weight)
@@ -93,7 +93,7 @@ def _far_hops(layout: Layout, heavy: HeavyPairs) -> NDArray[np.int64]:
 
 
 def within_limits(layout: Layout, direct: Iterable[Pair], cap: int) -> Topology:
-    """As many of `direct`, in order, as still fit after the layout has changed under them."""
+    """Keeps as many of `direct`, in order, as still fit after the layout has changed."""
     topology = Topology(layout)
     links, room = topology.adjacent, link_room(topology)
     for a, b in direct:

@@ -8,7 +8,7 @@ import numpy as np
 from cacd_bootstrap.planning.demand import Demand
 from cacd_bootstrap.planning.pairs import Weights
 
-MESSAGES_PER_PEER = 40  # several for each of its links: enough to tell heavy pairs from chance
+MESSAGES_PER_PEER = 40  # several a link are enough to tell heavy pairs from chance
 HELD_OUT = 0.3
 
 

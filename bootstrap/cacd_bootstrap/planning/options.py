@@ -30,7 +30,7 @@ class PlanOptions:
 
     @property
     def cap(self) -> int | None:
-        """The most links of one peer."""
+        """No peer may have more links than this."""
         return None if self.profile == "paper" else self.max_degree or DEFAULT_MAX_DEGREE
 
     @property

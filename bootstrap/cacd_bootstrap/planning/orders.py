@@ -13,7 +13,7 @@ def shuffled(names: list[str], rng: Random) -> list[int]:
 
 
 def chained(names: list[str], heavy: HeavyPairs, rng: Random) -> list[int]:
-    """Heavy pairs side by side, so that their ring links do the work of direct ones."""
+    """Puts heavy pairs side by side, so that their ring links do the work of direct ones."""
     beside: dict[str, list[str]] = {name: [] for name in names}
     far_end = {name: name for name in names}  # kept for the two ends of each chain
     for a, b, _ in heavy:

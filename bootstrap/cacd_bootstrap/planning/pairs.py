@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 Indices = NDArray[np.int32]
 Weights = NDArray[np.float64]
 
-MAX_EXACT_PRODUCT = 1000  # peers, so a million pairs; a larger product is sampled
+MAX_EXACT_PRODUCT = 1000  # this many peers make a million pairs; a larger product is sampled
 PRODUCT_SAMPLES = 1_000_000
 # A share below this is too small for any figure to show, and two of them could multiply to zero.
 _NEGLIGIBLE = 2.0**-200

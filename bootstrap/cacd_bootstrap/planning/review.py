@@ -14,8 +14,8 @@ from cacd_node.overlay.topology import Pair, Topology
 
 # Gains are fractions of the expected hops.
 RELINK_GAIN = 0.005  # a few links change, and no address
-REPLAN_GAIN = 0.03  # beyond what moving direct links gives; every link and address changes
-CHANCE_HOPS = 1.5  # over the root of the messages scored: about two standard errors of a gain
+REPLAN_GAIN = 0.03  # it must beat relinking by this, since every link and address changes
+CHANCE_HOPS = 1.5  # divided by sqrt(messages scored), about two standard errors of a gain
 TRIAL_CANDIDATES = 4  # to estimate a re-plan's gain; the plan itself gets the full search
 
 Action = Literal["keep", "relink", "replan"]
@@ -27,7 +27,7 @@ class Review:
     direct: list[Pair]
     measured: list[Row]
     options: PlanOptions
-    replan_because: str | None = None  # whatever the gain
+    replan_because: str | None = None  # if set, this forces a full re-plan
 
 
 class Hops(NamedTuple):
@@ -86,7 +86,6 @@ def decide(review: Review, declared: Demand | None) -> Decision:
 
 
 def _forced_action(review: Review, current: Topology) -> tuple[Action, str] | None:
-    """What has to be done, whatever it gains."""
     if review.replan_because:
         return "replan", review.replan_because
     if not within_cap(Topology(review.layout), review.options):

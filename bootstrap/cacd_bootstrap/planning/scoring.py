@@ -11,7 +11,7 @@ from cacd_node.overlay.router import Model, Routing
 from cacd_node.overlay.topology import Topology
 
 SCORED_PAIRS = 20_000  # each costs a look at two peers' links
-ROUTED_PAIRS = 300  # of those that are further apart; each costs a run of the router
+ROUTED_PAIRS = 300  # each pair over two hops apart costs a run of the router
 
 
 class Workload(NamedTuple):
@@ -39,7 +39,7 @@ class Scorer:
         model = Model(topology, self._routing)
         routes = [model.route(*pair) for pair in self._named(routed)]
         far_hops = [len(route) - 1 if route else limits.MAX_TTL for route in routes]
-        # Not dot products, which would leave BLAS threads spinning on the other cores.
+        # A dot product would leave BLAS threads spinning on the other cores.
         return float((hops * self._pairs.weight).sum() + (routed.weight * far_hops).sum())
 
     def _named(self, pairs: Pairs) -> list[tuple[str, str]]:
@@ -48,7 +48,7 @@ class Scorer:
 
 
 def near_hops(topology: Topology, a: str, b: str) -> int:
-    """1 or 2, or 0 for more. A peer sees two hops far, so greedy routing never misses these."""
+    """Returns 1 or 2, or 0 for more. A peer sees two hops far, so these counts are exact."""
     links = topology.adjacent
     return 1 if b in links[a] else 0 if links[a].keys().isdisjoint(links[b].keys()) else 2
 

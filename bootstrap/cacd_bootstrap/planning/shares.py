@@ -6,10 +6,10 @@ from numpy.typing import NDArray
 from cacd_bootstrap.planning.pairs import Weights
 from cacd_node.overlay.ring import RING
 
-UNIFORM_FLOOR = 0.1  # of the ring, shared equally, so that a quiet peer is never far
+UNIFORM_FLOOR = 0.1  # this much of the ring is shared equally, so no quiet peer is far
 # A peer with k fair shares has about 3k links, and these for its ring and its segment's ends.
 _LINKS_PER_SHARE, _FIXED_LINKS = 3, 5
-_ROUNDS = 12  # of trimming, before more of the ring is shared equally
+_ROUNDS = 12  # after this many trims, more of the ring is shared equally
 _TRIM_MARGIN = 0.9  # each trim moves every later segment, which can tip another peer over
 
 
@@ -38,18 +38,18 @@ def _flattened(shares: Weights, largest: float) -> Weights:
 
 
 def distinct(values: NDArray[np.int64]) -> NDArray[np.int64]:
-    """Sorted. From numpy 2.3 on, `np.unique` hashes, which takes many times as long."""
+    """From numpy 2.3 on, `np.unique` hashes, which takes many times as long as sorting."""
     ascending = np.sort(values, axis=None)
     return ascending[np.diff(ascending, prepend=ascending[:1] - 1) > 0]
 
 
 def degrees(shares: Weights, shift: int) -> NDArray[np.int64]:
-    """What `Topology` would find, a hundred times faster. Rounding can move a boundary a point."""
+    """This is a hundred times faster than `Topology`. Rounding can move a boundary a point."""
     count = len(shares)
     bounds = np.rint(np.append(0, shares.cumsum()) / shares.sum() * RING).astype(np.int64)
 
     def owner(offsets: NDArray[np.int64]) -> NDArray[np.int64]:
-        """Counted on past the last peer, for each further turn of the ring."""
+        """Indices run on past the last peer, for each further turn of the ring."""
         turns, within = np.divmod(offsets, RING)
         return np.asarray(turns * count + bounds.searchsorted(within, side="right") - 1)
 

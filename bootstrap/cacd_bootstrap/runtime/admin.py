@@ -87,7 +87,7 @@ async def _demand(leadership: Leadership, _: web.Request) -> web.Response:
 
 
 def _demand_as_json(rows: list[Row]) -> str:
-    """Pair by pair, so that the event loop gets its turns."""
+    """Encoding pair by pair lets the event loop's thread run in between."""
     pairs = (
         json.dumps({"src": src, "dst": dst, "weight": float(f"{weight:.6g}")})
         for src, dst, weight in sorted(weighted_pairs(rows), key=itemgetter(2), reverse=True)

@@ -17,7 +17,7 @@ _Json = dict[str, Any]
 
 
 class Body(BaseModel):
-    """A misspelt condition must not give a token without it."""
+    """Unknown keys are refused, so that a misspelt condition cannot weaken a token."""
 
     model_config = ConfigDict(extra="forbid", strict=True)
 

@@ -75,7 +75,7 @@ def _condition(leadership: Leadership) -> tuple[bool, str]:
 
 
 def _refuse_to_ignore(database: Path, store: EtcdUrl) -> None:
-    """With the file left there, adding or forgetting --store would silently change the overlay."""
+    """A leftover database would let adding or forgetting --store silently change the overlay."""
     if database.exists():
         raise StateError(
             f"{database} holds an overlay, and --store names {store}; "

@@ -42,7 +42,7 @@ class History:
     async def _sample(self, span: float) -> None:
         traffic, overlay = self._core.take_traffic(), self._core.overlay
         head, rows = overlay.head, self._core.matrix.rows()
-        # In a thread, so that the event loop gets its turns. What it reads is never changed.
+        # A thread keeps the event loop free, and reads only what is never changed.
         sample = await asyncio.to_thread(
             lambda: Sample(
                 time=time(),
@@ -57,7 +57,7 @@ class History:
                 entropy=entropy_of(rows),
             )
         )
-        # Together, so that a reader never gets the totals of one sample and the means of another.
+        # These change together, so that a reader never mixes two samples.
         self.samples.append(sample)
         self.delivered += traffic.delivered
         self.hops += traffic.hops

@@ -11,7 +11,7 @@ class NotLeading(CacdError):
 class Leadership:
     def __init__(self) -> None:
         self.server: Server | None = None  # while it leads
-        self.reason = "its state to be loaded"  # what it waits for otherwise
+        self.reason = "its state to be loaded"  # what it waits for while it does not lead
         self.standing_by = False  # another leads, and this one could take over
 
     def waiting_for(self) -> str | None:

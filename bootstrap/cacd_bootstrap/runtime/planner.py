@@ -43,7 +43,7 @@ class Planner:
 
 
 async def _run_worker(request: bytes) -> bytes:
-    # In a session of its own, Ctrl-C reaches only the coordinator, which then ends it.
+    # The worker has its own session, so Ctrl-C reaches only the coordinator, which ends it.
     worker = await asyncio.create_subprocess_exec(
         *_COMMAND, stdin=PIPE, stdout=PIPE, start_new_session=True
     )

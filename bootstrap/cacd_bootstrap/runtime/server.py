@@ -45,7 +45,7 @@ class Server:
         self._tasks = asyncio.TaskGroup()
 
     async def run(self, listener: socket.socket, context: ssl.SSLContext) -> None:
-        """Until it is cancelled, or the store fails: what cannot be saved must not be published."""
+        """A store failure ends the run, because what cannot be saved must not be published."""
         try:
             async with self._tasks:
                 self._tasks.create_task(

@@ -53,7 +53,7 @@ class Standby:
     def _acquire_lease(self) -> Lease:
         """A standby that could not read the state finds that out now, and not in a failover."""
         head = read_tip(self._gateway).head
-        if head and head.end < self._furthest:  # leading would use epochs again, or a new key
+        if head and head.end < self._furthest:  # leading would reuse epochs or make a new key
             raise Unavailable(
                 f"{self._gateway.url} has lost state that it held; "
                 "run cacd store restore, and restart the coordinators"
@@ -79,7 +79,7 @@ class Standby:
             self._furthest = max(self._furthest, store.log_end)
 
     async def _renew(self, lease: Lease) -> NoReturn:
-        """Driven by the event loop, so that a process whose loop is stuck loses the lead."""
+        """The event loop drives renewal, so that a process whose loop is stuck loses the lead."""
         while True:
             await asyncio.sleep(limits.LEASE_RENEWAL)
             await asyncio.to_thread(lease.renew)

@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class TermContext:
-    """What outlasts a term."""
+    """These parts of the process outlast a term."""
 
     leadership: Leadership
     policy: Policy

@@ -15,7 +15,7 @@ def copy(source: Location, destination: Location) -> Saved:
     """The source must have no leader: two that went on from one epoch would fork the overlay."""
     if source == destination:
         raise InvalidArgument(f"the source and the destination are both {source}")
-    _state_of(source)  # before locking it, which would create a mistyped folder
+    _state_of(source)  # locking first would create a mistyped folder
     with source.locked(), destination.locked() as locked:
         if locked.read():
             raise StateError(f"{destination} is not empty; copy to a new folder, file or prefix")

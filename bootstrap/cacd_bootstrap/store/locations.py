@@ -1,4 +1,4 @@
-"""The places that hold a coordinator's state, as an operator's command sees them."""
+"""The locations of a coordinator's state, as `cacd store` sees them."""
 
 import socket
 from collections.abc import Callable, Iterator
@@ -23,7 +23,7 @@ Entries = dict[str, bytes]
 
 
 class Writable(NamedTuple):
-    """A place in which no coordinator leads, or can begin to."""
+    """No coordinator leads in this location, or can begin to."""
 
     read: Callable[[], Entries]
     replace: Callable[[Entries], None]
@@ -37,7 +37,7 @@ class InFile:
         return str(self.path)
 
     def read(self) -> Entries:
-        """One statement, so it sees whole commits only."""
+        """Loading is one SQL statement, so it sees whole commits only."""
         with self._failing_to("read"):
             if not self.path.exists():
                 return {}
@@ -72,7 +72,7 @@ class InFile:
                 self._create(entries)
 
     def _create(self, entries: Entries) -> None:
-        """It appears whole: an empty store would start a new overlay."""
+        """The file appears whole, because an empty store would start a new overlay."""
         draft = Path(f"{self.path}.part")
         for leftover in (draft, Path(f"{draft}-journal"), Path(f"{self.path}-journal")):
             leftover.unlink(missing_ok=True)

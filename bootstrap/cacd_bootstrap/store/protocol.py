@@ -7,7 +7,7 @@ from cacd_node.errors import StateError
 
 
 class Damaged(StateError):
-    """Only a backup helps."""
+    """The store can only be mended from a backup."""
 
 
 class Unavailable(StateError):
@@ -21,7 +21,7 @@ class Store(Protocol):
     """
 
     def load(self) -> dict[str, bytes]:
-        """Every key and value."""
+        """Returns every key and value."""
 
     def commit(self, changes: Mapping[str, bytes | None]) -> None:
         """Make all of `changes` durable, or none of them. None deletes a key."""

@@ -35,7 +35,7 @@ HEADERS = {
 
 
 def asset_routes() -> list[web.RouteDef]:
-    """Read once, so that no request names a file, and an upgrade on disk mixes no versions."""
+    """Files are read once, so no request names a path and an upgrade mixes no versions."""
     return [
         web.get(
             "/" if file.name == "index.html" else f"/dashboard/{file.name}",

@@ -94,7 +94,7 @@ def _segment_of(peer: PeerStatus, graph: Topology) -> Segment | None:
 
 
 def _most_notable(peers: Sequence[PeerStatus], graph: Topology) -> list[PeerStatus]:
-    """Those that are not up, then those with the longest segments."""
+    """Peers that are not up come first, then those with the longest segments."""
 
     def rank(peer: PeerStatus) -> tuple[bool, int]:
         segment = _segment_of(peer, graph)

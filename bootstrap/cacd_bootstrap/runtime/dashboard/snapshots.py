@@ -25,7 +25,7 @@ class Snapshots:
 
     async def current(self) -> Snapshot:
         async with self._making:
-            server = self._leadership.leader()  # first, so that a deposed leader shows nothing
+            server = self._leadership.leader()  # a deposed leader must not serve its cache
             if self._latest is None or monotonic() >= self._expires:
                 began = monotonic()
                 self._latest = await asyncio.to_thread(_encoded, Moment.of(server))

@@ -2,9 +2,9 @@
 
 import hmac
 
-_PREFIX = "view-"  # by which the page tells it from an admin token, which it refuses to hold
+_PREFIX = "view-"  # the page refuses tokens without this, so it never holds an admin token
 
 
 def dashboard_token(admin_token: str) -> str:
-    """One-way, so it gives no hint of the admin token, and it changes when that does."""
+    """The hash gives no hint of the admin token, and changes when that does."""
     return _PREFIX + hmac.digest(admin_token.encode(), b"cacd dashboard", "sha256")[:16].hex()

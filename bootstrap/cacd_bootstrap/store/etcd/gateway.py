@@ -19,7 +19,7 @@ from cacd_node.wire.stream import describe
 
 Json = dict[str, Any]
 
-# A member that has lost its quorum then says so, instead of keeping the request waiting.
+# With this header, a member that has lost its quorum says so instead of hanging.
 _HEADERS = {"Content-Type": "application/json", "Grpc-Metadata-Hasleader": "true"}
 
 
@@ -33,7 +33,7 @@ class Entry(NamedTuple):
 class Outcome(NamedTuple):
     succeeded: bool
     revision: int
-    found: dict[bytes, Entry]  # by the reads of the branch that ran
+    found: dict[bytes, Entry]  # what the branch that ran has read
 
 
 def put(key: bytes, value: bytes, lease: int = 0) -> Json:
@@ -83,7 +83,7 @@ class Gateway:
         self._idle_lock = Lock()
 
     def read(self, *reads: Json) -> Outcome:
-        """All of them at one revision, and linearizable."""
+        """The reads are linearizable, and all see one revision."""
         return self.transact([], list(reads), [])
 
     def transact(self, conditions: list[Json], then: list[Json], otherwise: list[Json]) -> Outcome:
@@ -126,7 +126,7 @@ class Gateway:
                 answer = response.status, response.read()
         except (OSError, HTTPException) as error:
             connection.close()
-            if kept and not isinstance(error, TimeoutError):  # it was closed while it lay idle
+            if kept and not isinstance(error, TimeoutError):  # etcd closed the idle connection
                 return self._exchange(endpoint, method, body, timeout)
             raise
         with self._idle_lock:

@@ -65,7 +65,7 @@ class Lease:
         self.ends_at, self._end_reason = -inf, reason
 
     def release(self) -> None:
-        """So that a standby need not wait for the lease to run out."""
+        """Revoking the lease spares a standby the wait for it to run out."""
         self.end("it was given up")
         with suppress(Unavailable):
             self._gateway.call("lease/revoke", {"ID": str(self._id)}, limits.ETCD_RENEWAL_TIMEOUT)
@@ -73,11 +73,11 @@ class Lease:
 
 @contextmanager
 def renewed(lease: Lease) -> Iterator[None]:
-    """For a program with no event loop. The lease is released at the end."""
+    """A thread renews the lease for a program with no event loop, and releases it at the end."""
     done = Event()
 
     def renew() -> None:
-        with suppress(Unavailable):  # the next write says so
+        with suppress(Unavailable):  # the next write reports the loss
             while not done.wait(limits.LEASE_RENEWAL):
                 lease.renew()
 

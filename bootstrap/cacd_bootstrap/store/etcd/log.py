@@ -89,7 +89,7 @@ def read_tip(gateway: Gateway) -> Tip:
 
 
 def read_entries(gateway: Gateway, tip: Tip) -> dict[str, bytes]:
-    """As they were when `tip` was read, whatever the leader has written since."""
+    """Returns the entries as of `tip`, whatever the leader has written since."""
     url, head = gateway.url, tip.head
     if head is None:
         raise _damaged(url, "its head is missing")

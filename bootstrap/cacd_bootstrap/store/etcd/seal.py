@@ -35,7 +35,7 @@ class Seal:
         return nonce + self._cipher.encrypt(nonce, plain, label.encode())
 
     def unwrap(self, label: str, sealed: bytes) -> bytes | None:
-        """None if it was altered, or sealed under another secret."""
+        """Returns None if the value was altered, or sealed under another secret."""
         try:
             nonce, rest = sealed[:_NONCE_BYTES], sealed[_NONCE_BYTES:]
             return self._cipher.decrypt(nonce, rest, label.encode())
@@ -44,7 +44,7 @@ class Seal:
 
 
 def create_secret(path: Path) -> None:
-    """It appears whole, and never replaces one that another process has just made."""
+    """The file appears whole, and never replaces one that another process has just made."""
     try:
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         with NamedTemporaryFile("w", dir=path.parent) as draft:

@@ -35,7 +35,7 @@ _LAST_PIECE = 10**20 - 1
 
 
 class EtcdStore:
-    """Good for one term. A commit that fails may still take effect, so it ends the term."""
+    """A store serves one term. A failed commit may still take effect, so it ends the term."""
 
     def __init__(self, gateway: Gateway, lease: Lease) -> None:
         self._gateway = gateway
@@ -54,7 +54,7 @@ class EtcdStore:
 
     @property
     def log_end(self) -> int:
-        """It rises with every commit, from term to term too."""
+        """The end rises with every commit, from term to term too."""
         return self._head.end
 
     def load(self) -> dict[str, bytes]:

@@ -27,7 +27,7 @@ class EtcdUrl:
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        if "@" in text.partition("?")[0]:  # not repeated, since it may hold a password
+        if "@" in text.partition("?")[0]:  # the URL may hold a password, so it is not quoted
             raise InvalidArgument("an etcd URL takes no user or password; use a client certificate")
         parts = _URL.fullmatch(text)
         if parts is None:

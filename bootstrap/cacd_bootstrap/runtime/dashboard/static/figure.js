@@ -46,7 +46,7 @@ export function figure(id, { draw, drawCursor, at, moved, activate }) {
   box.addEventListener("pointermove", follow);
   box.addEventListener("pointerleave", () => point(null));
   box.addEventListener("blur", () => point(null));
-  // On the box, because a shape may be replaced between the press and the release.
+  // The box listens, because a shape may be replaced between the press and the release.
   box.addEventListener("click", (event) => {
     follow(event);
     if (cursor !== null) activate?.(cursor);

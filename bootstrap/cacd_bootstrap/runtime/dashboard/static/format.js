@@ -36,7 +36,7 @@ export function abbreviator(names, most) {
   };
 }
 
-/** Without its last word, so that "worker-eu-west-7" is left as "west-7" and not as "7". */
+/** The stem omits its last word, so "worker-eu-west-7" is left as "west-7" and not as "7". */
 function sharedStem(names) {
   let stem = names[0];
   for (const name of names) while (!name.startsWith(stem)) stem = stem.slice(0, -1);

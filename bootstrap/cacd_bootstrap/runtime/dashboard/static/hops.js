@@ -29,7 +29,7 @@ function draw(width, height) {
   const ceiling = LEVELS.find((level) => level > highest) ?? highest;
   plot = { ...MARGIN, right: width - MARGIN.right, bottom: height - MARGIN.bottom };
   x = (time) => plot.left + ((plot.right - plot.left) * (time - start)) / (now - start);
-  // Logarithmic, or H + 2 would flatten the hops far below it. One hop lies just off the floor.
+  // A linear scale would flatten the hops far below H + 2. One hop lies just off the floor.
   const floor = plot.bottom - 10;
   y = (hops) => floor - ((floor - plot.top) * Math.log(Math.max(1, hops))) / Math.log(ceiling);
 
@@ -73,7 +73,7 @@ function drawEvent({ time, event }) {
   return svg("line", { class: event, x1: x(time), x2: x(time), y1, y2: plot.bottom });
 }
 
-/** Broken where there was no traffic. The step of no length makes a lone sample a dot. */
+/** The line breaks where there was no traffic. An empty step makes a lone sample a dot. */
 function line(name) {
   const steps = samples.map((sample, index) => {
     if (sample[name] === null) return "";

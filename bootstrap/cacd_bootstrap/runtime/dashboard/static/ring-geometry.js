@@ -32,7 +32,7 @@ export class Geometry {
   band({ start, length }) {
     const gap = Math.min(0.75 * this.pixel, length / 8);
     const [first, half, last] = [start + gap, start + length / 2, start + length - gap];
-    // In two halves, because one arc cannot be a whole circle.
+    // It takes two halves, because one arc cannot be a whole circle.
     const arc = (to, radius, sweep) =>
       `A${radius},${radius} 0 0 ${sweep} ${this.point(to, radius)}`;
     const { outer, inner } = this;

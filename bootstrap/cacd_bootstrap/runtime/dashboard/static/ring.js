@@ -33,7 +33,7 @@ function draw(width, height) {
       "--load": `${100 * Math.sqrt(peer.relay / mostRelayed)}%`,
     }),
   );
-  // A segment may be thinner than a pixel, and its trouble must still be seen.
+  // A segment may be thinner than a pixel, and its fault must still be seen.
   const alarms = ring
     .filter((peer) => !isUp(peer))
     .map((peer) => dot(peer, geometry.outer + 4, { class: "alarm", "data-state": peer.state }));

@@ -46,7 +46,7 @@ async function fetchRoute() {
 
 function draw() {
   const { overlay, route } = state;
-  // Only on a change, so that a poll spares what is being typed and a list that is open.
+  // Only changes are written, so that a poll spares what is being typed and an open list.
   for (const end of ["from", "to"]) {
     if (endChanged[end](state[end])) $(`#${end}`).value = state[end];
   }

@@ -2,7 +2,7 @@
 
 import { NONE, byName, count, percent, rate } from "./format.js";
 
-const STATES = ["down", "cut off", "pending", "joining", "up"]; // trouble first
+const STATES = ["down", "cut off", "pending", "joining", "up"]; // faults sort first
 
 const text = (key, title, compare = byName) => ({
   key,
@@ -44,7 +44,7 @@ export function matching(query) {
   return ({ name, state, address, codeword }) =>
     words.every((word) => {
       if (word.startsWith("cw:")) return codeword?.startsWith(word.slice(3));
-      // Likewise an address: bare digits would match ports.
+      // An address needs a "." or ":", because bare digits would match ports.
       const inAddress = /[.:]/.test(word) && address.toLowerCase().includes(word);
       return name.includes(word) || state.includes(word) || inAddress;
     });
