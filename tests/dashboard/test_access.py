@@ -9,7 +9,7 @@ from http.client import HTTPConnection
 from subprocess import DEVNULL, PIPE
 from urllib.parse import urlsplit
 
-from cacd_bootstrap.runtime.office import Office
+from cacd_bootstrap.runtime.leadership import Leadership
 from cacd_bootstrap.runtime.settings import CoordinatorSettings
 from cacd_bootstrap.runtime.site import site
 from cacd_node.process.monitoring import serving
@@ -46,6 +46,7 @@ def test_the_data_needs_the_dashboards_token_which_opens_nothing_else(stack, tmp
         for wrong in (None, admin_token, token[:-1], "é"):
             refusal = get(url, path, wrong)
             assert (refusal.status, "cacd dashboard" in refusal.text) == (401, True)
+            assert json.loads(refusal.text)["open"] is False
     assert json.loads(get(url, DATA, token).text)["peers"] == []
     assert get(url, "/dashboard/data/route?from=a", token).status == 400
     assert coordinator.call("peers", token=token)[0] == 401
@@ -62,7 +63,8 @@ def test_an_open_dashboard_wants_the_token_under_a_name_that_may_be_rebound(stac
     for host in ("127.0.0.1:7480", "LOCALHOST", "[::1]:80"):
         assert get(url, DATA, Host=host).status == 200
     for host in ("site.example", "127.0.0.1.site.example:7480", "localhost.example", "7480", "["):
-        assert get(url, DATA, Host=host).status == 401
+        refusal = get(url, DATA, Host=host)
+        assert (refusal.status, json.loads(refusal.text)["open"]) == (401, True)
     assert get(url, DATA, token, Host="site.example").status == 200
     assert get(url, "/api/v1/peers").status == 401
 
@@ -70,7 +72,9 @@ def test_an_open_dashboard_wants_the_token_under_a_name_that_may_be_rebound(stac
 async def test_the_command_gives_the_address_of_a_standby_too(tmp_path):
     listener = socket.create_server(("127.0.0.1", 0))
     url = f"http://127.0.0.1:{listener.getsockname()[1]}"
-    async with serving(site(Office(), CoordinatorSettings(state_dir=tmp_path), "secret"), listener):
+    async with serving(
+        site(Leadership(), CoordinatorSettings(state_dir=tmp_path), "secret"), listener
+    ):
         flags = ("--url", url, "--admin-token", "secret")
         token = (await asyncio.to_thread(json_of, "dashboard", *flags))["token"]
         assert (await asyncio.to_thread(get, url, DATA, token)).status == 503

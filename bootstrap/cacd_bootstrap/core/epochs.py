@@ -13,8 +13,8 @@ from cacd_bootstrap.core.admission import Admission
 from cacd_bootstrap.core.effects import Outbox
 from cacd_bootstrap.core.membership import Member, Membership
 from cacd_bootstrap.core.overlay import Overlay
-from cacd_bootstrap.core.pacing import Batch, Draft, Staging
-from cacd_bootstrap.core.saved import Head, Place
+from cacd_bootstrap.core.rollout import Batch, Draft, Staging
+from cacd_bootstrap.core.saved import Place
 from cacd_bootstrap.planning.churn import merge, split
 from cacd_bootstrap.planning.direct import within_limits
 from cacd_node.overlay.layout import Layout
@@ -56,7 +56,7 @@ class Epochs:
         )
 
     def advance(self, now: float) -> list[Member]:
-        """Do what is due. Returns the members that this took out."""
+        """Returns the members that the new epoch removed."""
         if self.staging and now >= self.staging.due:
             self._switch(self.staging)
             return []
@@ -69,12 +69,12 @@ class Epochs:
     def _assign(self, member: Member) -> None:
         """Send a placed member its assignment, by its own connection or through a neighbour."""
         name = member.name
-        if member.session:
-            connection = member.session.connection
+        if member.control:
+            connection = member.control.id
             self._outbox.send(connection, Assign(assignment=self.overlay.assignment(name)))
-        elif member.voucher:
+        elif member.relay:
             message = PassOn(name=name, assignment=self.overlay.assignment(name))
-            self._outbox.send(member.voucher.connection, message)
+            self._outbox.send(member.relay.id, message)
 
     # --- Joins and leaves
 
@@ -85,10 +85,10 @@ class Epochs:
         departed = [member for member in members if member.departing]
         leaving = [member.name for member in departed if member.name in places]
         addresses = {
-            member.name: member.session.address
+            member.name: member.control.address
             for member in members
-            if member.session and not member.departing
-            if member.name not in places or places[member.name].address != member.session.address
+            if member.control and not member.departing
+            if member.name not in places or places[member.name].address != member.control.address
         }
         if leaving or addresses:
             self._publish(self._rearranged(leaving, addresses))
@@ -109,17 +109,16 @@ class Epochs:
         for name, segment in layout.segments.items():
             place = old.places.get(name) or self._first_place(name, segment, addresses[name], epoch)
             if segment != place.segment:
-                place = place.model_copy(update={**segment._asdict(), "epoch": epoch})
+                place = place.updated(**segment._asdict(), epoch=epoch)
             if name in addresses:
-                place = place.model_copy(update=addresses[name]._asdict())
+                place = place.updated(**addresses[name]._asdict())
             places[name] = place
         # An empty ring is laid out afresh, from a new shift.
         number = epoch if joining and not kept else old.head.layout
-        head = Head(epoch=epoch, layout=number, routing=old.head.routing)
-        return old.successor(head, places, old.direct)
+        return old.successor(old.head.updated(epoch=epoch, layout=number), places, old.direct)
 
     def _first_place(self, name: str, segment: Segment, address: Address, epoch: int) -> Place:
-        keys = self._admission.bindings[name].model_dump(exclude={"ephemeral"})
+        keys = self._admission.bindings[name].model_dump(include={"key", "session_key"})
         where = {**segment._asdict(), **address._asdict()}
         return Place(name=name, epoch=epoch, basis=b"", **keys, **where)
 
@@ -127,8 +126,8 @@ class Epochs:
         previous, self.overlay = self.overlay, overlay
         overlay.save_over(previous, self._outbox)
         changed = [self._members[name] for name in overlay.changed_since(previous)]
-        # The cut off come first: a voucher's own assignment may end its link to them.
-        for member in sorted(changed, key=lambda member: member.session is not None):
+        # Cut-off peers come first: a relay's own assignment may end its link to them.
+        for member in sorted(changed, key=lambda member: member.control is not None):
             self._assign(member)
 
     # --- Plans
@@ -136,7 +135,7 @@ class Epochs:
     def relink(self, direct: list[Pair], cap: int | None, now: float) -> None:
         def draft(old: Overlay, epoch: int) -> Overlay:
             fitting = within_limits(old.topology.layout, direct, cap).direct if cap else []
-            return old.successor(old.head.model_copy(update={"epoch": epoch}), old.places, fitting)
+            return old.successor(old.head.updated(epoch=epoch), old.places, fitting)
 
         self._stage(draft, now)
 
@@ -149,10 +148,9 @@ class Epochs:
             places = {}
             for name, segment in split(kept, joined, self._rng.randrange(RING)).segments.items():
                 laid_out_by = basis if name in planned.segments else b""
-                changes = {**segment._asdict(), "epoch": epoch, "basis": laid_out_by}
-                places[name] = old.places[name].model_copy(update=changes)
-            head = Head(epoch=epoch, layout=epoch, routing=old.head.routing)
-            return old.successor(head, places, direct)
+                place = old.places[name]
+                places[name] = place.updated(**segment._asdict(), epoch=epoch, basis=laid_out_by)
+            return old.successor(old.head.updated(epoch=epoch, layout=epoch), places, direct)
 
         self._stage(draft, now)
 
@@ -173,8 +171,8 @@ class Epochs:
             self.staging = None
 
     def _offer_to_all(self, staging: Staging, now: float) -> None:
-        staged = {"staged": staging.overlay.head.epoch}
-        self._outbox.save("head", self.overlay.head.model_copy(update=staged).encode())
+        head = self.overlay.head.updated(staged=staging.overlay.head.epoch)
+        self._outbox.save("head", head.encode())
         staging.concerned.update(staging.overlay.changed_since(self.overlay))
         staging.concerned.intersection_update(self.overlay.places)
         for name in sorted(staging.concerned):
@@ -182,12 +180,10 @@ class Epochs:
 
     def _offer_staged(self, member: Member, now: float) -> None:
         staging = self.staging
-        if staging and member.session and member.name in staging.concerned:
+        if staging and member.control and member.name in staging.concerned:
             assignment = staging.overlay.assignment(member.name)
             spread = max(0, staging.dialled_by - now)
-            self._outbox.send(
-                member.session.connection, Stage(assignment=assignment, spread=spread)
-            )
+            self._outbox.send(member.control.id, Stage(assignment=assignment, spread=spread))
             staging.expect(member.name)
 
     def _switch(self, staging: Staging) -> None:
@@ -196,11 +192,11 @@ class Epochs:
         self.overlay, self.staging = new, None
         members = [self._members[name] for name in sorted(staging.concerned)]
         for member in members:
-            if not member.session:
+            if not member.control:
                 self._assign(member)
         for member in members:
-            if member.session:
-                self._outbox.send(member.session.connection, Switch(epoch=new.head.epoch))
+            if member.control:
+                self._outbox.send(member.control.id, Switch(epoch=new.head.epoch))
         change = "a full re-plan"
         if new.head.layout == old.head.layout:
             added, dropped = len(new.direct - old.direct), len(old.direct - new.direct)

@@ -16,7 +16,7 @@ _FEWEST_TO_SEE_A_TREND = 5
 
 
 def holds_numbers(cells: Sequence[str]) -> bool:
-    """By majority, so that one bad weight is reported instead of becoming a peer."""
+    """A majority decides, so that one bad weight is reported instead of becoming a peer."""
     return 2 * sum(is_number(cell) or is_missing(cell) for cell in cells) >= len(cells)
 
 
@@ -75,8 +75,8 @@ def _peers_come_first(columns: list[list[str]]) -> bool:
     def likeness(a: set[str], b: set[str]) -> float:
         return len(a & b) / len(a | b)
 
-    rival = max(likeness(first, third), likeness(second, third))
-    return rival < 0.5 or rival < 1.5 * likeness(first, second)
+    other = max(likeness(first, third), likeness(second, third))
+    return other < 0.5 or other < 1.5 * likeness(first, second)
 
 
 def _are_times_or_ids(index: int, columns: list[list[str]]) -> bool:

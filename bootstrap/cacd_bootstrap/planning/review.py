@@ -14,8 +14,8 @@ from cacd_node.overlay.topology import Pair, Topology
 
 # Gains are fractions of the expected hops.
 RELINK_GAIN = 0.005  # a few links change, and no address
-REPLAN_GAIN = 0.03  # beyond what moving direct links gives; every link and address changes
-CHANCE_HOPS = 1.5  # over the root of the messages scored: about two standard errors of a gain
+REPLAN_GAIN = 0.03  # it must beat relinking by this, since every link and address changes
+CHANCE_HOPS = 1.5  # divided by sqrt(messages scored), about two standard errors of a gain
 TRIAL_CANDIDATES = 4  # to estimate a re-plan's gain; the plan itself gets the full search
 
 Action = Literal["keep", "relink", "replan"]
@@ -27,7 +27,7 @@ class Review:
     direct: list[Pair]
     measured: list[Row]
     options: PlanOptions
-    replan_because: str | None = None  # whatever the gain
+    replan_because: str | None = None  # if set, this forces a full re-plan
 
 
 class Hops(NamedTuple):
@@ -69,7 +69,7 @@ def decide(review: Review, declared: Demand | None) -> Decision:
     evidence = Evidence(sorted(review.layout.names), review.measured, declared)
     split = evidence.split(options.seed) if len(review.layout) > 1 else None
     hops = _forecast(current, split, options) if split else None
-    action, reason = _obligation(review, current) or ("keep", "")
+    action, reason = _forced_action(review, current) or ("keep", "")
     if action != "replan" and split and hops and _pays_for_a_replan(hops, split):
         action, reason = "replan", "the demand has changed"
     elif action == "keep" and hops and hops.relinked < hops.kept * (1 - RELINK_GAIN):
@@ -85,8 +85,7 @@ def decide(review: Review, declared: Demand | None) -> Decision:
     return Decision(action, reason, chosen.layout, chosen.direct if evidence.exists else [], hops)
 
 
-def _obligation(review: Review, current: Topology) -> tuple[Action, str] | None:
-    """What has to be done, whatever it gains."""
+def _forced_action(review: Review, current: Topology) -> tuple[Action, str] | None:
     if review.replan_because:
         return "replan", review.replan_because
     if not within_cap(Topology(review.layout), review.options):

@@ -8,7 +8,7 @@ from typing import NamedTuple, NoReturn
 
 from cacd_bootstrap import limits
 from cacd_bootstrap.core.coordinator import Coordinator
-from cacd_bootstrap.planning.gauging import entropy_of, predicted_hops
+from cacd_bootstrap.planning.estimates import entropy_of, predicted_hops
 
 
 class Sample(NamedTuple):
@@ -37,12 +37,12 @@ class History:
             await asyncio.sleep(pause)
             span, taken = monotonic() - taken, monotonic()
             await self._sample(span)
-            pause = max(limits.SAMPLE_INTERVAL, limits.SAMPLE_REST * (monotonic() - taken))
+            pause = max(limits.SAMPLE_INTERVAL, limits.SAMPLE_PAUSE_FACTOR * (monotonic() - taken))
 
     async def _sample(self, span: float) -> None:
         traffic, overlay = self._core.take_traffic(), self._core.overlay
         head, rows = overlay.head, self._core.matrix.rows()
-        # In a thread, so that the event loop gets its turns. What it reads is never changed.
+        # A thread keeps the event loop free, and reads only what is never changed.
         sample = await asyncio.to_thread(
             lambda: Sample(
                 time=time(),
@@ -57,7 +57,7 @@ class History:
                 entropy=entropy_of(rows),
             )
         )
-        # Together, so that a reader never gets the totals of one sample and the means of another.
+        # These change together, so that a reader never mixes two samples.
         self.samples.append(sample)
         self.delivered += traffic.delivered
         self.hops += traffic.hops
