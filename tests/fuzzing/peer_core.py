@@ -16,7 +16,7 @@ from cacd_node.trust.identity import Identity
 from cacd_node.wire import control
 from cacd_node.wire import packet as wire
 from cacd_node.wire.documents import Assignment, Record, Revocations
-from cacd_node.wire.envelopes import CANCELS, INTERNAL_TOPICS, REPLIES
+from cacd_node.wire.envelopes import CANCELS, REPLIES, STREAMS
 from cacd_node.wire.framing import pack
 from cacd_node.wire.names import Address
 from tests.fuzzing.cast import cast
@@ -110,8 +110,7 @@ class Pair:
         self._exchange()
         self.subject.send(roles.neighbour.name, "", 8)
         self.other.send(roles.subject.name, "", 8)
-        for topic in INTERNAL_TOPICS:  # These open the channels, and are then rejected.
-            self.other.send(roles.subject.name, topic, 8)
+        self.send_notices()
         self._exchange()
         self.sealed.clear()
         self.subject.send(roles.neighbour.name, "", 8)
@@ -121,6 +120,12 @@ class Pair:
         for dst in (roles.neighbour.name, roles.distant.name, f"cw:{codeword}"):
             self.subject.core.probe(None, dst, 5, 0)
         self.unanswered = self.subject.poll()
+
+    def send_notices(self):
+        """Each is about nothing that the subject knows, and goes on a channel of its own."""
+        notices = {CANCELS: 1, REPLIES: [1, None, b"\x01"], STREAMS: [2, 0, "reset", "", "left"]}
+        for topic, notice in notices.items():
+            self.other.core.send(self.subject.core.name, topic, Outgoing("t", [pack(notice)], 5))
 
     def _exchange(self):
         while any(written := (self.subject.poll(), self.other.poll())):
@@ -216,8 +221,7 @@ def _honest_answers():
     pair.other.core.probe(None, name, 5, 0)
     pair.other.core.requests.start("ticket", name, "", b"\x01", 5)
     pair.other.core.streams.open(name, "")
-    for topic, message in ((CANCELS, pack(1)), (REPLIES, pack([1, None, b"\x01"]))):
-        pair.other.core.send(name, topic, Outgoing("ticket", [message], 5))
+    pair.send_notices()
     return pair.other.poll(), pair.sealed
 
 

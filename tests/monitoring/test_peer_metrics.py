@@ -18,6 +18,7 @@ from cacd_node.trust import tls
 from cacd_node.wire.framing import LENGTH
 from cacd_node.wire.model import PROTOCOL_VERSION
 from cacd_node.wire.names import Address
+from cacd_node.wire.packet import BOUNCE_TEXTS
 from tests.monitoring.scraping import HTTP, Site
 from tests.peer.cluster import names
 
@@ -31,7 +32,7 @@ async def watched(cluster, name, **settings):
 
 async def test_every_counter_in_the_source_is_exported_from_zero(cluster):
     source = "".join(file.read_text() for file in Path(cacd_node.__file__).parent.rglob("*.py"))
-    drops = set(re.findall(r'"dropped_(\w+)"', source))
+    drops = set(re.findall(r'"dropped_(\w+)"', source)) | BOUNCE_TEXTS.keys()
     others = set(re.findall(r'counters\["(?!dropped_)(\w+)"\]', source))
     assert "queue_full" in drops
     assert "reroutes" in others

@@ -90,7 +90,7 @@ async def test_a_closed_link_is_freed_without_the_garbage_collector(cluster):
     alice, bob = await cluster.nodes("alice", "bob")
     gc.disable()
     try:
-        streams = [weakref.ref(each) for each in alice._carrier._network._streams.values()]
+        streams = [weakref.ref(each) for each in alice._backend._network._streams.values()]
         await cluster.stop(bob)
         await until(lambda: any(stream() is None for stream in streams))
     finally:

@@ -122,7 +122,7 @@ async def test_an_impostor_at_a_neighbours_address_gets_no_link(scene, fields, c
         elsewhere = scene.cluster.stack.enter_context(socket.create_server(("127.0.0.1", 0)))
         await scene.admit("revoked", elsewhere)
         await revoke(scene.cluster, "revoked")
-        await until(lambda: scene.alice._carrier._peer._revoked.serial)
+        await until(lambda: scene.alice._backend._peer._revoked.serial)
 
     async def says_why():
         return cause in (await scene.link())["trouble"]

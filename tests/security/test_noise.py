@@ -51,7 +51,7 @@ def alterations(message):
 
 def test_as_the_initiator():
     ours, connection = initiator(), theirs(BOB, ALICE, initiator=False)
-    connection.read_message(ours.message)
+    assert connection.read_message(ours.message) == b"offer"
     payload, ciphers = ours.finish(bytes(connection.write_message(b"payload")))
     assert payload == b"payload"
     assert_they_converse(ciphers, connection)

@@ -15,7 +15,7 @@ SECRET = b"attack at dawn"
 
 def meddle(node, replace):
     """Each packet that the node would send becomes the frames that `replace` gives."""
-    links = node._carrier._peer._links
+    links = node._backend._peer._links
     send = links.send
 
     def meddling(hop, frame):
@@ -67,7 +67,7 @@ async def test_altered_replayed_and_invented_packets_deliver_nothing_wrong(route
 async def test_a_relay_cannot_confirm_what_it_has_swallowed(route):
     src, relay, dst = route
     replies, swallowing = [], False
-    links = relay._carrier._peer._links
+    links = relay._backend._peer._links
 
     def answer_in_its_place(frame):
         packet = wire.decode(frame)
@@ -75,8 +75,8 @@ async def test_a_relay_cannot_confirm_what_it_has_swallowed(route):
             replies.append(packet)
         if not (swallowing and packet.kind == wire.DATA):
             return [frame]
-        (inlet,) = dst._carrier._peer._receiver._inlets.values()  # more than a real relay knows
-        plain = pack(wire.Ack(inlet.number, "", inlet.expected + 1, -1, -1, 2, False))
+        (channel,) = dst._backend._peer._receiver._channels.values()  # more than a real relay knows
+        plain = pack(wire.Ack(channel.number, "", channel.expected + 1, -1, -1, 2, False))
         old = replies[-1]
         later = old.body[:8] + (10**6).to_bytes(8)
         for body in (old.body, plain, later + plain, later + old.body[16:], packet.body):
@@ -107,7 +107,7 @@ async def test_a_member_cannot_send_under_another_name(route):
     meddle(impostor, as_the_victim)
     with pytest.raises(DeliveryTimeout):
         await impostor.send(dst.id, "on its own session", timeout=0.5)
-    impostor._carrier._peer._sessions.close(dst.id)
+    impostor._backend._peer._sessions.unknown(dst.id)
     with pytest.raises(DeliveryTimeout):
         await impostor.send(dst.id, "on a new session", timeout=1)
     assert (await dst.recv()).payload == "honest"

@@ -63,10 +63,10 @@ async def test_a_peer_that_ignores_its_revocation_loses_its_links_and_sessions(c
     await far.recv()
     # It hears nothing of it, and neither does one relay: `far` has to refuse it by itself.
     for deaf in (rogue, nodes.pop(route[1])):
-        deaf._carrier._peer._membership._obey = lambda message: None
-        deaf._carrier._peer._membership._refused = lambda reason, final: None
-        deaf._carrier._peer._membership.install_revocations = lambda signed: None
-        deaf._carrier._peer._membership.install = lambda signed: None
+        deaf._backend._peer._membership._handle = lambda message: None
+        deaf._backend._peer._membership._refused = lambda reason, code, final: None
+        deaf._backend._peer._membership.install_revocations = lambda signed: None
+        deaf._backend._peer._membership.install = lambda signed: None
 
     await revoke(cluster, rogue.id)
 
@@ -74,7 +74,7 @@ async def test_a_peer_that_ignores_its_revocation_loses_its_links_and_sessions(c
         return await linked(rogue) <= {route[1]}
 
     await until(cut_off)
-    await until(lambda: far._carrier._peer._revoked.serial)
+    await until(lambda: far._backend._peer._revoked.serial)
     outcomes = await asyncio.gather(
         rogue.send(far.id, "after", timeout=2),
         far.send(rogue.id, "after", timeout=2),

@@ -137,7 +137,7 @@ def assume_that_every_neighbour_has_every_feature(monkeypatch):
         (never_retransmit, "still under way|in the healed overlay"),
         (never_redial, "has not the links|is not ready"),
         (join_a_streams_writes_backwards, "read bytes out of order"),
-        (reverse_the_frames_of_a_chunk, "failed for nothing.*a part of it is missing"),
+        (reverse_the_frames_of_a_chunk, "a part of it is missing"),
         (give_a_reply_to_the_oldest_request, "a reply that is not its own"),
         (send_deadlines_a_second_early, "skipped while its caller waited"),
         (assume_that_every_neighbour_has_every_feature, "lacks the feature"),

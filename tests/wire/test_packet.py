@@ -19,14 +19,15 @@ REPLY = Reply(packet.ACK, ["alice", "relay"], "bob", b"body")
 BODIES = [
     packet.Open(1, "topic", 2),
     packet.Accept(1, "topic", 2, 3),
-    packet.Data(1, "topic", 2, 0, 3, 0, 0, [b"a", b"b"]),
+    packet.Data(1, "topic", 2, 0, 3, 0, 0, [b"a", b"b"], [4]),
+    packet.Reject(1, "topic", 2),
     packet.Ack(1, "topic", 2, -1, 3, 4, False),
     packet.Reset(1, "topic", 2.5),
     packet.Probe(1, 2),
     packet.Echo(1, 2, ["alice", "bob"], b"record"),
     packet.Lookup("bob", 4, b"cookie"),
     packet.Answer("bob", -1, b"", b"record"),
-    packet.Bounce(packet.DATA, "bob", packet.NO_ROUTE, b""),
+    packet.Bounce(packet.DATA, "bob", "no_route", b""),
 ]
 
 

@@ -12,7 +12,7 @@ from cacd_bootstrap.core.revocations import Revoked
 from cacd_bootstrap.core.saved import Binding, Saved
 from cacd_bootstrap.core.token_bucket import TokenBucket
 from cacd_bootstrap.core.tokens import Tokens
-from cacd_node.errors import CacdError
+from cacd_node.errors import CacdError, Code
 from cacd_node.limits import MAX_NAME
 from cacd_node.trust.certificates import Holder
 from cacd_node.wire.control import REVOKED, Join
@@ -43,7 +43,7 @@ class Admission:
     def admit(self, join: Join, wall: datetime) -> str:
         """Returns the name that is now bound to `join.key`, or raises Refused."""
         if join.key in self.revoked or join.session_key in self.revoked:
-            raise Refused(REVOKED)
+            raise Refused(REVOKED, Code.REVOKED)
         if known := self._names.get(join.key):
             self._check_return(known, join)
             return known

@@ -23,8 +23,10 @@ from cacd_bootstrap.core.epochs import Epochs
 from cacd_bootstrap.core.membership import ControlConnection, Member, Membership
 from cacd_bootstrap.core.refusals import NameNotFreeYet, NameTaken, Refused
 from cacd_bootstrap.core.token_bucket import TokenBucket
+from cacd_node.errors import Code
 from cacd_node.trust.certificates import is_signed, join_challenge
 from cacd_node.wire.control import REVOKED, Greeting, Join, Refusal, Renewal, RollCall, Welcome
+from cacd_node.wire.features import ALL_FEATURES
 from cacd_node.wire.names import Address, is_host
 
 
@@ -62,7 +64,9 @@ class ControlConnections:
     def greet(self, connection_id: int, host: str, rng: Random) -> None:
         nonce = rng.randbytes(limits.NONCE_BYTES)
         self.connections.add(Connection(connection_id, host, nonce))
-        greeting = Greeting(authority=self._authority.certificate, nonce=nonce)
+        greeting = Greeting(
+            authority=self._authority.certificate, nonce=nonce, features=ALL_FEATURES
+        )
         self._outbox.send(connection_id, greeting)
         if oldest := self.connections.surplus():
             self.refuse(oldest, Refused("too many peers are joining at once", final=False))
@@ -90,7 +94,7 @@ class ControlConnections:
             self.refuse(connection, refusal)
             return
         member = self._members.get(name)
-        if not member or not member.control or member.control.incarnation == join.incarnation:
+        if not member or not member.control or member.control.join.incarnation == join.incarnation:
             self.dismiss_claimant(name)
             self._welcome(connection, name, join, now, wall)
         else:
@@ -140,7 +144,8 @@ class ControlConnections:
         self.counters["refused" if refusal.final else "deferred"] += 1
         text = f"refused a peer at {connection.host}: {refusal.reason}"
         self._warn(text) if refusal.final else self._outbox.log(DEBUG, text)
-        self._outbox.send(connection.id, Refusal(reason=refusal.reason, final=refusal.final))
+        message = Refusal(reason=refusal.reason, final=refusal.final, code=refusal.code)
+        self._outbox.send(connection.id, message)
         self._outbox.do(Close(connection.id))
         self._forget(connection)
 
@@ -173,7 +178,8 @@ class ControlConnections:
     def expel(self, member: Member, now: float) -> None:
         self.dismiss_claimant(member.name)
         if member.control:
-            self._outbox.send(member.control.id, Refusal(reason=REVOKED, final=True))
+            refusal = Refusal(reason=REVOKED, final=True, code=Code.REVOKED)
+            self._outbox.send(member.control.id, refusal)
             self.hang_up(member.control, "it is revoked", now)
 
     def sweep(self, now: float) -> None:
@@ -217,7 +223,7 @@ class ControlConnections:
         if (previous := self._members.get(name)) and previous.control:
             self.hang_up(previous.control, "replaced by a new connection", now)
         address = _address(connection, join)
-        control = ControlConnection(connection.id, join.incarnation, address, wall.date())
+        control = ControlConnection(connection.id, join, address, wall.date())
         ephemeral = self._admission.bindings[name].ephemeral
         member = self._members.connect(name, control, ephemeral=ephemeral)
         self.connections.welcome(connection, name)

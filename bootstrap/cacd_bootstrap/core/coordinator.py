@@ -56,6 +56,7 @@ class PeerStatus(NamedTuple):
     state: State
     address: Address
     key: bytes
+    join: control.Join | None  # None while the peer is not connected
 
 
 class Coordinator:
@@ -336,12 +337,16 @@ class Coordinator:
         """Lists the peers that are placed, joining, or waiting for approval."""
         places, bindings = self.overlay.places, self._admission.bindings
         pending = [
-            PeerStatus(each.join.name, "pending", each.address, key)
+            PeerStatus(each.join.name, "pending", each.address, key, each.join)
             for key, each in self._admission.applicants.items()
         ]
         return sorted(pending) + [
             PeerStatus(
-                name, member.state(placed=name in places), located.address, bindings[name].key
+                name,
+                member.state(placed=name in places),
+                located.address,
+                bindings[name].key,
+                member.control.join if member.control else None,
             )
             for name, member in sorted(self._members.items())
             if (located := member.control or places.get(name))

@@ -14,6 +14,7 @@ from datetime import date
 from typing import Literal
 
 from cacd_bootstrap import limits
+from cacd_node.wire.control import Join
 from cacd_node.wire.names import Address
 
 State = Literal["pending", "up", "joining", "cut off", "down"]
@@ -22,7 +23,7 @@ State = Literal["pending", "up", "joining", "cut off", "down"]
 @dataclass
 class ControlConnection:
     id: int
-    incarnation: int
+    join: Join
     address: Address
     certified_on: date
     relays_for: set[str] = field(default_factory=set)

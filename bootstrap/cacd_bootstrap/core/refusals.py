@@ -1,9 +1,11 @@
 """Why a peer is turned away."""
 
+from cacd_node.errors import Code
+
 
 class Refused(Exception):
-    def __init__(self, reason: str, *, final: bool = True) -> None:
-        self.reason = reason
+    def __init__(self, reason: str, code: str = "", *, final: bool = True) -> None:
+        self.reason, self.code = reason, code
         self.final = final  # if false, the peer should try again
 
 
@@ -11,7 +13,8 @@ class NameTaken(Refused):
     def __init__(self, name: str) -> None:
         super().__init__(
             f"the name {name} belongs to another key; choose another name, use that peer's state "
-            f"folder, or free it with: cacd revoke {name}"
+            f"folder, or free it with: cacd revoke {name}",
+            Code.NAME_TAKEN,
         )
 
 

@@ -9,11 +9,10 @@ from cacd_bootstrap import limits
 from cacd_bootstrap.core.effects import Outbox
 from cacd_bootstrap.core.refusals import Refused
 from cacd_bootstrap.core.saved import SavedToken
-from cacd_node.errors import CacdError
+from cacd_node.errors import CacdError, Code
 from cacd_node.wire.names import quoted
 
 ID_LENGTH = 12  # hex digits of the hash, by which operators and logs name a token
-_ADVICE = "get a new one with: cacd token create"
 
 TokenState = Literal["valid", "expired", "spent"]
 
@@ -52,12 +51,12 @@ class Tokens:
     def check(self, secret: bytes, wall: datetime) -> SavedToken:
         token = self._tokens.get(_digest(secret))
         if token is None:
-            raise Refused(f"the token was deleted, or this coordinator did not issue it; {_ADVICE}")
+            raise _bad_token("was deleted, or this coordinator did not issue it")
         match state_of(token, wall.timestamp()):
             case "spent":
-                raise Refused(f"the token was for one peer, and has been used; {_ADVICE}")
+                raise _bad_token("was for one peer, and has been used")
             case "expired":
-                raise Refused(f"the token has expired, by the coordinator's clock; {_ADVICE}")
+                raise _bad_token("has expired, by the coordinator's clock")
         return token
 
     def spend(self, secret: bytes) -> None:
@@ -82,6 +81,10 @@ def state_of(token: SavedToken, moment: float) -> TokenState:
 
 def token_id(secret: bytes) -> str:
     return _digest(secret)[:ID_LENGTH]
+
+
+def _bad_token(flaw: str) -> Refused:
+    return Refused(f"the token {flaw}; get a new one with: cacd token create", Code.BAD_TOKEN)
 
 
 def _digest(secret: bytes) -> str:

@@ -11,6 +11,7 @@ from cacd_bootstrap.core.saved import SavedToken
 from cacd_bootstrap.core.tokens import state_of, token_id
 from cacd_bootstrap.runtime.server import wall_clock
 from cacd_node.trust.certificates import Holder, fingerprint, shown
+from cacd_node.wire.features import feature_names
 from cacd_node.wire.model import Name
 
 _Json = dict[str, Any]
@@ -57,6 +58,8 @@ def peers(core: Coordinator) -> _Json:
             "degree": len(graph.adjacent[peer.name]) if segment else 0,
             "address": str(peer.address),
             "fingerprint": shown(fingerprint(peer.key)),
+            "release": peer.join and peer.join.release,
+            "features": peer.join and feature_names(peer.join.features),
         }
 
     return {
