@@ -1,5 +1,6 @@
 """Joins the core's streams to the programs' ends of them."""
 
+from contextlib import suppress
 import asyncio
 from collections.abc import Callable
 from functools import partial
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 from cacd_node.api.backend import OnStream, SendFrame, StreamEnd
 from cacd_node.core.effects import StreamAccepted, StreamEffect, StreamFailed, StreamReceived
 from cacd_node.core.transport.streams import Streams
-from cacd_node.errors import CacdError, StreamReset
+from cacd_node.errors import CacdError, NodeClosed, StreamReset
 from cacd_node.wire.envelopes import CLOSE, RESET
 
 
@@ -65,7 +66,8 @@ class StreamEnds:
 
     def _write(self, stream: int, kind: str, value: Any) -> None:
         if (self._ends.pop if kind == RESET else self._ends.get)(stream, None):
-            self._call(self._streams.write, stream, kind, value)
+            with suppress(NodeClosed):  # The end has got the error, and `write` never raises.
+                self._call(self._streams.write, stream, kind, value)
 
     def _drop_ended_listeners(self, *_: object) -> None:
         for topic in [topic for topic, it in self._listeners.items() if it.ended.done()]:

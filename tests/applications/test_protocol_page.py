@@ -88,7 +88,7 @@ async def test_trace_and_status(alice, overlay):
 
 
 @pytest.mark.parametrize("ending", ["cancel", "disconnect"])
-async def test_a_loan_goes_back_to_the_front_until_it_is_taken(new_alice, bob, topic, ending):
+async def test_a_lease_goes_back_to_the_front_until_it_is_taken(new_alice, bob, topic, ending):
     first, second = await new_alice(), await new_alice()
     await post_all(bob, range(3), topic)
     assert await first.ask("recv", 1, topic) == ["bob", packb(0)]
@@ -114,7 +114,7 @@ async def test_a_cancelled_call_gets_no_answer_and_no_message(alice, bob, topic)
     assert await alice.ask("recv", 2, topic) == ["bob", packb(1)]
 
 
-async def test_each_taken_removes_one_message_of_a_loan(alice, bob, topic):
+async def test_each_taken_removes_one_message_of_a_lease(alice, bob, topic):
     await post_all(bob, range(5), topic)
     assert await alice.ask("recv_many", 1, topic, 3) == [["bob"] * 3, [b"\0", b"\1", b"\2"]]
     await alice.say("taken", 1)
@@ -126,7 +126,7 @@ async def test_each_taken_removes_one_message_of_a_loan(alice, bob, topic):
 @pytest.mark.parametrize(
     ("sizes", "lent"), [([1] * 1030, 1024), ([400 * KIB] * 3, 2), ([2 * MIB, 1], 1)]
 )
-async def test_a_loan_has_limits(alice, bob, topic, sizes, lent):
+async def test_a_lease_has_limits(alice, bob, topic, sizes, lent):
     await post_all(bob, map(bytes, sizes), topic)
     assert len((await alice.ask("recv_many", 1, topic, 5000))[1]) == lent
     assert len((await alice.ask("recv_many", 2, topic, 5000))[1]) == len(sizes) - lent
@@ -250,3 +250,23 @@ async def test_a_client_that_does_not_read_is_disconnected(alice, bob, topic):
 
     with pytest.raises(ConnectionError):
         await borrow_without_reading()
+
+
+async def test_features_add_to_the_answers_only_once_they_are_named(alice, bob, topic):
+    requests = [bob.request("alice", 0, topic=topic, timeout=each) for each in (500, 500, None)]
+    asking = asyncio.gather(*requests)
+    assert len(await alice.ask("recv", 1, topic)) == 3
+    assert len(await alice.ask("recv_many", 2, topic, 1)) == 2
+    await bob.send("alice", "plain", topic=topic)
+    await alice.say("cancel", 2)
+    await alice.say("cancel", 1)
+
+    assert await alice.ask("features", 3, 1 + 2 + 2**40) == 7
+    assert 400 < (await alice.ask("recv", 4, topic))[3] < 506
+    left, *others = (await alice.ask("recv_many", 5, topic, 9))[2]
+    assert (400 < left < 506, others) == (True, [None, None])
+    await alice.say("open", 6, "bob", topic)
+    assert (await alice.hear())[4:] == [None, "not_listening"]
+    asking.cancel()
+    with pytest.raises(asyncio.CancelledError):
+        await asking

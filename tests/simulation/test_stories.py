@@ -6,7 +6,7 @@ import pytest
 
 from cacd_node import limits
 from cacd_node.results import Receipt
-from cacd_node.wire.packet import DATA, decode, is_packet
+from cacd_node.wire.packet import DATA, INITIATE, decode, is_packet
 from tests.simulation.faults import between, cut
 from tests.simulation.scenario import FORMING, HEALING, converge
 from tests.simulation.scripted import overlay, time_to_deliver
@@ -236,3 +236,33 @@ def test_one_answer_after_a_long_stall_does_not_put_the_next_retransmission_off(
     world.network.overflows = lambda host: world.clock.now < lossy_until
     lossy_until = world.clock.now + 0.1
     assert time_to_deliver(world, alice, bob) < limits.LONGEST_BACKOFF + 0.5
+
+
+def test_many_channels_to_a_dead_peer_share_one_series_of_handshakes():
+    def handshakes(topics):
+        world, (alice, bob) = overlay(2)
+        world.coordinator.kill()
+        bob.pause()
+        frames = []
+        world.record = frames.append
+        for topic in range(topics):
+            world.ledger.send(alice, bob.name, str(topic), 8, 60)
+            world.clock.run(0.05 / topics)
+        world.clock.run(2)
+        assert alice.core.status()["tables"]["destinations"] == 1
+        return sum(each.kind == INITIATE for each in map(decode, filter(is_packet, frames)))
+
+    assert 1 < handshakes(1) == handshakes(100)
+
+
+def test_asking_for_a_staged_layout_does_not_switch_to_it():
+    world, (peer, *_) = overlay(6)
+    world.coordinator.do(world.coordinator.replan)
+    views = peer.core._views
+    while not views.staged:
+        world.clock.run(0.0001)
+    before, staged = views.current, views.staged
+    assert views.in_layout(staged.own.layout) is None
+    assert views.current is before
+    views.switch_to_layout(staged.own.layout)
+    assert views.current is staged
