@@ -5,6 +5,7 @@ import subprocess
 import sys
 from contextlib import ExitStack
 from functools import cache
+from importlib.metadata import version
 
 import pytest
 
@@ -59,7 +60,7 @@ def hub(tmp_path):
     need_program("systemd-analyze", "systemd")
     releases = tmp_path / "releases"
     releases.mkdir()
-    (releases / "0.1.0").symlink_to(sys.prefix)
+    (releases / version("cacd")).symlink_to(sys.prefix)
     with ExitStack() as stack:
         machine = Machine(stack, "hub", releases, [])
         machine.run("ip address add 192.0.2.1/32 dev lo")
