@@ -6,8 +6,11 @@
 import os
 import shutil
 import subprocess
+from pathlib import Path
 
 import pytest
+
+from benchmarks.releases import NoHistory, install
 
 
 def lacking(group, what):
@@ -19,6 +22,23 @@ def lacking(group, what):
 def need_program(program, group=None):
     """Returns its path."""
     return shutil.which(program) or lacking(group or program, f"the program {program}")
+
+
+def need_release(version):
+    """Returns it, installed."""
+    try:
+        return install(version)
+    except NoHistory as error:
+        missing = str(error)
+    return lacking("history", missing)
+
+
+def clock_off_by(offset):
+    """The prefix of a command."""
+    library = next(Path("/usr/lib").glob("*/faketime/libfaketime.so.1"), None)
+    if library is None:
+        lacking("faketime", "libfaketime")
+    return ("env", f"LD_PRELOAD={library}", f"FAKETIME={offset}", "DONT_FAKE_MONOTONIC=1")
 
 
 def need_namespaces(kind, *programs):

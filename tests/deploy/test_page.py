@@ -1,21 +1,25 @@
 """docs/deploy.md from top to bottom: its own blocks, as written, on the hosts that they name.
 
-Three things differ from real hosts. No systemd runs: `systemctl` is the stand-in, systemctl.py.
-The hosts share /opt/cacd/releases, so a block that calls pip runs on the first of them only. And
-pip finds the dependencies in the tests' own environment.
+Four things differ from real hosts. No systemd runs: `systemctl` is the stand-in, systemctl.py.
+The hosts share /opt/cacd/releases, so a block that calls pip runs on the first of them only. pip
+finds the dependencies in the tests' own environment. And the old release is the checkout under an
+earlier number; tests/compatibility/ runs the real one.
 """
 
 import re
 from contextlib import ExitStack
+from importlib.metadata import version
 
 import pytest
 
+from benchmarks.releases import RELEASES
 from tests.coordinator.process import wait_for
 from tests.deploy.machines import CHECKOUT, Network, need_machines
 from tests.deploy.page import blocks_by_heading, copy_as_release, write_dependencies
 
 NODE = "--state-dir /var/lib/cacd-node"
 COORDINATOR = "--state-dir /var/lib/cacd-bootstrap"
+OLD, NEW = next(iter(RELEASES)), version("cacd")
 PEERS = ("alice", "bob", "carol")
 GET = (
     "python3 -S -c 'import sys, urllib.request as r; print(r.urlopen(sys.argv[1]).read().decode())'"
@@ -26,8 +30,8 @@ class Operator:
     def __init__(self, stack, folder):
         self.unread = blocks_by_heading()
         self._sections = blocks_by_heading()
-        self.old = self.checkout = copy_as_release(folder / "old", "0.1.0")
-        self.new = copy_as_release(folder / "new", "0.2.0")
+        self.old = self.checkout = copy_as_release(folder / "old", OLD)
+        self.new = copy_as_release(folder / "new", NEW)
         wheels, releases = write_dependencies(folder / "wheels"), folder / "releases"
         releases.mkdir()
         self.on = Network(stack, releases, [self.old, self.new, wheels]).machines
@@ -118,10 +122,10 @@ def loses_the_coordinator_and_restores_it(operator):
 def upgrades_and_rolls_back(operator):
     operator.checkout = operator.new
     operator.follows("Upgrade")
-    operator.sees_running("0.2.0")
+    operator.sees_running(NEW)
     operator.checkout = operator.old
     operator.follows("Roll back")
-    operator.sees_running("0.1.0")
+    operator.sees_running(OLD)
 
 
 @pytest.mark.timeout(600)

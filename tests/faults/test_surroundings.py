@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 from cacd_node import limits
-from tests.needs import lacking, need_namespaces
+from tests.needs import clock_off_by, need_namespaces
 from tests.peer.cluster import PeerProcess, freeze
 from tests.tools.running import output_of
 
@@ -56,13 +56,6 @@ async def test_the_coordinators_name_is_resolved_afresh_at_each_try(cluster, tmp
     cluster.start_coordinator("--open", "--listen", f"127.0.0.2:{port}")
     hosts.write_text("127.0.0.2 coordinator.test\n")
     await peer.shows(lambda status: status["coordinator"] == "connected")
-
-
-def clock_off_by(offset):
-    library = next(Path("/usr/lib").glob("*/faketime/libfaketime.so.1"), None)
-    if library is None:
-        lacking("faketime", "libfaketime")
-    return ("env", f"LD_PRELOAD={library}", f"FAKETIME={offset}", "DONT_FAKE_MONOTONIC=1")
 
 
 async def test_clocks_that_are_hours_off_do_no_harm(cluster):

@@ -3,14 +3,13 @@
 import json
 import os
 import shutil
-import site
 import subprocess
 import sys
-import venv
 from pathlib import Path
 
 import pytest
 
+from benchmarks.releases import environment_with_our_dependencies
 from tests.tools.running import environment
 
 CHECKOUT = Path(__file__).resolve().parents[2]
@@ -42,14 +41,6 @@ def a_git_url(folder):
     run("git", f"--work-tree={CHECKOUT}", "add", "--", *DISTRIBUTED, cwd=folder)
     run("git", "-c", "user.name=t", "-c", "user.email=t@example.org", "commit", "-m.", cwd=folder)
     return f"git+{folder.as_uri()}"
-
-
-def environment_with_our_dependencies(folder):
-    """A folder that a .pth file names has its own .pth files ignored, the checkout's among them."""
-    venv.create(folder, symlinks=True)
-    (packages,) = folder.glob("lib/python*/site-packages")
-    (packages / "dependencies.pth").write_text("\n".join(site.getsitepackages()))
-    return packages
 
 
 @pytest.mark.parametrize("source", [a_wheel, a_git_url])
