@@ -3,11 +3,9 @@
 import json
 import socket
 import subprocess
-import sys
 import time
 import urllib.error
 import urllib.request
-from pathlib import Path
 
 from cacd_bootstrap.files import ADMIN_TOKEN_FILE, ENDPOINTS_FILE
 from cacd_node.trust.certificates import TrustAnchor
@@ -18,6 +16,7 @@ from cacd_node.wire.framing import LENGTH
 from cacd_node.wire.model import decode
 from cacd_node.wire.names import Address
 from tests.coordinator.harness import join_message
+from tests.tools.running import SCRIPTS
 
 PATIENCE = 60
 
@@ -30,21 +29,20 @@ def wait_for(condition):
     return result
 
 
-def command(folder, *flags):
-    program = Path(sys.executable).with_name("cacd-bootstrap")
+def command(folder, *flags, scripts=SCRIPTS):
     ports = ["--listen", "127.0.0.1:0", "--http", "127.0.0.1:0"]
-    return [program, "--state-dir", folder, *ports, *flags]
+    return [scripts / "cacd-bootstrap", "--state-dir", folder, *ports, *flags]
 
 
 class Daemon:
-    def __init__(self, stack, folder, *flags):
+    def __init__(self, stack, folder, *flags, scripts=SCRIPTS):
         self.folder = folder
         self._stack = stack
         self._log = folder.with_suffix(".log")
         (folder / ENDPOINTS_FILE).unlink(missing_ok=True)
         with self._log.open("w") as log:
             self.process = stack.enter_context(
-                subprocess.Popen(command(folder, *flags), stderr=log)
+                subprocess.Popen(command(folder, *flags, scripts=scripts), stderr=log)
             )
         stack.callback(self.process.kill)
         wait_for(lambda: (folder / ENDPOINTS_FILE).exists() or self.process.poll() is not None)
@@ -55,10 +53,11 @@ class Daemon:
     def log(self):
         return self._log.read_text()
 
-    def call(self, path, method="GET", token=None):
+    def call(self, path, method="GET", token=None, body=None):
         token = token or (self.folder / ADMIN_TOKEN_FILE).read_text().strip()
         url = f"{self.endpoints['http']}/api/v1/{path}"
-        request = urllib.request.Request(url, None, {"Authorization": f"Bearer {token}"})
+        data = body and json.dumps(body).encode()
+        request = urllib.request.Request(url, data, {"Authorization": f"Bearer {token}"})
         request.method = method
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         try:

@@ -4,10 +4,8 @@ import asyncio
 import os
 import signal
 import subprocess
-import sys
 from contextlib import AsyncExitStack, suppress
 from inspect import isawaitable
-from pathlib import Path
 
 from cacd_node import DaemonUnavailable, Node, connect
 from cacd_node.overlay.layout import Layout
@@ -15,6 +13,7 @@ from cacd_node.overlay.ring import Segment
 from cacd_node.overlay.router import Model
 from cacd_node.overlay.topology import Topology
 from tests.coordinator.process import PATIENCE, Daemon
+from tests.tools.running import SCRIPTS
 
 
 async def until(condition):
@@ -32,12 +31,11 @@ def freeze(process):
 
 
 class PeerProcess:
-    def __init__(self, stack, folder, *flags, prefix=()):
+    def __init__(self, stack, folder, *flags, prefix=(), scripts=SCRIPTS):
         self.folder = folder
         self._log = folder.with_suffix(".log")
-        program = Path(sys.executable).with_name("cacd-node")
         with self._log.open("w") as log:
-            command = [*prefix, program, "--state-dir", folder, *flags]
+            command = [*prefix, scripts / "cacd-node", "--state-dir", folder, *flags]
             self.process = stack.enter_context(subprocess.Popen(command, stderr=log))
         stack.callback(self.process.kill)
 
@@ -89,8 +87,8 @@ class Cluster:
         self.stack = AsyncExitStack()
         self._nodes = []
 
-    def start_coordinator(self, *flags):
-        self.coordinator = Daemon(self.stack, self.folder / "coordinator", *flags)
+    def start_coordinator(self, *flags, scripts=SCRIPTS):
+        self.coordinator = Daemon(self.stack, self.folder / "coordinator", *flags, scripts=scripts)
         self.bootstrap = self.coordinator.endpoints["listen"]
         return self.coordinator
 
@@ -98,8 +96,8 @@ class Cluster:
         self.coordinator.process.kill()
         self.coordinator.process.wait()
 
-    def restart_coordinator(self, *flags):
-        return self.start_coordinator("--listen", self.bootstrap, *flags)
+    def restart_coordinator(self, *flags, scripts=SCRIPTS):
+        return self.start_coordinator("--listen", self.bootstrap, *flags, scripts=scripts)
 
     async def node(self, name, **settings):
         node = await Node(self.bootstrap, name=name, **settings).__aenter__()
@@ -114,9 +112,9 @@ class Cluster:
     async def stop(self, *nodes):
         await asyncio.gather(*(node.__aexit__(Exception, Exception(), None) for node in nodes))
 
-    def process(self, name, *flags, folder=None, prefix=()):
+    def process(self, name, *flags, folder=None, **options):
         flags = ("--bootstrap", self.bootstrap, "--name", name, *flags)
-        return PeerProcess(self.stack, self.folder / (folder or name), *flags, prefix=prefix)
+        return PeerProcess(self.stack, self.folder / (folder or name), *flags, **options)
 
     async def client(self, process):
         await process.ready()
@@ -131,8 +129,10 @@ class Cluster:
         await self.settled(*clients.values())
         return processes, clients
 
-    async def admin(self, path, method="GET"):
-        status, answer = await asyncio.to_thread(self.coordinator.call, path, method)
+    async def admin(self, path, method="GET", **body):
+        status, answer = await asyncio.to_thread(
+            self.coordinator.call, path, method, body=body or None
+        )
         assert status < 300, answer
         return answer
 

@@ -18,9 +18,9 @@ def environment(**variables):
     }
 
 
-def cacd(*arguments, stdin=b"", **variables):
+def cacd(*arguments, stdin=b"", scripts=SCRIPTS, **variables):
     return subprocess.run(
-        [SCRIPTS / "cacd", *arguments],
+        [scripts / "cacd", *arguments],
         input=stdin,
         capture_output=True,
         env=environment(**variables),
