@@ -5,7 +5,6 @@ import json
 import signal
 import socket
 import sys
-from pathlib import Path
 
 import pytest
 from msgpack import ExtType, packb, unpackb
@@ -14,12 +13,10 @@ from cacd_node import RemoteError
 from cacd_node.limits import KIB, MIB
 from tests.applications.bare import alice, bob, dial, framed, new_alice, topic
 from tests.peer.cluster import freeze
-from tests.tools.conftest import overlay
+from tests.tools.conftest import examples, overlay
 from tests.tools.running import output_of
 
-__all__ = ["alice", "bob", "dial", "new_alice", "overlay", "topic"]
-
-BARE_CLIENT = Path(__file__).parents[2] / "examples" / "bare_client.py"
+__all__ = ["alice", "bob", "dial", "examples", "new_alice", "overlay", "topic"]
 
 
 async def post_all(sender, payloads, topic):
@@ -28,9 +25,11 @@ async def post_all(sender, payloads, topic):
     await sender.flush()
 
 
-async def test_the_example_sends_and_receives(overlay, bob):
+async def test_the_example_sends_and_receives(overlay, examples, bob):
+    example = examples / "bare_client.py"
+
     async def run(*arguments):
-        command = [BARE_CLIENT, overlay.alice / "node.sock", *arguments]
+        command = [example, overlay.alice / "node.sock", *arguments]
         pipe = asyncio.subprocess.PIPE
         process = await asyncio.create_subprocess_exec(
             sys.executable, *command, stdout=pipe, stderr=pipe
@@ -46,7 +45,7 @@ async def test_the_example_sends_and_receives(overlay, bob):
     assert await run("recv") == (0, "bob says b'two'\n")
     code, text = await run("send", "nobody", "hi")
     assert (code, text.split(":")[0]) == (1, "UnknownPeer")
-    assert "import cacd" not in BARE_CLIENT.read_text().replace("from ", "import ")
+    assert "import cacd" not in example.read_text().replace("from ", "import ")
 
 
 async def test_the_greeting_comes_again_after_the_first_join(bare_cluster, dial):

@@ -1,10 +1,17 @@
 import json
 from contextlib import ExitStack
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
 from tests.tools.running import cacd, output_of, started, wait_for
+
+
+@pytest.fixture
+def examples():
+    """tests/compatibility/ runs the same tests on the examples of earlier releases."""
+    return Path(__file__).parents[2] / "examples"
 
 
 @pytest.fixture(scope="session")

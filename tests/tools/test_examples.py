@@ -21,14 +21,14 @@ ROOT = Path(__file__).parents[2]
 
 
 def start(example, *arguments, at, **options):
-    program, env = ROOT / "examples" / example, environment(CACD_STATE_DIR=at)
-    return started(sys.executable, program, *arguments, env=env, **options)
+    env = environment(CACD_STATE_DIR=at)
+    return started(sys.executable, example, *arguments, env=env, **options)
 
 
 def run(example, *arguments, at="", **variables):
     """Its exit code, its output and its errors."""
     result = subprocess.run(
-        [sys.executable, "-W", "error", ROOT / "examples" / example, *arguments],
+        [sys.executable, "-W", "error", example, *arguments],
         env=environment(CACD_STATE_DIR=at, **variables),
         capture_output=True,
         timeout=PATIENCE,
@@ -40,19 +40,27 @@ def snippets(text, language):
     return re.findall(rf"^```{language}\n(.*?)^```", text, re.M | re.S)
 
 
-def test_hello(overlay):
+def test_hello(overlay, examples):
     token = output_of("token", "create", "--state-dir", overlay.coordinator).decode().strip()
-    assert run("hello.py", overlay.listen, CACD_TOKEN=token) == (0, b"romeo says hello\n", "")
+    assert run(examples / "hello.py", overlay.listen, CACD_TOKEN=token) == (
+        0,
+        b"romeo says hello\n",
+        "",
+    )
 
 
-def test_calculator(overlay):
-    with start("calculator.py", "serve", at=overlay.bob):
-        code, _, errors = run("calculator.py", "ask", "bob", "1", "0", at=overlay.alice)
+def test_calculator(overlay, examples):
+    with start(examples / "calculator.py", "serve", at=overlay.bob):
+        code, _, errors = run(examples / "calculator.py", "ask", "bob", "1", "0", at=overlay.alice)
         assert (code, errors.split(":")[0]) == (1, "bob raised ZeroDivisionError")
-        assert run("calculator.py", "ask", "bob", "84", "2", at=overlay.alice) == (0, b"42.0\n", "")
+        assert run(examples / "calculator.py", "ask", "bob", "84", "2", at=overlay.alice) == (
+            0,
+            b"42.0\n",
+            "",
+        )
 
 
-def test_work_queue(overlay, tmp_path):
+def test_work_queue(overlay, examples, tmp_path):
     logs, jobs = [tmp_path / "first", tmp_path / "second"], []
 
     def done():
@@ -61,38 +69,48 @@ def test_work_queue(overlay, tmp_path):
     def both_have_worked():
         batch = [f"job {len(jobs) + index}" for index in range(50)]
         jobs.extend(batch)
-        result = run("work_queue.py", "submit", "bob", *batch, at=overlay.alice)
+        result = run(examples / "work_queue.py", "submit", "bob", *batch, at=overlay.alice)
         assert result == (0, b"bob has 50 jobs\n", "")
         return all(log.read_text() for log in logs)
 
     with (
         logs[0].open("w") as first,
         logs[1].open("w") as second,
-        start("work_queue.py", "work", at=overlay.bob, stdout=first),
-        start("work_queue.py", "work", at=overlay.bob, stdout=second),
+        start(examples / "work_queue.py", "work", at=overlay.bob, stdout=first),
+        start(examples / "work_queue.py", "work", at=overlay.bob, stdout=second),
     ):
         wait_for(both_have_worked)
         wait_for(lambda: len(done()) >= len(jobs))
     assert sorted(done()) == sorted(f"{job}, for alice" for job in jobs)
 
 
-def test_file_transfer(overlay, tmp_path):
+def test_file_transfer(overlay, examples, tmp_path):
     file, content = tmp_path / "photo", random.Random(0).randbytes(5_000_000)
     file.write_bytes(content)
-    with start("file_transfer.py", "offer", file, "alice", at=overlay.bob, stdout=PIPE) as owner:
+    with start(
+        examples / "file_transfer.py", "offer", file, "alice", at=overlay.bob, stdout=PIPE
+    ) as owner:
         assert owner.stdout.readline() == b"offering photo\n"
-        assert run("file_transfer.py", "fetch", "bob", at=overlay.alice) == (0, content, "")
-        code, copy, errors = run("file_transfer.py", "fetch", "bob", at=overlay.bob)
+        assert run(examples / "file_transfer.py", "fetch", "bob", at=overlay.alice) == (
+            0,
+            content,
+            "",
+        )
+        code, copy, errors = run(examples / "file_transfer.py", "fetch", "bob", at=overlay.bob)
     assert (code, copy) == (1, b"")
     assert "is not open to bob" in errors
 
 
-def test_disk_report(overlay):
-    result = run("disk_report.py", "bob", at=overlay.alice)
+def test_disk_report(overlay, examples):
+    result = run(examples / "disk_report.py", "bob", at=overlay.alice)
     assert result == (0, b"bob has the report of alice\n", "")
     with connect_blocking(overlay.bob) as bob:
         assert bob.recv(topic="disks", timeout=PATIENCE).payload.keys() == {"free", "total"}
-    assert run("disk_report.py", "eve", at=overlay.alice) == (1, b"", "no peer is named eve\n")
+    assert run(examples / "disk_report.py", "eve", at=overlay.alice) == (
+        1,
+        b"",
+        "no peer is named eve\n",
+    )
 
 
 async def test_the_snippets_of_the_api_page(overlay, capsys):
