@@ -1,22 +1,19 @@
+import shutil
 import sqlite3
 from contextlib import closing
-from pathlib import Path
 
 import pytest
 
-from cacd_bootstrap.core.coordinator import Policy
-from cacd_bootstrap.core.replanning import Basis
 from cacd_bootstrap.store.sqlite import SqliteStore
 from cacd_node.errors import StateError
+from tests.compatibility.fixtures import STORED
 from tests.coordinator.harness import World
 
 
 @pytest.fixture
 def path(tmp_path):
     """A store in format 1."""
-    path = tmp_path / "state.sqlite"
-    execute(path, Path(__file__).with_name("store_v1.sql").read_text())
-    return path
+    return shutil.copyfile(STORED / "0.1.0" / "state.sqlite", tmp_path / "state.sqlite")
 
 
 def execute(path, script):
@@ -27,20 +24,6 @@ def execute(path, script):
 def load(path):
     with closing(SqliteStore(path)) as store:
         return store.load()
-
-
-def test_format_1_is_still_read(path):
-    world = World(Policy(basis=Basis(b"demand", {"alice"})), load(path))
-    assert world.core.authority.fingerprint.hex().startswith("286a42ec45679892")
-    assert world.core.settled
-    assert world.core.overlay.direct == {("alice", "bob")}
-    alice = world.join("alice").assignment
-    assert (alice.epoch, alice.layout, alice.segment) == (2, 2, (2538984641, 187649984473771))
-    assert alice.neighbours[0].address == ("bob.example", 7000)
-    secret = bytes.fromhex("7bd5d47e446fcec2a3d811736110e578cccea6")
-    assert world.join("carol", secret=secret).name == "carol"
-    assert "revoked" in world.join("eve", secret=secret).refusal.reason
-    assert world.core.matrix.rows() == [("alice", 0.5, {"bob": 8})]
 
 
 def test_a_commit_is_all_or_nothing(tmp_path):

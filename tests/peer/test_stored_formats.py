@@ -1,11 +1,10 @@
-"""state_v1/ is what a peer saves in an overlay of three. Its keys are throw-away ones."""
+"""A peer's state files, as 0.1.0 wrote them and with damage. tests/compatibility/ runs on them."""
 
 import json
 import shutil
 from base64 import b64decode, b64encode
 from contextlib import closing
 from datetime import date
-from pathlib import Path
 
 import pytest
 
@@ -21,13 +20,9 @@ from cacd_node.runtime.storage import (
 )
 from cacd_node.trust.certificates import TrustAnchor, holder_of
 from cacd_node.wire.documents import Assignment, Record, Revocations
+from tests.compatibility.fixtures import STORED, facts_of
 
-FORMAT_1 = Path(__file__).with_name("state_v1")
-SEGMENTS = {
-    "alice": (5182055907870, 70368744177664),
-    "carol": (75550800085534, 70368744177664),
-    "bob": (145919544263198, 140737488355328),
-}
+FORMAT_1 = STORED / "0.1.0" / "peers" / "alice"
 STRANGER = Authority.create(bytes(32), date(2026, 1, 1))
 
 
@@ -94,28 +89,27 @@ DAMAGED_ASSIGNMENTS = DAMAGE_TO_EITHER | {
 }
 
 
-def test_format_1_opens_whole(storage):
+def test_format_1_holds_what_status_does_not_show(storage):
+    peers = facts_of("0.1.0")["topology"]["peers"]
+    segments = {peer["name"]: (peer["start"], peer["length"]) for peer in peers}
     identity = storage.load_identity()
     assert holder_of(identity.certificate) == ("alice", identity.public_key)
     assert identity.name == "alice"
 
     place, anchor = storage.load_place(identity), TrustAnchor(identity.authority)
     assignment = anchor.open(Assignment, place.assignment)
-    assert (place.port, assignment.epoch, assignment.layout) == (34857, 1, 1)
-    assert (assignment.segment, assignment.routing) == (SEGMENTS["alice"], "greedy")
-    assert [(each.name, str(each.address), each.kinds) for each in assignment.neighbours] == [
-        ("bob", "127.0.0.1:41973", 15),
-        ("carol", "127.0.0.1:41105", 13),
-    ]
-    bob = assignment.view().neighbours["bob"]
-    assert tuple(bob) == ("bob", SEGMENTS["bob"], (SEGMENTS["alice"], SEGMENTS["carol"]))
+    assert (assignment.segment, assignment.routing) == (segments["alice"], "greedy")
+    for name, neighbour in assignment.view().neighbours.items():
+        _, segment, beyond = neighbour
+        assert segment == segments[name]
+        assert segments["alice"] in beyond
 
     records = {name: anchor.open(Record, signed) for name, signed in assignment.serves.items()}
-    assert {name: record.segment for name, record in records.items()} == SEGMENTS
-    assert {name: record.key for name, record in records.items()} == {
-        each.name: each.key for each in (assignment, *assignment.neighbours)
-    }
-    assert anchor.open(Record, assignment.record) == records["alice"]
+    assert records
+    assert all(record.segment == segments[name] for name, record in records.items())
+    keys = {each.name: each.key for each in (assignment, *assignment.neighbours)}
+    assert all(records[name].key == keys[name] for name in records.keys() & keys.keys())
+    assert anchor.open(Record, assignment.record).key == identity.public_key
     assert assignment.session_key == identity.session_key
     assert len(anchor.open(Revocations, storage.load_revocations(identity)).keys) == 2
 

@@ -1,7 +1,6 @@
 """The store in etcd: fencing, lost messages, the seal, the format and the history."""
 
-import json
-from base64 import b64decode, b64encode
+from base64 import b64encode
 from contextlib import closing
 from pathlib import Path
 from random import Random
@@ -194,15 +193,6 @@ def test_another_format_is_refused_and_left_alone(url, raw, version, cause):
     with pytest.raises(StateError, match=cause), opened(url):
         pass
     assert raw.all() == {"format": version}
-
-
-def test_format_1_is_still_read(stack, etcd, tmp_path):
-    (tmp_path / "secret").write_text("a secret that is only for this test\n")
-    url = etcd.url().replace(str(etcd.secret), str(tmp_path / "secret"))
-    raw = Raw(stack, url)
-    for name, value in json.loads(Path(__file__).with_name("etcd_v1.json").read_text()).items():
-        raw.put(name, b64decode(value))
-    assert contents(url) == {"kept": b"2", "empty": b""}
 
 
 def test_it_writes_far_more_than_etcd_can_hold(stack, tmp_path, monkeypatch):

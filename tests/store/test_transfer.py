@@ -1,6 +1,7 @@
 """cacd store, on states that no process is using or that this one holds."""
 
 import json
+import shutil
 import sqlite3
 from contextlib import closing
 from datetime import UTC, datetime
@@ -17,6 +18,7 @@ from cacd_bootstrap.store.places import InFile
 from cacd_node.errors import CacdError
 from cacd_node.wire.documents import Revocations
 from cacd_tools.cli import cacd
+from tests.compatibility.fixtures import STORED, facts_of
 from tests.store.opening import contents, opened
 from tests.store.test_etcd import Raw
 
@@ -33,16 +35,13 @@ def flags(location):
 @pytest.fixture
 def released(tmp_path):
     """A file in format 1."""
-    path = tmp_path / "released.sqlite"
-    script = Path(__file__).parents[1] / "coordinator" / "store_v1.sql"
-    with closing(sqlite3.connect(path)) as database:
-        database.executescript(script.read_text())
-    return path
+    return shutil.copyfile(STORED / "0.1.0" / "state.sqlite", tmp_path / "released.sqlite")
 
 
 def test_a_copy_there_and_back_changes_nothing(released, location, tmp_path):
-    assert store("copy", released, location)["epoch"] == 2
-    assert store("copy", location, tmp_path / "back")["peers"] == 2
+    stored = facts_of("0.1.0")["topology"]
+    assert store("copy", released, location)["epoch"] == stored["epoch"]
+    assert store("copy", location, tmp_path / "back")["peers"] == len(stored["peers"])
     assert contents(tmp_path / "back") == contents(location) == contents(released)
 
 
@@ -111,7 +110,7 @@ def test_a_restore_overtakes_what_it_replaces_and_keeps_its_revocations(released
     head = Head(epoch=7, layout=2, staged=ahead_of_the_clock)
     with opened(location) as leader:
         leader.commit(contents(released) | {"head": head.encode(), "revoked": later.encode()})
-        leader.commit({"direct/bob/carol": b""})
+        leader.commit({"direct/bob/zoe": b""})
     epoch = store("restore", released, *flags(location))["epoch"]
     saved = Saved.parse(contents(location))
     assert epoch == saved.head.layout == saved.places["bob"].epoch > ahead_of_the_clock
