@@ -7,6 +7,7 @@ from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
 
+from benchmarks.releases import RELEASES
 from benchmarks.rivals.contenders import CONTENDERS, Missing
 from benchmarks.rivals.workers import Chain
 from cacd_node.limits import KIB, MIB
@@ -23,6 +24,12 @@ RATIOS = (
     (THROUGHPUT, "cacd", "nats", "at least 0.75"),
     (LONE, "cacd", "ceiling", "at most 3"),
     (BULK_COST, "cacd", "ceiling", "at most 3"),
+    *(
+        (measure, ours, f"{ours}-{version}", None)
+        for version in RELEASES
+        for ours in ("cacd", "cacd-socket")
+        for measure in FORMATS
+    ),
 )
 
 
@@ -81,9 +88,8 @@ def main() -> None:
         if ours in runners and theirs in runners:
             pairs = zip(results[ours, measure], results[theirs, measure], strict=True)
             ratios = [a / b for a, b in pairs if b] or [float("nan")]
-            print_line(
-                f"{measure}: {ours} / {theirs} = {_spread(ratios, '.2f')}; the target is {target}"
-            )
+            line = f"{measure}: {ours} / {theirs} = {_spread(ratios, '.2f')}"
+            print_line(f"{line}; the target is {target}" if target else line)
 
 
 def _spread(values: list[float], form: str) -> str:

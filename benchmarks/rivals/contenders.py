@@ -16,6 +16,7 @@ from pathlib import Path
 
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
+from benchmarks.releases import CHECKOUT, RELEASES, NoHistory, install
 from benchmarks.rivals.workers import PATIENCE, ROOT, Chain, Worker
 from cacd_bootstrap.core.authority import Authority
 from cacd_node import DaemonUnavailable, connect_blocking
@@ -31,19 +32,28 @@ class Missing(Exception):
     """A contender is not installed."""
 
 
-def cacd(stack: ExitStack, folder: Path, *, daemons: bool) -> Chain:
+def cacd(stack: ExitStack, folder: Path, *, daemons: bool, version: str | None = None) -> Chain:
     """Neither end can be dialled, as behind NAT, so the relay stays between them."""
+    try:
+        release = install(version) if version else CHECKOUT
+    except NoHistory as missing:
+        raise Missing(f"it needs {missing}") from None
+    # Started in the checkout, an earlier release would import the checkout's packages.
+    (folder / "benchmarks").symlink_to(ROOT / "benchmarks")
+    end = partial(
+        Worker.end, stack, "with_cacd", release.packages, python=release.python, cwd=folder
+    )
 
-    def daemon(package: str, name: str, *flags: object) -> Worker:
+    def daemon(program: str, name: str, *flags: object) -> Worker:
         common = ["--state-dir", folder / name, "--listen", ANY_PORT, "--log-level", "error"]
-        return Worker(stack, sys.executable, "-m", package, *common, *flags)
+        return Worker(stack, release.scripts / program, *common, *flags)
 
     def peer(name: str, *flags: object) -> Worker:
-        worker = daemon("cacd_node", name, "--name", name, *joining, *flags)
+        worker = daemon("cacd-node", name, "--name", name, *joining, *flags)
         _until(lambda: _is_ready(folder / name))
         return worker
 
-    daemon("cacd_bootstrap", "coordinator", "--http", ANY_PORT)
+    daemon("cacd-bootstrap", "coordinator", "--http", ANY_PORT)
     endpoints = once_started(lambda: read_endpoints(folder / "coordinator"))
     token = Admin(endpoints["http"], read_admin_token(folder / "coordinator")).create_token()
     joining = ["--bootstrap", endpoints["listen"], f"--token={token}"]
@@ -55,7 +65,7 @@ def cacd(stack: ExitStack, folder: Path, *, daemons: bool) -> Chain:
         if daemons:
             peer(name, "--advertise", nowhere)
         where = [folder / name] if daemons else [endpoints["listen"], token, nowhere]
-        ends.append(_ready(Worker.end(stack, "with_cacd", name, *where)))
+        ends.append(_ready(end(name, *where)))
     return Chain(ends[1], relay, ends[0])
 
 
@@ -101,8 +111,12 @@ def ceiling(stack: ExitStack, folder: Path) -> Chain:
 
 
 CONTENDERS: dict[str, Callable[[ExitStack, Path], Chain]] = {
-    "cacd": partial(cacd, daemons=False),
-    "cacd-socket": partial(cacd, daemons=True),
+    # Each runs next to its earlier releases, so that they meet the same load on the host.
+    **{
+        f"{name}-{version}" if version else name: partial(cacd, daemons=daemons, version=version)
+        for name, daemons in (("cacd", False), ("cacd-socket", True))
+        for version in (None, *RELEASES)
+    },
     "nats": nats,
     "zeromq": zeromq,
     "libp2p": libp2p,

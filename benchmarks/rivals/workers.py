@@ -16,21 +16,26 @@ ROOT = Path(__file__).parents[2]
 
 
 class Worker:
-    def __init__(self, stack: ExitStack, *command: object) -> None:
+    def __init__(self, stack: ExitStack, *command: object, cwd: Path = ROOT) -> None:
         self._command = list(map(str, command))
         self.process = stack.enter_context(
             subprocess.Popen(
-                self._command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0, cwd=ROOT
+                self._command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0, cwd=cwd
             )
         )
         stack.callback(self.process.kill)
 
     @classmethod
     def end(
-        cls, stack: ExitStack, module: str, *arguments: object, python: object = None
+        cls,
+        stack: ExitStack,
+        module: str,
+        *arguments: object,
+        python: object = None,
+        cwd: Path = ROOT,
     ) -> "Worker":
         program = f"benchmarks.rivals.ends.{module}"
-        return cls(stack, python or sys.executable, "-m", program, *arguments)
+        return cls(stack, python or sys.executable, "-m", program, *arguments, cwd=cwd)
 
     def order(self, *order: object) -> None:
         cast(IO[bytes], self.process.stdin).write(json.dumps(order).encode() + b"\n")

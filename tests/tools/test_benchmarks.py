@@ -4,7 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-from tests.needs import need_program
+from benchmarks.releases import RELEASES
+from tests.needs import need_program, need_release
 
 
 def benchmark(name, *arguments):
@@ -17,6 +18,13 @@ def test_the_rivals_each_deliver_every_message():
     names = ["cacd", "nats", "zeromq", "ceiling"]
     table = benchmark("rivals", "--rounds", "1", "--seconds", "0.02", "--only", *names)
     assert [line.split()[0] for line in table.splitlines()[1:5]] == names
+
+
+def test_the_checkout_is_compared_with_the_latest_release():
+    """An end that has imported another release than its own stops the run."""
+    old = f"cacd-socket-{need_release(list(RELEASES)[-1]).version}"
+    table = benchmark("rivals", "--rounds", "1", "--seconds", "0.02", "--only", "cacd-socket", old)
+    assert table.count(f": cacd-socket / {old} = ") == 5
 
 
 def test_the_model_of_scale_joins_and_replans():

@@ -1,17 +1,26 @@
-"""NAME STATE_DIR uses a daemon, and NAME BOOTSTRAP TOKEN ADVERTISE is a peer itself."""
+"""PACKAGES NAME STATE_DIR uses a daemon, and PACKAGES NAME BOOTSTRAP TOKEN ADVERTISE is a peer.
+
+PACKAGES is the folder that cacd_node must come from. Earlier releases run this file too, so it
+uses only the public API.
+"""
 
 import asyncio
 import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import uvloop
 
+import cacd_node
 from benchmarks.rivals.ends.orders import obey
 from cacd_node import Message, Node, connect
-from cacd_node.api.messenger import Messenger
+
+if TYPE_CHECKING:
+    from cacd_node.api.messenger import Messenger
 
 
 class Peer:
-    def __init__(self, node: Messenger) -> None:
+    def __init__(self, node: "Messenger") -> None:
         self._node = node
 
     async def flood(self, count: int, payload: bytes) -> None:
@@ -38,7 +47,9 @@ async def echo(message: Message) -> object:
     return message.payload
 
 
-async def main(name: str, *where: str) -> None:
+async def main(packages: str, name: str, *where: str) -> None:
+    if not Path(cacd_node.__file__).parents[1].samefile(packages):
+        raise SystemExit(f"imported {cacd_node.__file__}, and not the one in {packages}")
     node: Messenger
     if len(where) == 1:
         node = connect(where[0])
