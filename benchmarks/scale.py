@@ -116,7 +116,9 @@ def _coordinator_of(names: list[str]) -> Coordinator:
     stored |= {f"direct/{a}/{b}": b"" for a, b in earlier.direct}
     core = Coordinator(stored, Policy(open_to_all=True), Random(0), 0, TODAY)
     for number, name in enumerate(names):
-        control = ControlConnection(-number, Join.model_construct(incarnation=1), Address(HOST, 7000), TODAY.date())
+        control = ControlConnection(
+            -number, Join.model_construct(incarnation=1), Address(HOST, 7000), TODAY.date()
+        )
         core._members.connect(name, control, ephemeral=False)
     core.take_effects()
     return core

@@ -53,7 +53,7 @@ class Connection:
 
     def recv(self, topic: str = "") -> tuple[str, Any]:
         src, payload, *_ = self.call("recv", topic)
-        # Until this word the message is only lent, and would go to the next reader.
+        # Until this frame the message is only leased, and would go to the next reader.
         self.write("taken", self.calls)
         return src, msgpack.unpackb(payload, strict_map_key=False)
 

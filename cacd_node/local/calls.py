@@ -11,8 +11,10 @@ from cacd_node.api.messenger import deadline_after
 from cacd_node.api.outbox import Batch, Outcome
 from cacd_node.errors import (
     CacdError,
+    Code,
     DaemonUnavailable,
     InvalidArgument,
+    NodeClosed,
     PayloadTooLarge,
     ProtocolError,
 )
@@ -176,6 +178,8 @@ class LocalClient:
         self._streams.cancel(call)
 
     def _write_error(self, call: int, error: CacdError) -> None:
+        if isinstance(error, NodeClosed) and error.code != Code.REVOKED:
+            error = DaemonUnavailable(str(error))  # The client then waits for the daemon's return.
         self._write(protocol.error_frame(call, error, self._features))
 
     def _write(self, frame: tuple[Any, ...]) -> None:

@@ -1,8 +1,8 @@
 """Joins the core's streams to the programs' ends of them."""
 
-from contextlib import suppress
 import asyncio
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 

@@ -85,6 +85,22 @@ async def test_a_quick_reader_that_dies_has_taken_exactly_what_it_read(cluster, 
     assert [(await client.recv()).payload for _ in range(1300)] == list(range(700, 2000))
 
 
+async def test_a_server_outlives_a_clean_stop_of_its_daemon(cluster, daemon):
+    alice, client = await cluster.node("alice"), await cluster.client(daemon)
+
+    async def same(message):
+        return message.payload
+
+    async with running(client.serve(same, topic="same")):
+        waiting = asyncio.gather(client.recv(), return_exceptions=True)
+        await alice.request("bob", 1, topic="same")
+        daemon.process.terminate()
+        assert await daemon.exit_code() == 0
+        assert [type(each) for each in await waiting] == [DaemonUnavailable]
+        await cluster.settled(alice, await cluster.process("bob").ready())
+        assert (await alice.request("bob", 2, topic="same")).payload == 2
+
+
 async def test_both_clients_outlive_their_daemon(cluster, daemon, monkeypatch):
     alice, client = await cluster.node("alice"), await cluster.client(daemon)
     blocking = cluster.stack.enter_context(await asyncio.to_thread(connect_blocking, daemon.folder))

@@ -36,7 +36,8 @@ async def test_refused_streams_and_failed_sends(pair):
 async def test_refused_joins(bare_cluster, tmp_path):
     cluster = bare_cluster
     cluster.start_coordinator()
-    token, once = admin_of(cluster).create_token(), admin_of(cluster).create_token(single_use=True)
+    admin = admin_of(cluster)
+    token, once = admin.create_token(), admin.issue_token(single_use=True)["token"]
     await cluster.stop(await cluster.node("alice", token=once, state_dir=tmp_path / "alice"))
     assert await code_of(JoinRefused, cluster.node("bob", token=once)) == "bad_token"
     assert await code_of(JoinRefused, cluster.node("alice", token=token)) == "name_taken"

@@ -70,7 +70,7 @@ WITH_A_BUG_IN_THE_INBOX = (
 async def test_the_daemon_exits_with_1_and_says_why(cluster):
     daemon = cluster.process("alice", prefix=WITH_A_BUG_IN_THE_INBOX)
     client = await cluster.client(daemon)
-    with pytest.raises((NodeClosed, DaemonUnavailable)):
+    with pytest.raises(DaemonUnavailable, match="internal error"):
         await client.send("alice", 1, timeout=None)
     assert await daemon.exit_code() == 1
     assert "Traceback" in daemon.log

@@ -3,7 +3,7 @@
 import json
 import shutil
 from base64 import b64decode, b64encode
-from contextlib import closing
+from contextlib import ExitStack, closing
 from datetime import date
 
 import pytest
@@ -169,3 +169,21 @@ def test_a_later_format_is_named_as_such_whatever_it_holds(name, storage, tmp_pa
     (tmp_path / name).write_text(json.dumps({"format": FORMAT + 1}))
     with pytest.raises(StateError, match=f"{name} has format {FORMAT + 1}, from a later release"):
         storage.load_place(storage.load_identity())
+
+
+async def test_the_keys_of_a_later_release_outlive_a_rewrite(storage, tmp_path):
+    files = [tmp_path / name for name in (IDENTITY_FILE, ASSIGNMENT_FILE, REVOCATIONS_FILE)]
+    for file in files:
+        edit(file, later={"of": file.name})
+    before = [(file.stat().st_ino, json.loads(file.read_text())) for file in files]
+    identity = storage.load_identity()
+    storage.save_place(storage.load_place(identity))
+    storage.save_revocations(storage.load_revocations(identity))
+    storage.save_renewed(identity)
+    with ExitStack() as stack:
+        for file in files:  # An open file keeps its inode, so the new one must get another.
+            stack.enter_context(file.open())
+        await storage.finish()
+    for file, (inode, fields) in zip(files, before, strict=True):
+        assert file.stat().st_ino != inode
+        assert json.loads(file.read_text()) == fields

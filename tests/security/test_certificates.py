@@ -1,8 +1,11 @@
 """Who gets a link, over real TLS. The test plays bob, whom the plan makes alice's neighbour."""
 
 import asyncio
+import json
 import socket
 import ssl
+import threading
+from base64 import b64decode
 from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
@@ -11,6 +14,7 @@ import pytest
 
 from cacd_bootstrap.core.authority import Authority
 from cacd_bootstrap.runtime import server
+from cacd_node.process.folder import StateFolder
 from cacd_node.trust.certificates import COORDINATOR_NAME, expiry_of
 from cacd_node.trust.tls import joining_context, link_context
 from cacd_node.wire import control
@@ -144,3 +148,28 @@ async def test_new_links_use_the_renewed_certificate(scene, monkeypatch):
 
     await until(lambda: renewed(scene.dial, dialling))
     await until(lambda: renewed(scene.answer, answering))
+
+
+async def test_a_slow_disk_does_not_hold_up_a_peer_whose_certificate_is_renewed(scene, monkeypatch):
+    folder, write = scene.cluster.folder / "carol", StateFolder.write
+    carol = await scene.cluster.node("carol", state_dir=folder)
+    writing, disk = threading.Event(), threading.Event()
+
+    def saved_expiry():
+        fields = json.loads((folder / "identity.json").read_text())
+        return expiry_of(b64decode(fields["certificate"]))
+
+    def slowly(self, name, content):
+        if name == "identity.json":
+            writing.set()
+            assert disk.wait(PATIENCE)
+        write(self, name, content)
+
+    first = saved_expiry()
+    monkeypatch.setattr(StateFolder, "write", slowly)
+    monkeypatch.setattr(server, "wall_clock", lambda: datetime.now(UTC) + timedelta(1))
+    await until(writing.is_set)
+    await carol.send("carol", "meanwhile")
+    disk.set()
+    await until(lambda: saved_expiry() > first)
+    await scene.cluster.stop(carol)

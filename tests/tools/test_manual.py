@@ -1,5 +1,6 @@
 """The manual's links lead somewhere, and the README leads to every page."""
 
+import ast
 import re
 from pathlib import Path
 
@@ -28,3 +29,14 @@ def test_every_link_has_its_target(page):
 
 def test_the_readme_links_to_every_page():
     assert set(ROOT.glob("docs/*.md")) <= {target for target, _ in links(PAGES[0])}
+
+
+def test_the_tour_of_the_code_names_files_and_methods_that_exist():
+    page = (ROOT / "docs/architecture.md").read_text()
+    files = [*ROOT.glob("cacd_node/**/*.py"), *ROOT.glob("bootstrap/**/*.py")]
+    for path in re.findall(r"`([\w/]+\.py)`", page):
+        assert any(file.match(path) for file in files), path
+    trees = (ast.parse(file.read_text()) for file in files)
+    classes = (node for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    methods = {f"{it.name}.{getattr(part, 'name', '')}" for it in classes for part in it.body}
+    assert set(re.findall(r"`([A-Z]\w+\.\w+)`", page)) - methods == set()
