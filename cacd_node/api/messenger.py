@@ -59,13 +59,7 @@ class Messenger(ABC):
         self, dst_id: str, payload: Any, *, topic: str = "", timeout: float | None = _TIMEOUT
     ) -> Receipt:
         """Return once `dst_id` has the message in its inbox, or raise a `DeliveryError`."""
-        deadline, packed, topic = (
-            deadline_after(timeout),
-            encode_payload(payload),
-            parse_topic(topic),
-        )
-        backend, dst = await self._reach(dst_id, deadline)
-        receipt = await _outcome(backend, dst, topic, packed, deadline)
+        _, receipt = await self._submit(dst_id, payload, topic, timeout, is_request=False)
         assert isinstance(receipt, Receipt)
         return receipt
 
@@ -103,18 +97,36 @@ class Messenger(ABC):
         self, dst_id: str, payload: Any, *, topic: str = "", timeout: float | None = _TIMEOUT
     ) -> Message:
         """Send, and return the reply. A handler's exception is raised here as a `RemoteError`."""
-        deadline, packed, topic = (
-            deadline_after(timeout),
-            encode_payload(payload),
-            parse_topic(topic),
-        )
-        backend, dst = await self._reach(dst_id, deadline)
-        reply = await _outcome(backend, dst, topic, packed, deadline, is_request=True)
+        dst, reply = await self._submit(dst_id, payload, topic, timeout, is_request=True)
         assert isinstance(reply, bytes)
         try:
             return Message(dst, decode_payload(reply), topic)
         except ProtocolError as error:
             raise RemoteError(f"the reply of {dst} is not msgpack: {error}") from None
+
+    async def _submit(
+        self, dst_id: str, payload: Any, topic: str, timeout: float | None, *, is_request: bool
+    ) -> tuple[str, Outcome]:
+        """Waits until the message is settled. Returns its destination's name, and the outcome."""
+        deadline, packed = deadline_after(timeout), encode_payload(payload)
+        parse_topic(topic)
+        backend, dst = await self._reach(dst_id, deadline)
+        settled: asyncio.Future[Outcome] = asyncio.get_running_loop().create_future()
+
+        def on_settled(_: Batch, outcome: Outcome) -> None:
+            if not settled.done():
+                settled.set_result(outcome)
+
+        batch = Batch(dst, topic, [packed], deadline, on_settled, is_request)
+        backend.outbox.submit(batch)
+        try:
+            outcome = await settled
+        except asyncio.CancelledError:
+            backend.outbox.cancel(batch)
+            raise
+        if isinstance(outcome, CacdError):
+            raise copy_of(outcome)
+        return dst, outcome
 
     async def _reply(
         self, dst: str, request: int, failure: str | None, payload: Any, timeout: float | None
@@ -278,33 +290,6 @@ class Messenger(ABC):
     @abstractmethod
     async def _connected(self, deadline: float) -> Backend:
         """The backend, which is also left in `_backend`."""
-
-
-async def _outcome(
-    backend: Backend,
-    dst: str,
-    topic: str,
-    packed: bytes,
-    deadline: float,
-    is_request: bool = False,
-) -> Outcome:
-    settled: asyncio.Future[Outcome] = asyncio.get_running_loop().create_future()
-
-    def on_settled(_: Batch, outcome: Outcome) -> None:
-        if not settled.done():
-            settled.set_result(outcome)
-
-    backend.check_open()
-    batch = Batch(dst, topic, [packed], deadline, on_settled, is_request)
-    backend.outbox.submit(batch)
-    try:
-        outcome = await settled
-    except asyncio.CancelledError:
-        backend.outbox.cancel(batch)
-        raise
-    if isinstance(outcome, CacdError):
-        raise copy_of(outcome)
-    return outcome
 
 
 def deadline_after(timeout: float | None) -> float:

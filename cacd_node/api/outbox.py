@@ -25,7 +25,7 @@ from cacd_node.limits import (
 from cacd_node.results import Receipt
 from cacd_node.wire.envelopes import ReplyHeader
 
-# Bytes are the reply to a request. None: its caller has withdrawn it, or been told otherwise.
+# Bytes are the reply to a request. None means that its caller needs no outcome any more.
 Outcome = Receipt | bytes | CacdError | None
 OnSettled = Callable[["Batch", Outcome], None]
 

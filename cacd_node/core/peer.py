@@ -187,8 +187,6 @@ class Peer:
                 self._settled(event)
             case events.RoomMade():
                 self._receiver.resume()
-            case events.RecordFound() | events.NameUnknown() | events.Bounced():
-                self._about_destination(event)
             case events.LookupBounced(lookup):
                 self._directory.bounced(lookup)
             case events.LinksChanged():
@@ -197,6 +195,10 @@ class Peer:
                 self._view_changed()
             case events.RevocationsChanged():
                 self._revocations_changed()
+            case events.Bounced("", code):
+                self._probes.seek_bounced(code)
+            case _:
+                self._destinations.handle(event)
 
     def _delivered(self, src: str, topic: str, contents: list[Any], features: int) -> None:
         for content in contents:
@@ -220,24 +222,6 @@ class Peer:
         if tickets:
             self._context.effects.append(Settled(tickets, outcome))
 
-    def _about_destination(
-        self, event: events.RecordFound | events.NameUnknown | events.Bounced
-    ) -> None:
-        destination = self._destinations.get(event.name)
-        match event:
-            case events.RecordFound(name):
-                self._sessions.found(name)
-                if destination:
-                    destination.found()
-            case events.NameUnknown(name):
-                self._sessions.unknown(name)
-                if destination:
-                    destination.unknown()
-            case events.Bounced(_, code, about) if destination:
-                destination.bounced(code, about)
-            case events.Bounced("", code):
-                self._probes.seek_bounced(code)
-
     def _view_changed(self) -> None:
         current = self._views.current
         if current and not self._placed:
@@ -247,18 +231,13 @@ class Peer:
         needed = current.contacts if current else ()
         self._links.plan(self._views.contacts(), needed, self._views.spread)
         self._review_readiness()
-        self._review_destinations()
+        self._destinations.review_all()
 
     def _revocations_changed(self) -> None:
         if self._join.identity.public_key in self._revoked:
             self._context.effects.append(Stopped(JoinRefused(REVOKED, code=Code.REVOKED)))
         self._links.enforce_revocations()
-        self._review_destinations()
-
-    def _review_destinations(self) -> None:
-        self._sessions.review_all()
-        for destination in self._destinations.values():
-            destination.review()
+        self._destinations.review_all()
 
     def _review_readiness(self) -> None:
         self._membership.report_if_staged()

@@ -51,7 +51,7 @@ class BlockingStream(io.BufferedIOBase):
         return super().readline(size)
 
     async def _line(self) -> bytes:
-        """Of any length, as from a file."""
+        """A line may have any length, as in a file."""
         parts: list[bytes] = []
         while True:
             try:
@@ -102,7 +102,7 @@ def _called(function: Callable[[], None]) -> Coroutine[Any, Any, None]:
 
 
 def in_a_thread(thread: LoopThread, handler: BlockingStreamHandler) -> StreamHandler:
-    """Not in a pool: a stream can last for ever, and would keep the next one waiting."""
+    """A pool would not do, because a stream can last for ever and keep the next one waiting."""
 
     async def handle(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         done: Future[BaseException | None] = Future()

@@ -83,7 +83,7 @@ def _monitoring(shell: Shell, listener: socket.socket) -> AbstractAsyncContextMa
 
 
 def _listen(address: Address, place: SavedPlace | None) -> socket.socket:
-    """The port of the last run, if any will do: the neighbours still know that one."""
+    """If any port will do, that of the last run is best, because the neighbours know it."""
     if place and not address.port:
         with suppress(ListenError):
             return listen_on(Address(address.host, place.port))

@@ -95,7 +95,7 @@ class Address(NamedTuple):
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
     def or_loopback(self) -> Self:
-        """For plain HTTP, which faces a network only when told to."""
+        """Plain HTTP faces a network only when it is told to."""
         return self._replace(host=self.host or "127.0.0.1")
 
     @property

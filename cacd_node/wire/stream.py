@@ -90,7 +90,7 @@ class FrameStream(asyncio.BufferedProtocol):
         return self.write(frame)
 
     def flush(self) -> None:
-        """One write for everything queued: a TLS record and a system call cost more than a copy."""
+        """All is joined first, because a TLS record and a system call cost more than a copy."""
         if self._queue and not self.is_paused:
             data = b"".join(self._queue)
             self._queue.clear()

@@ -67,7 +67,8 @@ def test_a_damaged_file_is_an_error(path, damage):
         ("DELETE FROM entries WHERE key = 'name/bob'", "never admitted"),
         ("UPDATE entries SET value = X'c1' WHERE key = 'head'", "cannot be read"),
         ("UPDATE entries SET value = 'text' WHERE key = 'place/bob'", "cannot be read"),
-        ("INSERT INTO entries VALUES ('surprise', X'')", "cannot be read"),
+        ("INSERT INTO entries VALUES ('token/surprise', X'')", "cannot be read"),
+        ("DELETE FROM entries; INSERT INTO entries VALUES ('surprise', X'')", "authority"),
     ],
 )
 def test_damaged_entries_are_an_error(path, damage, cause):

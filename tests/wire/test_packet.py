@@ -90,9 +90,15 @@ def test_a_malformed_packet_is_refused_with_its_cause(bad, cause):
 def test_a_body_decodes_only_with_every_field_of_its_own_type(body):
     assert decode_body(type(body), pack(body)) == body
     spoilt = [body._replace(**{field: None}) for field in body._fields]
-    for bad in [*spoilt, body[:-1], (*body, 0), body._asdict(), 0]:
+    too_short = body[: -1 - len(body._field_defaults)]
+    for bad in [*spoilt, too_short, (*body, 0), body._asdict(), 0]:
         with pytest.raises(ProtocolError, match=f"malformed {type(body).__name__}"):
             decode_body(type(body), pack(bad))
+
+
+def test_a_chunk_from_a_peer_without_the_feature_has_no_deadlines():
+    fields = (1, "topic", 2, 0, 3, 0, 0, [b"a"])
+    assert decode_body(packet.Data, pack(fields)) == (*fields, [])
 
 
 @seeded

@@ -137,16 +137,12 @@ class Channel:
             return
         # The last holder of the name may still run, cut off from the rest, and have taken anything.
         memory = reset.memory * limits.CLOCK_RATE_MARGIN if key == self._key else 0
-        horizon = self._context.now - memory
-        self._restarted(horizon)
+        self._restarted(self._context.now - memory)
 
     def _restarted(self, horizon: float) -> None:
-        self._start_over(
-            [message for message in self._messages() if not message.sent_at > horizon],
-            PeerLost(
-                f"{self.dst} restarted; the message arrived once or never", code=Code.RESTARTED
-            ),
-        )
+        doubtful = [message for message in self._messages() if message.sent_at <= horizon]
+        text = f"{self.dst} restarted; the message arrived once or never"
+        self._start_over(doubtful, PeerLost(text, code=Code.RESTARTED))
 
     # --- From the destination
 
@@ -187,8 +183,9 @@ class Channel:
         self._is_blocked = session is None
         if session and (lacking := self._features & ~session.features):
             text = f"{self.dst} runs an older release, without {', '.join(feature_names(lacking))}"
-            error = DeliveryError(f"{text}; upgrade it", code=Code.OLD_PEER)
-            self._start_over(self._messages(), error)
+            unsent = [message for message in self._messages() if message.sent_at == inf]
+            self._settle(unsent, DeliveryError(f"{text}; upgrade it", code=Code.OLD_PEER))
+            self._restarted(self._context.now)  # The rest left before it was rolled back.
             return None
         return session
 
@@ -215,7 +212,7 @@ class Channel:
                 return
 
     def _may_start_chunk(self) -> bool:
-        """What is unacknowledged, the receiver may have to hold."""
+        """The receiver may have to hold all that is unacknowledged."""
         return not self._flight or (
             not self._receiver_full
             and self._flight_bytes < limits.MAX_WINDOW

@@ -4,12 +4,14 @@ Channels and probes ask `reach` for a session. Without one they do nothing more:
 looks the name up, shakes hands, tries again with a back-off, and resumes them when it can.
 """
 
+from functools import partial
 from math import inf
 from typing import Any, Protocol
 
 from cacd_node import limits
 from cacd_node.core.context import Alarm, Context
 from cacd_node.core.control.views import Locator
+from cacd_node.core.events import Bounced, NameUnknown, RecordFound
 from cacd_node.core.route.directory import Directory
 from cacd_node.core.route.forwarding import Forwarder, Header
 from cacd_node.core.route.outage import Outage
@@ -98,15 +100,18 @@ class Destination:
         if self.cause and any(flow.unsettled for flow in self.flows):
             self.reach()
 
-    def found(self) -> None:
-        self._outage = None
-        self.review()
+    def handle(self, event: RecordFound | NameUnknown | Bounced) -> None:
+        match event:
+            case RecordFound():
+                self._outage = None
+                self.review()
+            case NameUnknown():
+                for flow in list(self.flows):
+                    flow.unknown()
+            case Bounced(_, code, about):
+                self._bounced(code, about)
 
-    def unknown(self) -> None:
-        for flow in list(self.flows):
-            flow.unknown()
-
-    def bounced(self, code: str, about: bytes) -> None:
+    def _bounced(self, code: str, about: bytes) -> None:
         self.cause, is_news = wire.bounce_cause(code), True
         if code in wire.UNREACHABLE:
             self._outage = self._outage or Outage(self._context, self.cause)
@@ -196,12 +201,13 @@ class Destinations(dict[str, Destination]):
     def __init__(
         self, context: Context, forwarder: Forwarder, directory: Directory, sessions: NoiseSessions
     ) -> None:
-        self._parts = context, forwarder, directory, sessions
+        self._sessions = sessions
+        self._new = partial(Destination, context, forwarder, directory, sessions)
         forwarder.handle(wire.RESPOND, Handshake, self._responded)
 
     def attach(self, name: str, flow: Flow) -> Destination:
         if name not in self:
-            self[name] = Destination(*self._parts, name)
+            self[name] = self._new(name)
         self[name].flows[flow] = None
         return self[name]
 
@@ -209,6 +215,19 @@ class Destinations(dict[str, Destination]):
         del self[name].flows[flow]
         if not self[name].flows:
             del self[name]
+
+    def handle(self, event: RecordFound | NameUnknown | Bounced) -> None:
+        if isinstance(event, RecordFound):
+            self._sessions.found(event.name)
+        elif isinstance(event, NameUnknown):
+            self._sessions.unknown(event.name)
+        if destination := self.get(event.name):
+            destination.handle(event)
+
+    def review_all(self) -> None:
+        self._sessions.review_all()
+        for destination in self.values():
+            destination.review()
 
     def _responded(self, reply: Reply, response: Handshake) -> None:
         if destination := self.get(reply.src):
