@@ -1,8 +1,9 @@
 """The flags that say what the demand is, for every command that plans."""
 
 from collections.abc import Callable
+from functools import wraps
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 import click
 
@@ -15,8 +16,6 @@ from cacd_tools.output import note
 DEFAULT_NODES = 20
 DEFAULT_ZIPF = 1.0
 
-_Command = TypeVar("_Command", bound=Callable[..., Any])
-
 seed_option = click.option(
     "--seed",
     type=click.IntRange(min=0),
@@ -28,7 +27,7 @@ seed_option = click.option(
 _OPTIONS = [
     click.option(
         "--demand",
-        "demand_file",
+        "file",
         type=click.Path(path_type=Path),
         metavar="FILE",
         help="Who sends how much to whom: a list of pairs or of peers, a matrix, or JSON.",
@@ -54,25 +53,43 @@ _OPTIONS = [
 ]
 
 
-def demand_options(command: _Command) -> _Command:
-    """Passes the command the arguments of `load_demand`."""
+class DemandFlags(NamedTuple):
+    file: Path | None
+    columns: str | None
+    zipf: float | None
+    nodes: int | None
+    seed: int
+
+
+def demand_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Adds the flags, and passes `source` in their place."""
+
+    @wraps(command)
+    def with_source(**given: Any) -> None:
+        source = DemandFlags(*map(given.pop, DemandFlags._fields))
+        command(source=source, **given)
+
     for option in reversed(_OPTIONS):
-        command = option(command)
-    return command
+        option(with_source)
+    return with_source
 
 
-def load_demand(
-    demand_file: Path | None, columns: str | None, zipf: float | None, nodes: int | None, seed: int
-) -> Demand:
-    if demand_file is None:
+def read_with_notes(file: Path, columns: str | None) -> Demand:
+    demand, notes = read_demand(file, columns)
+    for line in notes:
+        note(line)
+    return demand
+
+
+def load_demand(source: DemandFlags) -> Demand:
+    file, columns, zipf, nodes, seed = source
+    if file is None:
         if columns is not None:
             raise InvalidArgument("--columns describes a file: give --demand FILE too")
         return Demand.zipf(nodes or DEFAULT_NODES, DEFAULT_ZIPF if zipf is None else zipf, seed)
     if zipf is not None:
         raise InvalidArgument("give --demand or --zipf, not both")
-    whole, notes = read_demand(demand_file, columns)
-    for line in notes:
-        note(line)
+    whole = read_with_notes(file, columns)
     if nodes is None:
         return whole
     if nodes > len(whole.names):

@@ -6,12 +6,16 @@ import click
 
 from cacd_bootstrap.planning import planner
 from cacd_bootstrap.planning.demand import Demand
-from cacd_bootstrap.planning.planner import Plan, Profile
+from cacd_bootstrap.planning.planner import Plan, PlanOptions
 from cacd_node.errors import InvalidArgument
 from cacd_node.overlay.ring import RING
-from cacd_tools.commands.demand_options import demand_options, load_demand
+from cacd_tools.commands.demand_options import (
+    DemandFlags,
+    demand_options,
+    load_demand,
+)
 from cacd_tools.commands.option_types import USER_PATH
-from cacd_tools.commands.plan_options import chosen_plan, plan_options
+from cacd_tools.commands.plan_options import plan_options
 from cacd_tools.exports.files import STANDARD_OUTPUT, check_writable, real_path, write_lines
 from cacd_tools.exports.graphml import graphml_lines
 from cacd_tools.exports.listing import placed_peers
@@ -28,23 +32,11 @@ from cacd_tools.output import json_option, print_fields, print_json, print_line,
 )
 @json_option
 def plan(
-    demand_file: Path | None,
-    columns: str | None,
-    zipf: float | None,
-    nodes: int | None,
-    seed: int,
-    profile: Profile,
-    max_degree: int | None,
-    shift: float | None,
-    keep_order: bool,
-    svg: Path | None,
-    graphml: Path | None,
-    as_json: bool,
+    source: DemandFlags, options: PlanOptions, svg: Path | None, graphml: Path | None, as_json: bool
 ) -> None:
     """Show the segments, codewords and links that some demand would get."""
-    options = chosen_plan(profile, max_degree, shift, keep_order, seed)
-    _check_outputs({"--svg": svg, "--graphml": graphml}, demand_file, as_json)
-    demand = load_demand(demand_file, columns, zipf, nodes, seed)
+    _check_outputs({"--svg": svg, "--graphml": graphml}, source.file, as_json)
+    demand = load_demand(source)
     planned = planner.plan(demand, options)
     if svg:
         write_lines(svg, svg_lines(planned))

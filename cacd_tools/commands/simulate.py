@@ -6,14 +6,18 @@ from typing import get_args
 import click
 
 from cacd_bootstrap import limits
-from cacd_bootstrap.demand_files import read_demand
 from cacd_bootstrap.planning.demand import Demand
-from cacd_bootstrap.planning.planner import Profile
+from cacd_bootstrap.planning.planner import PlanOptions
 from cacd_node.errors import InvalidArgument
 from cacd_node.overlay.router import Routing
-from cacd_tools.commands.demand_options import demand_options, load_demand
+from cacd_tools.commands.demand_options import (
+    DemandFlags,
+    demand_options,
+    load_demand,
+    read_with_notes,
+)
 from cacd_tools.commands.option_types import POSITIVE_NUMBER, USER_PATH
-from cacd_tools.commands.plan_options import chosen_plan, plan_options
+from cacd_tools.commands.plan_options import plan_options
 from cacd_tools.model import simulation
 from cacd_tools.model.failures import Faults
 from cacd_tools.model.simulation import Report, Scenario
@@ -59,15 +63,8 @@ MAX_RUNS = 1_000  # each takes seconds
 )
 @json_option
 def simulate(
-    demand_file: Path | None,
-    columns: str | None,
-    zipf: float | None,
-    nodes: int | None,
-    seed: int,
-    profile: Profile,
-    max_degree: int | None,
-    shift: float | None,
-    keep_order: bool,
+    source: DemandFlags,
+    options: PlanOptions,
     evaluate: Path | None,
     routing: Routing,
     fail_links: float,
@@ -76,15 +73,14 @@ def simulate(
     as_json: bool,
 ) -> None:
     """Predict hops, load and delivery for some demand, beside other overlays."""
-    options = chosen_plan(profile, max_degree, shift, keep_order, seed)
     if not 0 <= fail_links <= 1:
         raise InvalidArgument(f"--fail-links is {fail_links:g}: use a fraction from 0 to 1")
     # Without --demand, --columns can only mean the other file.
-    own_columns = columns if demand_file or not evaluate else None
-    demand = scored = load_demand(demand_file, own_columns, zipf, nodes, seed)
+    own_columns = source.columns if source.file or not evaluate else None
+    demand = scored = load_demand(source._replace(columns=own_columns))
     if evaluate:
-        only_known = demand_file is not None and nodes is not None
-        demand, scored = _with_later_traffic(demand, evaluate, columns, only_known)
+        only_known = source.file is not None and source.nodes is not None
+        demand, scored = _with_later_traffic(demand, evaluate, source.columns, only_known)
     if len(demand.names) < 2:
         raise InvalidArgument("a simulation needs at least 2 peers")
     report = _run(Scenario(demand, scored, options, routing, Faults(fail_links, ttl_factor)), runs)
@@ -98,10 +94,7 @@ def _with_later_traffic(
     demand: Demand, path: Path, columns: str | None, only_known: bool
 ) -> tuple[Demand, Demand]:
     """The demand to plan for, and the one to score."""
-    later, notes = read_demand(path, columns)
-    for line in notes:
-        note(line)
-    whole, later = over_all_peers(demand, later)
+    whole, later = over_all_peers(demand, read_with_notes(path, columns))
     newcomers = len(whole.names) - len(demand.names)
     if newcomers and only_known:
         known = len(demand.names)

@@ -1,6 +1,5 @@
 """cacd testbed"""
 
-from pathlib import Path
 from typing import get_args
 
 import click
@@ -8,7 +7,7 @@ import click
 from cacd_bootstrap.planning.planner import PlanOptions, Profile
 from cacd_bootstrap.runtime.settings import CoordinatorSettings
 from cacd_node.errors import CacdError, InvalidArgument
-from cacd_tools.commands.demand_options import demand_options, load_demand
+from cacd_tools.commands.demand_options import DemandFlags, demand_options, load_demand
 from cacd_tools.commands.option_types import POSITIVE_NUMBER
 from cacd_tools.output import json_option, note, print_json, print_line
 from cacd_tools.testbed.capacity import available_memory, check_fits
@@ -66,11 +65,7 @@ OPEN_ENDED_FAULT_AT = 30.0  # time to try the printed commands on a whole overla
 @click.option("--replan-interval", metavar="SECONDS", help="As for cacd-bootstrap.")
 @json_option
 def testbed(
-    demand_file: Path | None,
-    columns: str | None,
-    zipf: float | None,
-    nodes: int | None,
-    seed: int,
+    source: DemandFlags,
     duration: float | None,
     rate: float | None,
     shift_at: float | None,
@@ -97,16 +92,16 @@ def testbed(
     flags = [
         f"--{key.replace('_', '-')}={text}" for key, text in passed_on.items() if text is not None
     ]
-    options = _as_the_coordinator_reads(flags, seed)
-    if nodes:  # a huge demand is slow to build, so this check comes first
-        check_fits(nodes, available_memory())
-    demand = load_demand(demand_file, columns, zipf, nodes, seed).with_peer_names()
+    options = _as_the_coordinator_reads(flags, source.seed)
+    if source.nodes:  # a huge demand is slow to build, so this check comes first
+        check_fits(source.nodes, available_memory())
+    demand = load_demand(source).with_peer_names()
     check_fits(len(demand.names), available_memory())
     if len(demand.names) < 2:
         raise InvalidArgument("a testbed needs at least 2 peers")
     faults = Faults(
         fault_at or (duration / 2 if duration else OPEN_ENDED_FAULT_AT),
-        choose_victims(demand.names, kill or 0, seed),
+        choose_victims(demand.names, kill or 0, source.seed),
         cut_links or 0,
     )
     schedule = Schedule(rate or _default_rate(duration, options), duration, shift_at, faults)
