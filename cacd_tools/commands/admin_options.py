@@ -11,17 +11,10 @@ from cacd_node.errors import InvalidArgument
 from cacd_node.process.folder import default_state_dir
 from cacd_node.process.text import read_small_text
 from cacd_tools.admin import Admin, parse_url, read_admin_token, read_endpoints
-from cacd_tools.commands.option_types import USER_PATH
+from cacd_tools.commands.option_types import USER_PATH, any_state_dir_option
 from cacd_tools.startup import once_started
 
-state_dir_option = click.option(
-    "--state-dir",
-    type=USER_PATH,
-    metavar="DIR",
-    envvar="CACD_STATE_DIR",
-    show_envvar=True,
-    help="The coordinator's state folder.",
-)
+state_dir_option = any_state_dir_option(help="The coordinator's state folder.")
 
 
 def admin_options(command: Callable[..., None], *, wait: bool = False) -> Callable[..., None]:

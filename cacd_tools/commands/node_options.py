@@ -9,7 +9,12 @@ import click
 
 from cacd_node import CacdError, connect
 from cacd_node.local.client import Client
-from cacd_tools.commands.option_types import DESTINATION, POSITIVE_NUMBER, TOPIC, USER_PATH
+from cacd_tools.commands.option_types import (
+    DESTINATION,
+    TOPIC,
+    any_state_dir_option,
+    seconds_option,
+)
 from cacd_tools.startup import once_started
 
 _Result = TypeVar("_Result")
@@ -38,25 +43,16 @@ def complete_peer(
 
 
 destination_argument = click.argument("dst", type=DESTINATION, shell_complete=complete_peer)
-state_dir_option = click.option(
-    "--state-dir",
-    type=USER_PATH,
-    metavar="DIR",
-    envvar="CACD_STATE_DIR",
-    show_envvar=True,
-    help="The state folder of the local cacd-node.",
-)
+state_dir_option = any_state_dir_option(help="The state folder of the local cacd-node.")
 topic_option = click.option(
     "--topic", type=TOPIC, default="", metavar="TOPIC", help="Each topic has its own inbox."
 )
 
 
 def timeout_option(default: float) -> Callable[[_Command], _Command]:
-    return click.option(
+    return seconds_option(
         "--timeout",
-        type=POSITIVE_NUMBER,
         default=default,
-        metavar="SECONDS",
         help=f"How long to wait for DST to answer.  [default: {default:g}]",
     )
 

@@ -1,8 +1,9 @@
-"""Kinds of value that several commands take."""
+"""Kinds of value that several commands take, and flags that differ only in name or help."""
 
 import math
 import os
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import click
@@ -60,3 +61,13 @@ NAMES = FuncParamType(_parsed_by(lambda text: [parse_name(it.strip()) for it in 
 TOPIC = FuncParamType(_parsed_by(parse_topic))
 POSITIVE_NUMBER = FuncParamType(_positive_number)
 USER_PATH = _UserPath()
+
+seconds_option = partial(click.option, type=POSITIVE_NUMBER, metavar="SECONDS")
+any_state_dir_option = partial(
+    click.option,
+    "--state-dir",
+    type=USER_PATH,
+    metavar="DIR",
+    envvar="CACD_STATE_DIR",
+    show_envvar=True,
+)

@@ -8,7 +8,7 @@ from cacd_bootstrap.planning.planner import PlanOptions, Profile
 from cacd_bootstrap.runtime.settings import CoordinatorSettings
 from cacd_node.errors import CacdError, InvalidArgument
 from cacd_tools.commands.demand_options import DemandFlags, demand_options, load_demand
-from cacd_tools.commands.option_types import POSITIVE_NUMBER
+from cacd_tools.commands.option_types import POSITIVE_NUMBER, seconds_option
 from cacd_tools.output import json_option, note, print_json, print_line
 from cacd_tools.testbed.capacity import available_memory, check_fits
 from cacd_tools.testbed.faults import Faults, choose_victims
@@ -24,11 +24,8 @@ OPEN_ENDED_FAULT_AT = 30.0  # time to try the printed commands on a whole overla
 
 @click.command()
 @demand_options
-@click.option(
-    "--duration",
-    type=POSITIVE_NUMBER,
-    metavar="SECONDS",
-    help="How long to send. Without it the testbed stays up until Ctrl-C.",
+@seconds_option(
+    "--duration", help="How long to send. Without it the testbed stays up until Ctrl-C."
 )
 @click.option(
     "--rate",
@@ -38,12 +35,7 @@ OPEN_ENDED_FAULT_AT = 30.0  # time to try the printed commands on a whole overla
     f"[default: {MEASURING_RATE:g}; {PAPER_RATE:g} under --routing paper; "
     f"{LIGHT_RATE:g} without --duration]",
 )
-@click.option(
-    "--shift-at",
-    type=POSITIVE_NUMBER,
-    metavar="SECONDS",
-    help="Permute the demand's names this long into the traffic.",
-)
+@seconds_option("--shift-at", help="Permute the demand's names this long into the traffic.")
 @click.option("--kill", type=click.IntRange(min=1), metavar="N", help="Kill N peers with SIGKILL.")
 @click.option(
     "--cut-links",
@@ -51,10 +43,8 @@ OPEN_ENDED_FAULT_AT = 30.0  # time to try the printed commands on a whole overla
     metavar="FRACTION",
     help="Make this share of the links fall silent.",
 )
-@click.option(
+@seconds_option(
     "--fault-at",
-    type=POSITIVE_NUMBER,
-    metavar="SECONDS",
     help="Kill and cut this long into the traffic.  "
     f"[default: half of --duration, or {OPEN_ENDED_FAULT_AT:g}]",
 )
