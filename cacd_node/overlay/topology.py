@@ -84,6 +84,14 @@ class Topology:
         """Each link once."""
         return sorted((a, b) for a, others in self.adjacent.items() for b in others if a < b)
 
+    def kinds_between(self, a: str, b: str) -> int:
+        """Backward is left out: it is only a left or right link seen from its other end."""
+        return (self.adjacent[a][b] | self.adjacent[b][a]) & ~BACKWARD
+
+    @property
+    def link_count(self) -> int:
+        return sum(map(len, self.adjacent.values())) // 2
+
     @property
     def max_degree(self) -> int:
         return max(map(len, self.adjacent.values()), default=0)

@@ -84,7 +84,7 @@ def _print_plan(planned: Plan, demand: Demand) -> None:
     print_fields(
         {
             "peers": len(rows),
-            "links": len(topology.links()),
+            "links": topology.link_count,
             "direct links": len(topology.direct),
             "max degree": topology.max_degree,
             "entropy": f"{demand.entropy:.2f} bits",

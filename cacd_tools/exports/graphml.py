@@ -4,8 +4,9 @@ from collections.abc import Iterator, Mapping
 
 from cacd_bootstrap.planning.planner import Plan
 from cacd_node.overlay.ring import RING
+from cacd_node.overlay.topology import kind_names
 from cacd_node.wire.names import printable
-from cacd_tools.exports.listing import link_kinds, placed_peers
+from cacd_tools.exports.listing import placed_peers
 from cacd_tools.exports.markup import DECLARATION, element, start_tag, text
 
 _KEYS = {
@@ -29,7 +30,7 @@ def graphml_lines(plan: Plan) -> Iterator[str]:
     for peer in placed_peers(plan):
         yield element("node", _data(peer), id=ids[peer["name"]])
     for a, b in topology.links():
-        kinds = " ".join(link_kinds(topology, a, b))
+        kinds = " ".join(kind_names(topology.kinds_between(a, b)))
         yield element("edge", _data({"kinds": kinds}), source=ids[a], target=ids[b])
     yield "</graph>"
     yield "</graphml>"

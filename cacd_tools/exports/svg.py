@@ -7,9 +7,9 @@ from heapq import nlargest
 from random import Random
 
 from cacd_bootstrap.planning.planner import Plan
-from cacd_node.overlay.topology import Pair
+from cacd_node.overlay.topology import Pair, kind_names
 from cacd_tools.exports.labels import columns, shortened, spread
-from cacd_tools.exports.listing import PlacedPeer, link_kinds, placed_peers
+from cacd_tools.exports.listing import PlacedPeer, placed_peers
 from cacd_tools.exports.markup import DECLARATION, element, start_tag, text
 
 # Past each limit the picture says what it leaves out.
@@ -32,7 +32,9 @@ _COLUMN = 0.61  # of the font size, in the common monospaced fonts
 
 def svg_lines(plan: Plan) -> Iterator[str]:
     peers = placed_peers(plan)
-    kinds = {pair: link_kinds(plan.topology, *pair)[0] for pair in plan.topology.links()}
+    kinds = {
+        pair: kind_names(plan.topology.kinds_between(*pair))[0] for pair in plan.topology.links()
+    }
     labelled = _longest(peers, MAX_LABELS)
     labels = [shortened(peer["name"], _LABEL_COLUMNS) for peer in labelled]
     font = max(_SMALL_FONT, _LARGE_FONT - len(labels) // 12)

@@ -13,7 +13,6 @@ from cacd_node.overlay.ring import RING
 from cacd_node.overlay.router import Routing
 from cacd_node.overlay.topology import Topology
 from cacd_tools.model.chord import Chord
-from cacd_tools.model.graph import link_count
 from cacd_tools.model.routes import affordable_pairs, route_all
 from cacd_tools.model.traffic import Traffic
 
@@ -66,4 +65,4 @@ def baselines(demand: Demand, scored: Demand, options: PlanOptions) -> dict[str,
 def _routed(topology: Topology, routing: Routing, scored: Demand, seed: int) -> Baseline:
     traffic = Traffic.of(scored, affordable_pairs(topology, BASELINE_PAIRS), seed)
     epl = route_all(topology, routing, traffic).epl
-    return Baseline(epl, link_count(topology), topology.max_degree, traffic.sampled)
+    return Baseline(epl, topology.link_count, topology.max_degree, traffic.sampled)

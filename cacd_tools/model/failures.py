@@ -9,7 +9,7 @@ import numpy as np
 from cacd_node import limits
 from cacd_node.overlay.router import Model, Routing, ttl_between
 from cacd_node.overlay.topology import Topology
-from cacd_tools.model.graph import link_count, shortest_hops
+from cacd_tools.model.graph import shortest_hops
 from cacd_tools.model.routes import intact_route
 from cacd_tools.model.traffic import Traffic
 
@@ -36,7 +36,7 @@ class LiveLinks(dict[str, set[str]]):
     """Each peer's live neighbours, worked out when a route first reaches it."""
 
     def __init__(self, topology: Topology) -> None:
-        self._count = link_count(topology)
+        self._count = topology.link_count
         self._numbers: dict[str, dict[str, int]] = {name: {} for name in topology.adjacent}
         for number, (a, b) in enumerate(topology.links()):
             self._numbers[a][b] = self._numbers[b][a] = number

@@ -19,10 +19,6 @@ class Cut(NamedTuple):
     links: int
 
 
-def link_count(topology: Topology) -> int:
-    return sum(map(len, topology.adjacent.values())) // 2
-
-
 def degrees(topology: Topology, names: Sequence[str]) -> NDArray[np.int64]:
     return np.array([len(topology.adjacent[name]) for name in names], np.int64)
 

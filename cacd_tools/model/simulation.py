@@ -72,7 +72,7 @@ def _describe(topology: Topology, scored: Demand, routes: Routes) -> Report:
     groups = fairness.by_activity(busy, degrees, routes.relayed)
     return {
         "nodes": len(scored.names),
-        "links": graph.link_count(topology),
+        "links": topology.link_count,
         "direct_links": len(topology.direct),
         "min_degree": int(degrees.min()),
         "mean_degree": float(degrees.mean()),

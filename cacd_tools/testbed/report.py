@@ -17,7 +17,7 @@ def summarise(demand: Demand, outcome: Outcome) -> dict[str, Any]:
     ledger, forecast, timeline, informed_hops, links_cut = outcome
     return {
         "nodes": len(demand.names),
-        "links": len(forecast.topology.links()),
+        "links": forecast.topology.link_count,
         "routing": forecast.routing,
         "sent": ledger.sent,
         "delivered": ledger.delivered,

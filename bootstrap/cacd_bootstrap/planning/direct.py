@@ -103,5 +103,4 @@ def within_limits(layout: Layout, direct: Iterable[Pair], cap: int) -> Topology:
 
 
 def link_room(topology: Topology) -> int:
-    links = topology.adjacent
-    return LINKS_PER_PEER * len(links) - sum(map(len, links.values())) // 2
+    return LINKS_PER_PEER * len(topology.layout) - topology.link_count

@@ -30,7 +30,7 @@ def _of_the_overlay(core: Coordinator) -> Iterator[Metric]:
     for name, meaning, value in (
         ("epoch", "The epoch in force.", head.epoch),
         ("layout", "The epoch of the last full re-plan.", head.layout),
-        ("links", "Links in the plan.", sum(map(len, graph.adjacent.values())) // 2),
+        ("links", "Links in the plan.", graph.link_count),
         ("direct_links", "Those that were added for busy pairs.", len(graph.direct)),
         ("max_degree", "The most links of one peer.", graph.max_degree),
     ):

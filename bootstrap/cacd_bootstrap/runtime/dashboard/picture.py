@@ -16,7 +16,7 @@ from cacd_bootstrap.runtime.server import Server
 from cacd_node.errors import UnknownPeer
 from cacd_node.overlay.ring import RING, Segment
 from cacd_node.overlay.router import Model
-from cacd_node.overlay.topology import BACKWARD, DIRECT, Topology, kind_names
+from cacd_node.overlay.topology import DIRECT, Topology, kind_names
 from cacd_node.trust.certificates import shown
 
 _Json = dict[str, Any]
@@ -58,7 +58,7 @@ def picture(moment: Moment) -> _Json:
         "routing": head.routing,
         "states": Counter(peer.state for peer in moment.peers),
         "placed": len(graph.layout),
-        "link_count": sum(map(len, graph.adjacent.values())) // 2,
+        "link_count": graph.link_count,
         "max_degree": graph.max_degree,
         "peers": [_peer(peer, moment, heat) for peer in listed],
         "links": _links(listed, graph),
@@ -125,12 +125,12 @@ def _peer(peer: PeerStatus, moment: Moment, heat: Heat) -> _Json:
 
 
 def _links(listed: Sequence[PeerStatus], graph: Topology) -> list[tuple[int, int, int]]:
-    """Two indices into `listed`, and the kinds. One end's backward is the other's left or right."""
+    """Two indices into `listed`, and the kinds."""
     index = {peer.name: at for at, peer in enumerate(listed) if _segment_of(peer, graph)}
     links = (
-        (at, index[other], (kinds | graph.adjacent[other][name]) & ~BACKWARD)
+        (at, index[other], graph.kinds_between(name, other))
         for name, at in index.items()
-        for other, kinds in graph.adjacent[name].items()
+        for other in graph.adjacent[name]
         if name < other and other in index
     )
     return nsmallest(limits.MAX_LINKS, links, key=lambda link: link[2] != DIRECT)
