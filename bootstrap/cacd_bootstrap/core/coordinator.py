@@ -32,6 +32,7 @@ from cacd_bootstrap.core.traffic import Traffic
 from cacd_bootstrap.planning.options import PlanOptions, Profile
 from cacd_bootstrap.planning.review import Decision, Review
 from cacd_node.errors import ProtocolError
+from cacd_node.overlay.ring import Segment
 from cacd_node.trust.certificates import Holder
 from cacd_node.trust.identity import SEED_BYTES
 from cacd_node.trust.tokens import SECRET_BYTES, Token
@@ -57,6 +58,7 @@ class PeerStatus(NamedTuple):
     address: Address
     key: bytes
     join: control.Join | None  # None while the peer is not connected
+    segment: Segment | None = None  # an applicant has none, even if it asks for a member's name
 
 
 class Coordinator:
@@ -347,6 +349,7 @@ class Coordinator:
                 located.address,
                 bindings[name].key,
                 member.control.join if member.control else None,
+                self.overlay.topology.layout.segments.get(name),
             )
             for name, member in sorted(self._members.items())
             if (located := member.control or places.get(name))

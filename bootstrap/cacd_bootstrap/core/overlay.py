@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from functools import cached_property
+from typing import Any
 
 from cacd_bootstrap.core.authority import Authority
 from cacd_bootstrap.core.effects import Outbox
@@ -9,7 +10,7 @@ from cacd_bootstrap.core.saved import Head, Place
 from cacd_node.overlay.directory import record_points
 from cacd_node.overlay.layout import Layout
 from cacd_node.overlay.topology import Pair, Topology
-from cacd_node.wire.documents import Assignment, Contact, Record
+from cacd_node.wire.documents import Assignment, Contact, Placed, Record
 
 
 class Overlay:
@@ -56,29 +57,17 @@ class Overlay:
 
     def record(self, name: str) -> bytes:
         if name not in self._records:
-            place = self.places[name]
             record = Record(
-                name=name,
-                key=place.key,
-                session_key=place.session_key,
-                start=place.start,
-                length=place.length,
-                epoch=place.epoch,
-                layout=self.head.layout,
+                **self._placed(name), epoch=self.places[name].epoch, layout=self.head.layout
             )
             self._records[name] = self._authority.sign(record)
         return self._records[name]
 
     def assignment(self, name: str) -> bytes:
         if name not in self._assignments:
-            place = self.places[name]
             links = sorted(self.topology.adjacent[name].items())
             assignment = Assignment(
-                name=name,
-                key=place.key,
-                session_key=place.session_key,
-                start=place.start,
-                length=place.length,
+                **self._placed(name),
                 epoch=self.head.epoch,
                 layout=self.head.layout,
                 routing=self.head.routing,
@@ -89,14 +78,14 @@ class Overlay:
             self._assignments[name] = self._authority.sign(assignment)
         return self._assignments[name]
 
+    def _placed(self, name: str) -> dict[str, Any]:
+        """The fields that every document gives of a peer."""
+        return {field: getattr(self.places[name], field) for field in Placed.model_fields}
+
     def _contact(self, name: str, kinds: int) -> Contact:
         place = self.places[name]
         return Contact(
-            name=name,
-            key=place.key,
-            session_key=place.session_key,
-            start=place.start,
-            length=place.length,
+            **self._placed(name),
             host=place.host,
             port=place.port,
             kinds=kinds,

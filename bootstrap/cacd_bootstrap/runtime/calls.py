@@ -50,12 +50,11 @@ def peers(core: Coordinator) -> _Json:
     graph = core.overlay.topology
 
     def row(peer: PeerStatus) -> _Json:
-        segment = None if peer.state == "pending" else graph.layout.segments.get(peer.name)
         return {
             "name": peer.name,
             "state": peer.state,
-            "codeword": str(segment.codeword) if segment else None,
-            "degree": len(graph.adjacent[peer.name]) if segment else 0,
+            "codeword": str(peer.segment.codeword) if peer.segment else None,
+            "degree": len(graph.adjacent[peer.name]) if peer.segment else 0,
             "address": str(peer.address),
             "fingerprint": shown(fingerprint(peer.key)),
             "release": peer.join and peer.join.release,

@@ -49,7 +49,7 @@ class Moment(NamedTuple):
 
 def picture(moment: Moment) -> _Json:
     head, graph, heat = moment.overlay.head, moment.overlay.topology, Heat(moment.rows)
-    listed = _most_notable(moment.peers, graph)
+    listed = _most_notable(moment.peers)
     return {
         "time": moment.time,
         "fingerprint": shown(moment.fingerprint),
@@ -88,17 +88,11 @@ def route(overlay: Overlay, src: str, dst: str) -> _Json:
     return {"path": path}
 
 
-def _segment_of(peer: PeerStatus, graph: Topology) -> Segment | None:
-    """An applicant may ask for the name of a member."""
-    return None if peer.state == "pending" else graph.layout.segments.get(peer.name)
-
-
-def _most_notable(peers: Sequence[PeerStatus], graph: Topology) -> list[PeerStatus]:
+def _most_notable(peers: Sequence[PeerStatus]) -> list[PeerStatus]:
     """Peers that are not up come first, then those with the longest segments."""
 
     def rank(peer: PeerStatus) -> tuple[bool, int]:
-        segment = _segment_of(peer, graph)
-        return peer.state != "up", segment.length if segment else 0
+        return peer.state != "up", peer.segment.length if peer.segment else 0
 
     return sorted(nlargest(limits.MAX_PEERS, peers, key=rank), key=lambda peer: peer.name)
 
@@ -114,8 +108,8 @@ def _place(segment: Segment) -> _Json:
 def _peer(peer: PeerStatus, moment: Moment, heat: Heat) -> _Json:
     graph, name = moment.overlay.topology, peer.name
     described: _Json = {"name": name, "state": peer.state, "address": str(peer.address)}
-    if segment := _segment_of(peer, graph):
-        described |= _place(segment) | {
+    if peer.segment:
+        described |= _place(peer.segment) | {
             "degree": len(graph.adjacent[name]),
             "relay": rounded(moment.relay_load.get(name, 0)),
             "sent": heat.share(heat.sent.get(name, 0)),
@@ -126,7 +120,7 @@ def _peer(peer: PeerStatus, moment: Moment, heat: Heat) -> _Json:
 
 def _links(listed: Sequence[PeerStatus], graph: Topology) -> list[tuple[int, int, int]]:
     """Two indices into `listed`, and the kinds."""
-    index = {peer.name: at for at, peer in enumerate(listed) if _segment_of(peer, graph)}
+    index = {peer.name: at for at, peer in enumerate(listed) if peer.segment}
     links = (
         (at, index[other], graph.kinds_between(name, other))
         for name, at in index.items()
