@@ -3,7 +3,8 @@
 import fcntl
 import os
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Literal
 
@@ -31,6 +32,23 @@ def is_abandoned(path: Path) -> bool:
     except OSError:
         return False
     return True
+
+
+def sync_folder(path: Path) -> None:
+    """A new file's name is durable only once its folder is synced."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def failing_to(verb: str, path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StateError(f"cannot {verb} {path}: {describe(error)}") from None
 
 
 def _lock(descriptor: int) -> None:
@@ -69,39 +87,25 @@ class StateFolder:
             raise StateError(f"cannot lock the state folder {path}: {describe(error)}") from None
 
     def read(self, name: str) -> bytes | None:
-        try:
+        with failing_to("read", self.path / name), suppress(FileNotFoundError):
             return (self.path / name).read_bytes()
-        except FileNotFoundError:
-            return None
-        except OSError as error:
-            raise StateError(f"cannot read {self.path / name}: {describe(error)}") from None
+        return None
 
     def write(self, name: str, content: bytes) -> None:
         """After a crash at any moment, the file holds the old content or the new."""
         draft = self.path / f"{name}.new"
-        try:
+        with failing_to("write", self.path / name):
             descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600)
             with os.fdopen(descriptor, "wb") as file:
                 file.write(content)
                 file.flush()
                 os.fsync(descriptor)
             draft.replace(self.path / name)
-            self._sync()
-        except OSError as error:
-            raise StateError(f"cannot write {self.path / name}: {describe(error)}") from None
+            sync_folder(self.path)
 
     def remove(self, name: str) -> None:
-        try:
+        with failing_to("remove", self.path / name):
             (self.path / name).unlink(missing_ok=True)
-        except OSError as error:
-            raise StateError(f"cannot remove {self.path / name}: {describe(error)}") from None
 
     def close(self) -> None:
         os.close(self._lock)
-
-    def _sync(self) -> None:
-        descriptor = os.open(self.path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from cacd_bootstrap.files import DATABASE_FILE, sync_folder
+from cacd_bootstrap.files import DATABASE_FILE
 from cacd_bootstrap.store.etcd.gateway import Gateway
 from cacd_bootstrap.store.etcd.lease import LeaderExists, Lease, renewed
 from cacd_bootstrap.store.etcd.log import read_entries, read_tip
@@ -16,8 +16,7 @@ from cacd_bootstrap.store.etcd.url import EtcdUrl
 from cacd_bootstrap.store.protocol import Damaged
 from cacd_bootstrap.store.sqlite import SqliteStore
 from cacd_node.errors import StateError
-from cacd_node.process.folder import StateFolder, is_abandoned, user_path
-from cacd_node.wire.stream import describe
+from cacd_node.process.folder import StateFolder, failing_to, is_abandoned, sync_folder, user_path
 
 Entries = dict[str, bytes]
 
@@ -38,7 +37,7 @@ class InFile:
 
     def read(self) -> Entries:
         """Loading is one SQL statement, so it sees whole commits only."""
-        with self._failing_to("read"):
+        with failing_to("read", self.path):
             if not self.path.exists():
                 return {}
         with closing(SqliteStore(self.path, only_to_read=True)) as store:
@@ -47,7 +46,7 @@ class InFile:
     @contextmanager
     def locked(self) -> Iterator[Writable]:
         with ExitStack() as stack:
-            with self._failing_to("use"):
+            with failing_to("use", self.path):
                 path = self.path.resolve()
                 used = (path.parent / "lock").exists()
             if path.name == DATABASE_FILE:
@@ -60,7 +59,7 @@ class InFile:
         return Writable(self.read, self._replace)
 
     def _replace(self, entries: Entries) -> None:
-        with self._failing_to("write"):
+        with failing_to("write", self.path):
             try:
                 gone: dict[str, bytes | None] = dict.fromkeys(self.read())
             except Damaged:
@@ -82,13 +81,6 @@ class InFile:
         finally:
             draft.unlink(missing_ok=True)
         sync_folder(self.path.parent)
-
-    @contextmanager
-    def _failing_to(self, verb: str) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise StateError(f"cannot {verb} {self}: {describe(error)}") from None
 
 
 @dataclass(frozen=True)
