@@ -72,7 +72,7 @@ def deliver(
         part = traffic
         if faults.fail_links:
             part = Traffic.of(traffic.demand, max(1, messages // draws), int(rng.integers(2**32)))
-        for (src, dst), weight in zip(part.pairs(), part.weight.tolist(), strict=True):
+        for src, dst, weight in part.demand.rows():
             shortest = shortest_hops(live, src, dst)
             if not shortest:
                 cut_off += weight

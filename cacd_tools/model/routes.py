@@ -17,7 +17,6 @@ _LARGE_OVERLAY = 4_000  # peers; beyond it few routers are used twice, and each 
 
 
 class Routes(NamedTuple):
-    hops: Weights  # of each pair
     epl: float
     relayed: Weights  # how often each peer relays, per message
 
@@ -34,14 +33,13 @@ def route_all(topology: Topology, routing: Routing, traffic: Traffic) -> Routes:
     model = Model(topology, routing)
     relayed = dict.fromkeys(traffic.demand.names, 0.0)
     counts = []
-    for (src, dst), weight in zip(traffic.pairs(), traffic.weight.tolist(), strict=True):
+    for src, dst, weight in traffic.demand.rows():
         path = intact_route(model, src, dst)
         counts.append(len(path) - 1)
         for relay in path[1:-1]:
             if relay != src:  # the paper's walk can pass its own source again
                 relayed[relay] += weight
-    hops = np.array(counts, np.float64)
-    return Routes(hops, traffic.mean(hops), np.array(list(relayed.values())))
+    return Routes(traffic.mean(counts), np.array(list(relayed.values())))
 
 
 def intact_route(model: Model, src: str, dst: str) -> list[str]:
@@ -51,5 +49,5 @@ def intact_route(model: Model, src: str, dst: str) -> list[str]:
 
 
 def shortest_epl(topology: Topology, traffic: Traffic) -> float:
-    hops = [shortest_hops(topology.adjacent, src, dst) for src, dst in traffic.pairs()]
+    hops = [shortest_hops(topology.adjacent, src, dst) for src, dst, _ in traffic.demand.rows()]
     return traffic.mean(hops)

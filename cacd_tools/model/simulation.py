@@ -14,7 +14,7 @@ from cacd_tools.model import fairness, graph
 from cacd_tools.model.baselines import Baseline, baselines
 from cacd_tools.model.failures import Delivery, Faults, deliver
 from cacd_tools.model.routes import Routes, affordable_pairs, route_all, shortest_epl
-from cacd_tools.model.traffic import Traffic, activity
+from cacd_tools.model.traffic import Traffic
 
 MOST_PAIRS = 30_000  # about three seconds of routing
 MESSAGES_UNDER_FAILURE = 10_000
@@ -68,7 +68,7 @@ def _delivery(
 
 
 def _describe(topology: Topology, scored: Demand, routes: Routes) -> Report:
-    degrees, busy = graph.degrees(topology, scored.names), activity(scored)
+    degrees, busy = graph.degrees(topology, scored.names), scored.activity
     groups = fairness.by_activity(busy, degrees, routes.relayed)
     return {
         "nodes": len(scored.names),

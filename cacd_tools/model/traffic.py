@@ -1,6 +1,5 @@
 """The traffic that is scored: whose it is, and which of its pairs are routed."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple, Self
 
@@ -30,17 +29,6 @@ class Traffic(NamedTuple):
     def mean(self, values: ArrayLike) -> float:
         """A dot product would leave BLAS threads spinning."""
         return float((np.asarray(values) * self.weight).sum())
-
-    def pairs(self) -> Iterator[tuple[str, str]]:
-        names = self.demand.names
-        for src, dst in zip(self.demand.src.tolist(), self.demand.dst.tolist(), strict=True):
-            yield names[src], names[dst]
-
-
-def activity(demand: Demand) -> Weights:
-    """Each peer's share of all sending and receiving."""
-    sent, received = demand.sent / demand.sent.sum(), demand.received / demand.received.sum()
-    return np.asarray((sent + received) / 2)
 
 
 def over_all_peers(earlier: Demand, later: Demand) -> tuple[Demand, Demand]:

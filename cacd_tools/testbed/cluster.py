@@ -156,12 +156,10 @@ def _why_behind(status: dict[str, Any], plan: dict[str, Any]) -> str | None:
 
 
 def _write_demand(demand: Demand, path: Path) -> None:
-    pairs = zip(demand.src.tolist(), demand.dst.tolist(), demand.weight.tolist(), strict=True)
-    names = demand.names
     with path.open("w", newline="") as file:
         rows = csv.writer(file)
         rows.writerow(["src", "dst", "weight"])
-        rows.writerows((names[src], names[dst], weight) for src, dst, weight in pairs)
+        rows.writerows(demand.rows())
 
 
 def _cores() -> int:

@@ -12,7 +12,7 @@ from cacd_tools.model.chord import Chord
 from cacd_tools.model.failures import Faults, LiveLinks, deliver
 from cacd_tools.model.graph import shortest_hops, smallest_cuts
 from cacd_tools.model.routes import route_all
-from cacd_tools.model.traffic import Traffic, activity, over_all_peers
+from cacd_tools.model.traffic import Traffic, over_all_peers
 
 
 def overlay(nodes, exponent=1, seed=0):
@@ -72,8 +72,8 @@ def test_chord_agrees_with_a_naive_one(count):
 
 def test_every_cut_that_is_reported_exists():
     demand, topology = overlay(10)
-    share, links = dict(zip(demand.names, activity(demand), strict=True)), topology.links()
-    cuts = smallest_cuts(topology, demand.names, activity(demand))
+    share, links = dict(zip(demand.names, demand.activity, strict=True)), topology.links()
+    cuts = smallest_cuts(topology, demand.names, demand.activity)
     assert [cut.activity for cut in cuts] == [0.1, 0.25, 0.4]
     for cut in cuts:
         assert cut.links in {
@@ -126,6 +126,6 @@ def test_later_traffic_finds_its_peers_under_any_spelling():
     later = Demand.from_pairs({("BOB", "rack-1"): 1, ("bob", "Rack 1"): 2, ("new", "bob"): 1})
     planned, scored = over_all_peers(earlier, later)
     assert planned.names == scored.names == ["Rack 1", "Bob", "new"]
-    assert list(Traffic(planned, False).pairs()) == [("Rack 1", "Bob")]
-    pairs = dict(zip(Traffic(scored, False).pairs(), scored.weight, strict=True))
+    assert [(src, dst) for src, dst, _ in planned.rows()] == [("Rack 1", "Bob")]
+    pairs = {(src, dst): weight for src, dst, weight in scored.rows()}
     assert pairs == {("Bob", "Rack 1"): 0.75, ("new", "Bob"): 0.25}

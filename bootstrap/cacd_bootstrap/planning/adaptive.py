@@ -76,7 +76,7 @@ class _Search:
         self._rng = Random(options.seed)
         self._heavy = heavy_pairs(demand)
         sent, received = demand.sent / demand.sent.sum(), demand.received / demand.received.sum()
-        self._marginals = {"mean": (sent + received) / 2, "sent": sent, "received": received}
+        self._marginals = {"mean": demand.activity, "sent": sent, "received": received}
 
     def build(self, shape: _Shape) -> _Candidate:
         drawn = self._rng.getrandbits(BITS)

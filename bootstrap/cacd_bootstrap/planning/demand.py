@@ -1,7 +1,7 @@
 """Who sends how much to whom."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -103,6 +103,17 @@ class Demand:
         """The marginal with the lower entropy; the destinations' on a tie."""
         return self.sent if self.source_entropy < self.destination_entropy else self.received
 
+    @property
+    def activity(self) -> Weights:
+        """Each peer's share of all sending and receiving."""
+        return np.asarray((self.sent / self.sent.sum() + self.received / self.received.sum()) / 2)
+
+    def rows(self) -> Iterator[tuple[str, str, float]]:
+        """Each pair by its names, with its weight."""
+        columns = self.src.tolist(), self.dst.tolist(), self.weight.tolist()
+        for src, dst, weight in zip(*columns, strict=True):
+            yield self.names[src], self.names[dst], weight
+
     def with_peer_names(self) -> Self:
         """The same demand under unique, valid, lower-case peer names."""
         return replace(self, names=self._peer_names)
@@ -117,8 +128,7 @@ class Demand:
         """The demand between the peers that send and receive the most, in their present order."""
         if count >= len(self.names):
             return self
-        activity = self.sent / self.sent.sum() + self.received / self.received.sum()
-        ranking = np.lexsort((np.argsort(alphabetical(self.names)), -activity))
+        ranking = np.lexsort((np.argsort(alphabetical(self.names)), -self.activity))
         chosen = sorted(ranking[:count].tolist())
         part = self._select([self.names[index] for index in chosen], chosen)
         return replace(part, inherited_peer_names=[self._peer_names[index] for index in chosen])

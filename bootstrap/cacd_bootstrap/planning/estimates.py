@@ -6,19 +6,14 @@ from math import log2
 from random import Random
 
 from cacd_bootstrap import limits
-from cacd_bootstrap.planning.measured import Row, weighted_pairs
+from cacd_bootstrap.planning.measured import Row, marginals
 from cacd_node.overlay.router import Model, Routing
 from cacd_node.overlay.topology import Pair, Topology
 
 
 def entropy_of(rows: Iterable[Row]) -> float | None:
     """H, the lower entropy of the two marginals, in bits."""
-    sent: dict[str, float] = {}
-    received: dict[str, float] = {}
-    for src, dst, weight in weighted_pairs(rows):
-        if weight:
-            sent[src] = sent.get(src, 0) + weight
-            received[dst] = received.get(dst, 0) + weight
+    sent, received = marginals(rows)
     total = sum(sent.values())
     if not total:
         return None

@@ -1,5 +1,6 @@
 """From counts of messages, and any demand that was declared, to the demand to plan for."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
@@ -36,6 +37,17 @@ def weighted_pairs(rows: Iterable[Row]) -> Iterator[tuple[str, str, float]]:
     for src, scale, weights in rows:
         for dst, weight in weights.items():
             yield src, dst, scale * weight
+
+
+def marginals(rows: Iterable[Row]) -> tuple[dict[str, float], dict[str, float]]:
+    """What each peer sent, and what each received."""
+    sent: dict[str, float] = defaultdict(float)
+    received: dict[str, float] = defaultdict(float)
+    for src, dst, weight in weighted_pairs(rows):
+        if weight:
+            sent[src] += weight
+            received[dst] += weight
+    return sent, received
 
 
 class Evidence:

@@ -1,7 +1,5 @@
 """The hops that a demand takes on a topology, by the peers' own router."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from cacd_bootstrap.planning.demand import Demand
@@ -12,13 +10,6 @@ from cacd_node.overlay.topology import Topology
 
 SCORED_PAIRS = 20_000  # each costs a look at two peers' links
 ROUTED_PAIRS = 300  # each pair over two hops apart costs a run of the router
-
-
-class Workload(NamedTuple):
-    """The pairs that are routed to score a demand, grouped by destination. Weights sum to 1."""
-
-    pairs: Pairs
-    sampled: bool
 
 
 class Scorer:
@@ -53,10 +44,10 @@ def near_hops(topology: Topology, a: str, b: str) -> int:
     return 1 if b in links[a] else 0 if links[a].keys().isdisjoint(links[b].keys()) else 2
 
 
-def workload(demand: Demand, most: int, seed: int = 0) -> Workload:
-    """All pairs, or else about `most` that give an unbiased estimate."""
+def workload(demand: Demand, most: int, seed: int = 0) -> tuple[Pairs, bool]:
+    """All pairs, or about `most` that give an unbiased estimate, and whether they are a sample."""
     pairs = _thinned(Pairs(demand.src, demand.dst, demand.weight), most, seed)
-    return Workload(pairs, demand.sampled or len(demand.weight) > most)
+    return pairs, demand.sampled or len(demand.weight) > most
 
 
 def _thinned(pairs: Pairs, most: int, seed: int) -> Pairs:

@@ -1,11 +1,10 @@
 """The measured demand, cut down to what a heat map can show."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from heapq import nsmallest
 from typing import Any
 
-from cacd_bootstrap.planning.measured import Row, weighted_pairs
+from cacd_bootstrap.planning.measured import Row, marginals
 from cacd_bootstrap.runtime.dashboard import limits
 
 
@@ -16,12 +15,7 @@ def rounded(value: float | None) -> float | None:
 class Heat:
     def __init__(self, rows: Sequence[Row]) -> None:
         self._rows = {row.src: row for row in rows}
-        self.sent: dict[str, float] = defaultdict(float)
-        self.received: dict[str, float] = defaultdict(float)
-        for src, dst, weight in weighted_pairs(rows):
-            if weight:
-                self.sent[src] += weight
-                self.received[dst] += weight
+        self.sent, self.received = marginals(rows)
         self._total = sum(self.sent.values())
 
     def share(self, weight: float) -> float | None:
