@@ -61,23 +61,3 @@ class Segment(NamedTuple):
             Segment((top_bit * RING + first) // 2, (stop - 1) // 2 - first // 2 + 1)
             for first, stop in arcs
         ]
-
-
-def distance(a: Segment, b: Segment) -> int:
-    """The fewest doublings (x -> 2x mod 1) after which one of two segments meets the other.
-
-    It is below the width of the shorter codeword, and unless it is zero, the owner of either
-    segment has a neighbour at a lower distance.
-    """
-    a_start, a_length = a_from, a_span = a
-    b_start, b_length = b_from, b_span = b
-    doublings = 0
-    while not (
-        (b_start - a_from) & MASK < a_span
-        or (a_start - b_from) & MASK < b_span
-        or (a_from - b_start) & MASK < b_length
-        or (b_from - a_start) & MASK < a_length
-    ):
-        a_from, a_span, b_from, b_span = 2 * a_from, 2 * a_span, 2 * b_from, 2 * b_span
-        doublings += 1
-    return doublings

@@ -14,6 +14,7 @@ from cacd_bootstrap.planning.planner import PlanOptions, plan
 from cacd_bootstrap.planning.scoring import Scorer
 from cacd_node.wire import control
 from tests.coordinator.harness import LONGEST_STAGING, OPEN, World
+from tests.demands import demand_from
 
 
 def names(count):
@@ -96,7 +97,7 @@ def test_an_idle_overlay_is_not_even_reviewed_and_forgets_nothing_that_it_needs(
 
 def test_the_papers_profile_follows_the_measured_marginal():
     traffic = Traffic(30, Policy(open_to_all=True, profile="paper"))
-    to_one = Demand.from_pairs({(name, "p7"): 1 for name in names(30)})
+    to_one = demand_from({(name, "p7"): 1 for name in names(30)})
     assert "relink" not in traffic.run(to_one, 30)
     assert traffic.world.topology.adjacent["p7"].keys() == set(names(30)) - {"p7"}
     assert not traffic.world.topology.direct
@@ -117,7 +118,7 @@ def test_a_hot_pair_gets_a_link_and_no_address_changes():
     world, before = traffic.world, traffic.world.segments
     far = next(name for name in names(40)[1:] if name not in world.topology.adjacent["p0"])
     sent = len(world.sent)
-    assert traffic.run(Demand.from_pairs({("p0", far): 1}), 12, rate=2) == ["relink"]
+    assert traffic.run(demand_from({("p0", far): 1}), 12, rate=2) == ["relink"]
     assert (world.topology.direct, world.segments) == ([("p0", far)], before)
     assert sum(isinstance(each, control.Stage) for each in world.sent[sent:]) in range(2, 20)
 
@@ -174,7 +175,7 @@ def test_an_ephemeral_peers_row_goes_with_it():
 
 def test_the_cap_is_restored_soon_after_joins():
     traffic = Traffic(20, Policy(open_to_all=True, max_degree=12))
-    world, to_one = traffic.world, Demand.from_pairs({(name, "p7"): 1 for name in names(20)})
+    world, to_one = traffic.world, demand_from({(name, "p7"): 1 for name in names(20)})
     traffic.run(to_one, 30)
     exceeded = 0
     for batch in range(6):
@@ -189,7 +190,7 @@ def test_the_cap_is_restored_soon_after_joins():
 
 def test_a_restart_under_the_papers_profile_drops_the_direct_links():
     traffic = Traffic(30)
-    traffic.run(Demand.from_pairs({("p0", name): 1 for name in names(8)}), 12, rate=20)
+    traffic.run(demand_from({("p0", name): 1 for name in names(8)}), 12, rate=20)
     world = traffic.world
     assert world.topology.direct
     world.restart(Policy(open_to_all=True, profile="paper"))

@@ -4,11 +4,11 @@ from statistics import mean
 
 import pytest
 
-from cacd_bootstrap.planning.demand import Demand
 from cacd_node.overlay.directory import record_points
 from cacd_node.wire import control
 from cacd_node.wire.documents import Record
 from tests.coordinator.harness import LONGEST_STAGING, World
+from tests.demands import demand_from
 
 
 def content(assignment):
@@ -75,7 +75,7 @@ def test_joins_and_leaves_among_300_planned_peers_change_few_links():
     world.core.replan(world.now)
     world.run(0)
     pairs = Random(0).sample(list(permutations(range(300), 2)), 3000)
-    world.decide(Demand.from_pairs({(f"p{i}", f"p{j}"): 1 / (1 + i + j) for i, j in pairs}))
+    world.decide(demand_from({(f"p{i}", f"p{j}"): 1 / (1 + i + j) for i, j in pairs}))
     world.confirm_staging()
     assert len(world.topology.direct) > 400
     changes = []

@@ -13,6 +13,7 @@ from cacd_tools.model.failures import Faults, LiveLinks, deliver
 from cacd_tools.model.graph import shortest_hops, smallest_cuts
 from cacd_tools.model.routes import route_all
 from cacd_tools.model.traffic import Traffic, over_all_peers
+from tests.demands import demand_from
 
 
 def overlay(nodes, exponent=1, seed=0):
@@ -122,8 +123,8 @@ def test_messages_get_around_failed_links(routing, failed, least):
 
 
 def test_later_traffic_finds_its_peers_under_any_spelling():
-    earlier = Demand.from_pairs({("Rack 1", "Bob"): 1})
-    later = Demand.from_pairs({("BOB", "rack-1"): 1, ("bob", "Rack 1"): 2, ("new", "bob"): 1})
+    earlier = demand_from({("Rack 1", "Bob"): 1})
+    later = demand_from({("BOB", "rack-1"): 1, ("bob", "Rack 1"): 2, ("new", "bob"): 1})
     planned, scored = over_all_peers(earlier, later)
     assert planned.names == scored.names == ["Rack 1", "Bob", "new"]
     assert [(src, dst) for src, dst, _ in planned.rows()] == [("Rack 1", "Bob")]

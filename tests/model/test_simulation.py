@@ -6,6 +6,7 @@ from cacd_bootstrap.planning.planner import PlanOptions
 from cacd_tools.model.failures import Faults
 from cacd_tools.model.simulation import Scenario, simulate
 from cacd_tools.model.tables import print_report
+from tests.demands import demand_from
 from tests.traces import trace_path
 
 
@@ -27,7 +28,7 @@ def test_the_papers_claims_hold_at_300_peers():
 
 
 def test_a_cap_can_cost_the_bound_and_the_report_says_so(capsys):
-    demand = Demand.from_pairs({(f"p{number}", "hub"): 1 for number in range(200)})
+    demand = demand_from({(f"p{number}", "hub"): 1 for number in range(200)})
     scenario = Scenario(demand, demand, PlanOptions(max_degree=9), "greedy", Faults())
     report = simulate(scenario, 1, lambda _: None)
     assert report["epl"] > report["bound"] == 2

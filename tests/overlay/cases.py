@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
 from cacd_node.overlay.layout import FLOOR, Layout
-from cacd_node.overlay.ring import RING
+from cacd_node.overlay.ring import MASK, RING, Segment
 from cacd_node.overlay.topology import Topology
 from tests.overlay import naive
 
@@ -95,3 +95,23 @@ def naive_twin(topology):
             for name, (start, length) in segments.items()
         }
     )
+
+
+def distance(a: Segment, b: Segment) -> int:
+    """The fewest doublings (x -> 2x mod 1) after which one of two segments meets the other.
+
+    It is below the width of the shorter codeword, and unless it is zero, the owner of either
+    segment has a neighbour at a lower distance.
+    """
+    a_start, a_length = a_from, a_span = a
+    b_start, b_length = b_from, b_span = b
+    doublings = 0
+    while not (
+        (b_start - a_from) & MASK < a_span
+        or (a_start - b_from) & MASK < b_span
+        or (a_from - b_start) & MASK < b_length
+        or (b_from - a_start) & MASK < a_length
+    ):
+        a_from, a_span, b_from, b_span = 2 * a_from, 2 * a_span, 2 * b_from, 2 * b_span
+        doublings += 1
+    return doublings

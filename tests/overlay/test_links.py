@@ -1,8 +1,7 @@
 from itertools import product
 
-from cacd_node.overlay.ring import distance
 from cacd_node.overlay.topology import kind_names
-from tests.overlay.cases import TABLE_1, build, for_any_layout, naive_twin
+from tests.overlay.cases import TABLE_1, build, distance, for_any_layout, naive_twin
 
 
 @for_any_layout()

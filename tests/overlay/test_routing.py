@@ -7,12 +7,13 @@ from typing import get_args
 import pytest
 
 from cacd_node.overlay.greedy import Compass, way_back
-from cacd_node.overlay.ring import RING, Segment, distance
+from cacd_node.overlay.ring import RING, Segment
 from cacd_node.overlay.router import Model, Routing
 from cacd_node.overlay.topology import Topology
 from tests.overlay.cases import (
     TABLE_1,
     build,
+    distance,
     for_any_layout,
     keeps_the_bound,
     naive_twin,

@@ -17,10 +17,11 @@ from cacd_bootstrap.planning.scoring import Scorer, workload
 from cacd_bootstrap.planning.shares import degrees
 from cacd_node.errors import InvalidArgument
 from cacd_node.overlay.layout import Layout
-from cacd_node.overlay.ring import RING, distance
+from cacd_node.overlay.ring import RING
 from cacd_node.overlay.router import Model
 from cacd_node.overlay.topology import Topology
-from tests.overlay.cases import SHIFTS, seeded
+from tests.demands import demand_from
+from tests.overlay.cases import SHIFTS, distance, seeded
 from tests.traces import trace_path
 
 
@@ -54,7 +55,7 @@ def test_any_demand_is_planned_within_both_limits(count, pairs, cap, shift):
 
 
 def test_two_thousand_peers_that_all_send_to_one_still_meet_the_cap():
-    demand = Demand.from_pairs({(str(peer), "sink"): 1 for peer in range(2000)})
+    demand = demand_from({(str(peer), "sink"): 1 for peer in range(2000)})
     topology = plan(demand, PlanOptions()).topology
     assert len(topology.adjacent["sink"]) == topology.max_degree == 64
     assert routed_hops(topology, demand) > demand.entropy + 2  # the cap costs the paper's bound
@@ -85,7 +86,7 @@ def test_a_very_large_overlay_gets_its_first_candidate_unscored(monkeypatch):
 
 
 def test_a_quiet_peer_keeps_a_part_of_a_fair_share():
-    demand = Demand.from_pairs({("a", "b"): 1}).among(["a", "b", *map(str, range(48))])
+    demand = demand_from({("a", "b"): 1}).among(["a", "b", *map(str, range(48))])
     segments = plan(demand, PlanOptions()).topology.layout.segments
     assert min(segment.length for segment in segments.values()) > 0.099 * RING / 50
 
@@ -128,7 +129,7 @@ def test_a_direct_link_gives_way_only_to_a_clearly_better_one():
     old, new, *_ = (("0", b) for b in layout.names if len(model.route("0", b)) == 3)
     cap = len(base.adjacent["0"]) + 1
     for weight, winner in ((1.1, old), (2, new)):
-        heavy = heavy_pairs(Demand.from_pairs({old: 1, new: weight}))
+        heavy = heavy_pairs(demand_from({old: 1, new: weight}))
         assert with_direct_links(layout, heavy, cap, {old}).direct == [winner]
     assert within_limits(layout, [("0", "gone"), new, old], cap).direct == [new]
 

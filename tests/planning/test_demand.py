@@ -8,30 +8,31 @@ import pytest
 from cacd_bootstrap.planning.demand import Demand
 from cacd_node.errors import InvalidArgument
 from cacd_node.wire.names import is_name
+from tests.demands import demand_from
 from tests.planning.shares import shares
 
 
 def test_pairs_become_shares_and_names_keep_their_order():
-    demand = Demand.from_pairs({("c", "a"): 3, ("a", "b"): 1, ("d", "d"): 9, ("b", "c"): 0})
+    demand = demand_from({("c", "a"): 3, ("a", "b"): 1, ("d", "d"): 9, ("b", "c"): 0})
     assert demand.names == ["c", "a", "b", "d"]
     assert shares(demand) == {("c", "a"): 0.75, ("a", "b"): 0.25}
 
 
 def test_entropy_is_the_lower_of_the_two_marginals():
-    demand = Demand.from_pairs({("a", "x"): 1, ("b", "x"): 1, ("c", "y"): 1, ("d", "y"): 1})
+    demand = demand_from({("a", "x"): 1, ("b", "x"): 1, ("c", "y"): 1, ("d", "y"): 1})
     assert (demand.source_entropy, demand.destination_entropy, demand.entropy) == (2, 1, 1)
 
 
 @pytest.mark.parametrize("weight", [1.7e308, 5e-324])
 def test_weights_of_any_scale_give_the_same_shares(weight):
-    demand = Demand.from_pairs({("a", "b"): weight, ("b", "a"): weight})
+    demand = demand_from({("a", "b"): weight, ("b", "a"): weight})
     assert shares(demand) == {("a", "b"): 0.5, ("b", "a"): 0.5}
 
 
 @pytest.mark.parametrize("weight", [-1, math.nan, math.inf])
 def test_an_impossible_weight_is_refused(weight):
     with pytest.raises(InvalidArgument, match="negative or not finite"):
-        Demand.from_pairs({("a", "b"): weight})
+        demand_from({("a", "b"): weight})
 
 
 def test_zipf_has_the_papers_entropy_and_two_different_permutations():
@@ -79,7 +80,7 @@ def test_a_peer_with_all_of_the_weight_talks_to_the_others(count, others):
 
 
 def test_among_has_exactly_the_given_peers():
-    demand = Demand.from_pairs({("a", "b"): 1, ("b", "a"): 3, ("a", "c"): 5})
+    demand = demand_from({("a", "b"): 1, ("b", "a"): 3, ("a", "c"): 5})
     chosen = demand.among(["new", "b", "a"])
     assert chosen.names == ["new", "b", "a"]
     assert shares(chosen) == pytest.approx({("a", "b"): 0.25, ("b", "a"): 0.75})
@@ -90,13 +91,13 @@ def test_among_keeps_the_marginals_of_a_product():
     assert list(chosen.marginal / chosen.marginal.sum()) == [0.8, 0, 0.2]
 
 
-@pytest.mark.parametrize("demand", [Demand.from_pairs({("a", "b"): 1}), Demand.uniform("ab")])
+@pytest.mark.parametrize("demand", [demand_from({("a", "b"): 1}), Demand.uniform("ab")])
 def test_peers_without_any_demand_are_uniform(demand):
     assert shares(demand.among("xy")) == {("x", "y"): 0.5, ("y", "x"): 0.5}
 
 
 def test_busiest_counts_sending_and_receiving_and_keeps_the_order():
-    demand = Demand.from_pairs({("quiet", "b"): 1, ("b", "sink"): 4, ("c", "sink"): 3})
+    demand = demand_from({("quiet", "b"): 1, ("b", "sink"): 4, ("c", "sink"): 3})
     assert demand.busiest(2).names == ["b", "sink"]
     assert demand.busiest(9).names == demand.names
 
@@ -119,19 +120,19 @@ def test_peer_names_are_valid_and_unique_and_valid_ones_stay():
 
 
 def test_among_knows_a_peer_by_either_name():
-    demand = Demand.from_pairs({("Ann@x.org", "Bob"): 1, ("Bob", "Cy"): 1})
+    demand = demand_from({("Ann@x.org", "Bob"): 1, ("Bob", "Cy"): 1})
     assert shares(demand.among(["ann-x.org", "bob"])) == {("ann-x.org", "bob"): 1}
     assert shares(demand.among(["ANN@X.ORG", "Bob"])) == {("ANN@X.ORG", "Bob"): 1}
 
 
 def test_the_busiest_keep_the_peer_names_that_they_have_in_the_whole():
-    whole = Demand.from_pairs({("京都", "大阪"): 1, ("東京", "大阪"): 9})
+    whole = demand_from({("京都", "大阪"): 1, ("東京", "大阪"): 9})
     names = whole.busiest(2).with_peer_names().names
     assert names == whole.with_peer_names().names[1:]
 
 
 def test_samples_follow_the_weights():
-    demand = Demand.from_pairs({("a", "b"): 1, ("b", "c"): 3})
+    demand = demand_from({("a", "b"): 1, ("b", "c"): 3})
     drawn = Counter(demand.sample(10_000, np.random.default_rng(0)))
     assert drawn == pytest.approx({("a", "b"): 2500, ("b", "c"): 7500}, abs=150)
     assert Demand.uniform(["alone"]).sample(5, np.random.default_rng(0)) == []

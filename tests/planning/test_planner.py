@@ -7,6 +7,7 @@ from cacd_bootstrap.planning.demand import Demand
 from cacd_bootstrap.planning.planner import PlanOptions, plan
 from cacd_node.overlay.ring import RING
 from cacd_node.overlay.router import Model
+from tests.demands import demand_from
 from tests.overlay.cases import SHIFTS, keeps_the_bound, seeded
 from tests.planning.shares import shares
 from tests.traces import trace_path
@@ -28,7 +29,7 @@ def expected_hops(demand, topology, routing):
 @pytest.mark.parametrize("step", [1, -1], ids=["sources", "destinations"])
 def test_lengths_follow_the_marginal_with_the_lower_entropy(step):
     pairs = {("a", "x"): 1, ("a", "y"): 1, ("a", "z"): 1, ("b", "w"): 1}
-    placed = segments(Demand.from_pairs({pair[::step]: n for pair, n in pairs.items()}))
+    placed = segments(demand_from({pair[::step]: n for pair, n in pairs.items()}))
     lengths = [placed[name].length / RING for name in "abx"]
     assert lengths == pytest.approx([0.75, 0.25, 0], abs=1e-9)
 
@@ -59,7 +60,7 @@ def test_nobody_gets_an_empty_plan():
 @seeded(150)
 @given(MATRICES, SHIFTS)
 def test_expected_hops_stay_below_entropy_plus_two_for_any_matrix(matrix, shift):
-    demand = Demand.from_pairs(matrix)
+    demand = demand_from(matrix)
     assume(not demand.is_product)
     topology = plan(demand, PlanOptions(profile="paper", shift=shift)).topology
     marginal = demand.marginal / demand.marginal.sum()

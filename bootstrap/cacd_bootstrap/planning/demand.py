@@ -1,7 +1,7 @@
 """Who sends how much to whom."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -48,12 +48,6 @@ class Demand:
         sent = np.bincount(found.src, found.weight, len(names)).astype(np.float64)
         received = np.bincount(found.dst, found.weight, len(names)).astype(np.float64)
         return cls(names, *_normalised(found), sent, received, is_product=False)
-
-    @classmethod
-    def from_pairs(cls, weights: Mapping[tuple[str, str], float]) -> Self:
-        index: dict[str, int] = {}
-        ends = [index.setdefault(name, len(index)) for pair in weights for name in pair]
-        return cls.from_arrays(index, ends[::2], ends[1::2], list(weights.values()))
 
     @classmethod
     def product(cls, names: Iterable[str], sent: ArrayLike, received: ArrayLike) -> Self:

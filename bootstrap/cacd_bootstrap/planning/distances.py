@@ -1,4 +1,4 @@
-"""`ring.distance` for many pairs at once, which takes a fraction of the time."""
+"""For many pairs of segments at once, the fewest doublings after which one meets the other."""
 
 import numpy as np
 from numpy.typing import NDArray
