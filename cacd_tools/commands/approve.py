@@ -1,5 +1,3 @@
-"""cacd approve"""
-
 import click
 
 from cacd_node.wire.names import parse_name

@@ -1,5 +1,3 @@
-"""cacd dashboard"""
-
 import click
 
 from cacd_tools.admin import Admin

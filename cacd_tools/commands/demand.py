@@ -1,5 +1,3 @@
-"""cacd demand"""
-
 import click
 
 from cacd_tools.admin import Admin

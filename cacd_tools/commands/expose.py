@@ -1,5 +1,3 @@
-"""cacd expose"""
-
 from functools import partial
 from pathlib import Path
 

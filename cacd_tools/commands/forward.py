@@ -1,5 +1,3 @@
-"""cacd forward"""
-
 import re
 from functools import partial
 from pathlib import Path

@@ -1,5 +1,3 @@
-"""cacd ping"""
-
 import asyncio
 from pathlib import Path
 from statistics import fmean

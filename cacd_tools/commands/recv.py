@@ -1,5 +1,3 @@
-"""cacd recv"""
-
 import asyncio
 import fcntl
 import itertools

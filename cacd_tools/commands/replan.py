@@ -1,5 +1,3 @@
-"""cacd replan"""
-
 import click
 
 from cacd_tools.admin import Admin

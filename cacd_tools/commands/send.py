@@ -1,5 +1,3 @@
-"""cacd send"""
-
 import os
 import sys
 from collections.abc import Iterator

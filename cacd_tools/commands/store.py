@@ -1,5 +1,3 @@
-"""cacd store"""
-
 from collections.abc import Callable
 from functools import wraps
 from pathlib import Path

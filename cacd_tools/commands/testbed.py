@@ -1,5 +1,3 @@
-"""cacd testbed"""
-
 from typing import get_args
 
 import click

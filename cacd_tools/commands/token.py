@@ -1,5 +1,3 @@
-"""cacd token"""
-
 import re
 from datetime import UTC, datetime
 from typing import Any

@@ -1,5 +1,3 @@
-"""cacd trace"""
-
 from pathlib import Path
 
 import click

@@ -1,6 +1,3 @@
-"""A token bucket."""
-
-
 class TokenBucket:
     def __init__(self, burst: int, per_second: float) -> None:
         self._left = self._burst = float(burst)

@@ -1,5 +1,3 @@
-"""The settings of cacd-bootstrap."""
-
 from typing import Annotated
 
 from pydantic import Field, PlainValidator
