@@ -7,7 +7,7 @@ from itertools import count
 from cacd_node.overlay.ring import MASK, RING, Segment
 from cacd_node.overlay.topology import View
 
-_SEGMENTS_PER_SEARCH = 6  # that can be tested in the time of one binary search
+_SEGMENTS_PER_SEARCH = 6  # this many can be tested in the time of one binary search
 
 
 class Compass:
@@ -62,7 +62,7 @@ class Compass:
             yield reached
 
     def _meeting(self, first: int, last: int) -> list[Segment]:
-        """Those that cover a point from `first` to `last`."""
+        """The segments that cover a point from `first` to `last`."""
         segments = self._segments
         first, last = first & MASK, (first & MASK) + last - first
         low = bisect_left(self._starts, first)

@@ -63,10 +63,8 @@ class Router:
 
 
 def ttl_between(source: Segment, target: Segment) -> int:
-    bound = (
-        BITS + 2 - max(source.length, target.length).bit_length()
-    )  # the shorter codeword's width
-    return min(limits.MAX_TTL, max(limits.MIN_TTL, limits.TTL_FACTOR * bound))
+    shorter_codeword = BITS + 2 - max(source.length, target.length).bit_length()  # in bits
+    return min(limits.MAX_TTL, max(limits.MIN_TTL, limits.TTL_FACTOR * shorter_codeword))
 
 
 class Model:

@@ -67,7 +67,7 @@ class Topology:
             self.add_direct(a, b)
 
     def add_direct(self, a: str, b: str) -> bool:
-        """Only before any view is taken. A pair that is linked or has lost a member is skipped."""
+        """Call this before any view is taken. It skips a pair that is linked or lacks a member."""
         needed = a != b and a in self.adjacent and b in self.adjacent and b not in self.adjacent[a]
         if needed:
             self.direct.append(ordered(a, b))

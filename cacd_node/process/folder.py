@@ -52,7 +52,7 @@ def failing_to(verb: str, path: Path) -> Iterator[None]:
 
 
 def _lock(descriptor: int) -> None:
-    """Somebody may be asking `is_abandoned` just now."""
+    """Tries several times, because `is_abandoned` holds the lock for a moment."""
     for _ in range(10):
         with suppress(BlockingIOError):
             return fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -53,13 +53,13 @@ def log_to_stderr(level: str, style: str) -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(_formatter(style))
     logging.basicConfig(level=level.upper(), handlers=[handler])
-    # Python would write these two past the formatter.
+    # Python would write warnings and crashes past the formatter.
     logging.captureWarnings(True)
     sys.excepthook = _log_crash
 
 
 def _formatter(style: str) -> logging.Formatter:
-    if _stderr_is_the_journal():  # which adds the time itself
+    if _stderr_is_the_journal():  # the journal adds the time itself
         return _Journal(_Json() if style == "json" else _Text())
     return _Json() if style == "json" else _Text("%(asctime)s %(levelname)-7s %(message)s")
 

@@ -1,6 +1,6 @@
 """What both daemons serve on --http: /healthz, /readyz and /metrics.
 
-This is costly to import, so a peer does that only when it is asked to serve them.
+This is costly to import, so a peer imports it only when it is given --http.
 """
 
 import asyncio

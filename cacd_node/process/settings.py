@@ -73,7 +73,7 @@ class Settings(BaseModel):
 
     @classmethod
     def of(cls, **values: Any) -> Self:
-        """From a program's arguments, where None means the default."""
+        """Makes settings from a program's arguments, where None means the default."""
         return cls._checked(
             {key: _Given(value, key) for key, value in values.items() if value is not None}
         )
@@ -97,7 +97,7 @@ class Settings(BaseModel):
 
 
 def _meant(model: type[Settings], key: str, given: _Given) -> Any:
-    """A choice may be in any case. Pydantic would take `true` for the number 1."""
+    """Lower-cases a choice, and refuses `true` as a number, which pydantic would take for 1."""
     kind = model.model_fields[key].annotation if key in model.model_fields else None
     if isinstance(given.value, bool) and {int, float} & {kind, *get_args(kind)}:
         raise InvalidArgument(f"{given.source}: give a number, not true or false")

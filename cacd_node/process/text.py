@@ -31,7 +31,7 @@ def decode_text(raw: bytes) -> str:
 
 
 def read_small_text(path: Path) -> str:
-    """A configuration or a secret."""
+    """Reads a configuration file or a secret."""
     try:
         with user_path(path).open("rb") as file:
             raw = file.read(limits.MAX_SETTINGS_FILE + 1)

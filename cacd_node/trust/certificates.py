@@ -42,7 +42,7 @@ def fingerprint(key: bytes) -> bytes:
 
 
 def shown(fingerprint: bytes) -> str:
-    """For people to compare. Half of it is plenty against a second preimage."""
+    """The first half, for people to compare. That is plenty against a second preimage."""
     return fingerprint[:16].hex("-", 4)
 
 

@@ -12,7 +12,7 @@ SEED_BYTES = 32
 
 @dataclass(frozen=True)
 class Identity:
-    """The authority is set when it is first pinned, and the rest when it first admits the peer."""
+    """`authority` is set once it is pinned; `name` and `certificate` once it admits the peer."""
 
     seed: bytes = field(repr=False)
     name: str = ""
@@ -29,7 +29,7 @@ class Identity:
 
     @property
     def session_private_key(self) -> X25519PrivateKey:
-        """For end-to-end sessions: a key of its own, so that none both signs and exchanges."""
+        """End-to-end sessions have their own key, so that no key both signs and exchanges."""
         derivation = HKDF(SHA256(), length=32, salt=None, info=b"cacd session key 1")
         return X25519PrivateKey.from_private_bytes(derivation.derive(self.seed))
 

@@ -30,7 +30,7 @@ class Forgery(Exception):
 
 class Sealer:
     def __init__(self, key: bytes) -> None:
-        self.nonce = 0  # of the next message
+        self.nonce = 0  # the next message uses this one
         self._cipher = AESGCM(key)
 
     def seal(self, associated: bytes, plaintext: bytes) -> bytes:
@@ -112,7 +112,7 @@ class Initiator:
         self.message = public_bytes(self._e) + state.encrypt_and_hash(payload)
 
     def finish(self, response: bytes) -> tuple[bytes, Ciphers]:
-        """The responder's payload, and the session. A forgery spoils nothing for the real one."""
+        """The responder's payload, and the session. After a forgery, it can be called again."""
         state, re = copy(self._state), response[:KEY_BYTES]
         state.mix_hash(re)
         state.mix_dh(self._e, re)

@@ -43,7 +43,7 @@ def _context(*, server: bool) -> ssl.SSLContext:
     context.minimum_version = ssl.TLSVersion.TLSv1_3
     context.check_hostname = False
     if server:
-        context.num_tickets = 0  # nobody resumes
+        context.num_tickets = 0  # no client resumes a session
     else:
         # Some hosts put P-384 first, which makes a handshake cost six times as much.
         with suppress(ssl.SSLError, ValueError):
