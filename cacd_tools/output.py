@@ -38,6 +38,10 @@ def print_fields(fields: Mapping[str, object]) -> None:
         print_line(f"{label:<{width}}  {'-' if value is None else value}")
 
 
+def figure(value: float | None) -> str:
+    return "-" if value is None else f"{value:.2f}"
+
+
 def note(text: str) -> None:
     print(printable(text), file=sys.stderr, flush=True)
 

@@ -3,7 +3,7 @@
 from cacd_tools.model.baselines import TITLES
 from cacd_tools.model.failures import DRAWS
 from cacd_tools.model.simulation import Report
-from cacd_tools.output import print_fields, print_line, print_table
+from cacd_tools.output import figure, print_fields, print_line, print_table
 
 
 def print_report(report: Report) -> None:
@@ -29,12 +29,12 @@ def _plan_fields(report: Report) -> dict[str, str]:
     return {label: template.format_map(report) for label, template in templates.items()}
 
 
-def _routing_fields(report: Report) -> dict[str, str | None]:
+def _routing_fields(report: Report) -> dict[str, str]:
     verdict = "holds" if report["bound_holds"] else "does not hold"
     faulty = report["fail_links"] or report["ttl_factor"]
     fields = {
-        "expected hops": _figure(report["epl"]),
-        "shortest paths": _figure(report["shortest_epl"]),
+        "expected hops": figure(report["epl"]),
+        "shortest paths": figure(report["shortest_epl"]),
         "bound H+2": f"{report['bound']:.2f}, {verdict}{' without faults' if faulty else ''}",
         "delivered": f"{report['delivered']:.2%}",
     }
@@ -47,7 +47,7 @@ def _routing_fields(report: Report) -> dict[str, str | None]:
         fields["sampled"] = f"no, all {report['pairs']:,} pairs"
     if report["runs"] > 1:
         fields["runs"] = "{runs}, the worst {worst_intact_epl:.2f} hops".format_map(report)
-        fields["runs"] = f"{fields['runs']} without faults" if faulty else fields["runs"]
+        fields["runs"] += " without faults" if faulty else ""
     return fields
 
 
@@ -58,7 +58,7 @@ def _print_comparison(report: Report) -> None:
     rows = [
         (
             title,
-            _figure(each["epl"]),
+            figure(each["epl"]),
             f"{each['links']:,}",
             f"{each['max_degree']:,}",
             "yes" if each["sampled"] else "no",
@@ -81,10 +81,6 @@ def _print_load(report: Report) -> None:
     print_fields(
         {
             "busiest relay": f"{report['max_relay_load']:.1%} of messages",
-            "correlation of load and activity": _figure(report["relay_correlation"]),
+            "correlation of load and activity": figure(report["relay_correlation"]),
         }
     )
-
-
-def _figure(value: float | None) -> str | None:
-    return None if value is None else f"{value:.2f}"

@@ -21,10 +21,6 @@ LOG_TAIL = 4096  # bytes searched for a last line
 _PR_SET_PDEATHSIG = 1
 
 
-class ChildDied(CacdError):
-    """The message says which child, how it ended, and its last log line."""
-
-
 class _Child(NamedTuple):
     label: str
     process: subprocess.Popen[bytes]
@@ -108,7 +104,7 @@ class Processes:
         while True:
             for label, child in self._children.items():
                 if label not in self._signalled and child.process.poll() is not None:
-                    raise ChildDied(child.describe_exit())
+                    raise CacdError(child.describe_exit())
             await asyncio.sleep(WATCH_INTERVAL)
 
     def _tell_cleanup(self, pid: int) -> None:

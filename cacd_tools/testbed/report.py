@@ -4,7 +4,7 @@ from typing import Any
 
 from cacd_bootstrap.planning.demand import Demand
 from cacd_node.limits import MIN_RETRANSMIT
-from cacd_tools.output import print_fields, print_line
+from cacd_tools.output import figure, print_fields, print_line
 from cacd_tools.testbed.run import Outcome
 from cacd_tools.testbed.timeline import EVENT_WORDS, RECENT_SECONDS, Window
 
@@ -58,11 +58,11 @@ def print_report(demand: Demand, outcome: Outcome) -> None:
         {key: f"{summary[key]:,}" for key in counts}
         | {
             "routing": summary["routing"],
-            "measured hops": _hops(summary["mean_hops"]),
-            "predicted hops": _hops(summary["predicted_hops"]),
-            f"hops, last {RECENT_SECONDS} s": _hops(summary["final_hops"]),
-            "informed plan": _hops(summary["informed_hops"]),
-            "H + 2": _hops(summary["entropy"] + 2),
+            "measured hops": figure(summary["mean_hops"]),
+            "predicted hops": figure(summary["predicted_hops"]),
+            f"hops, last {RECENT_SECONDS} s": figure(summary["final_hops"]),
+            "informed plan": figure(summary["informed_hops"]),
+            "H + 2": figure(summary["entropy"] + 2),
         }
         | _damage(summary)
     )
@@ -76,7 +76,7 @@ def chart(windows: list[Window], informed_hops: float) -> list[str]:
     longest = max(hops or 1 for _, hops, _ in rows) - 1
     scale = BAR_WIDTH / max(longest, 0.01)
     table = [("seconds", "hops", "(bars start at 1 hop)", "")] + [
-        (label, _hops(hops), "#" * round(((hops or 1) - 1) * scale), remark)
+        (label, figure(hops), "#" * round(((hops or 1) - 1) * scale), remark)
         for label, hops, remark in rows
     ]
     width = max(len(label) for label, *_ in table)
@@ -109,7 +109,3 @@ def _remarks(window: Window, with_stall: bool) -> str:
     if with_stall and window.longest_stall >= NOTABLE_STALL:
         words.append(f"stalled {window.longest_stall:.1f} s")
     return ", ".join(words)
-
-
-def _hops(mean: float | None) -> str:
-    return "-" if mean is None else f"{mean:.2f}"

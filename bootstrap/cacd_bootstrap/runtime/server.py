@@ -52,7 +52,7 @@ class Server:
                     accept_forever(
                         listener,
                         lambda: context,
-                        self._new_stream,
+                        lambda: FrameStream(MAX_JOIN_FRAME, self._opened),
                         limits.MAX_HANDSHAKES,
                         self.core.counters,
                     )
@@ -156,9 +156,6 @@ class Server:
         else:
             self.core.review_finished(decision, monotonic())
         self._wakeup.set()
-
-    def _new_stream(self) -> FrameStream:
-        return FrameStream(MAX_JOIN_FRAME, self._opened)
 
     def _opened(self, stream: FrameStream) -> None:
         connection = next(self._ids)
