@@ -2,6 +2,7 @@
 
 import pytest
 
+from cacd_bootstrap.core.coordinator import Policy
 from cacd_bootstrap.planning.measured import Row
 from cacd_bootstrap.runtime.dashboard import limits
 from cacd_bootstrap.runtime.dashboard.heat import Heat
@@ -19,9 +20,9 @@ def world():
     return world
 
 
-def picture_of(world, *applicants):
+def picture_of(world):
     core = world.core
-    peers = [*applicants, *core.peers()]
+    peers = core.peers()
     return picture(Moment(0, core.authority.fingerprint, core.overlay, peers, [], [], {}))
 
 
@@ -52,8 +53,10 @@ def test_past_the_limits_it_keeps_the_troubled_and_the_largest(world, monkeypatc
 
 
 def test_an_applicant_for_a_members_name_gets_none_of_its_figures(world):
-    applicant = world.core.peers()[0]._replace(state="pending")
-    shown = picture_of(world, applicant)
+    world.restart(Policy(open_to_all=False))
+    world.join("p0")
+    world.join("p0", seed="another key")
+    shown = picture_of(world)
     placed = {each["state"]: "codeword" in each for each in shown["peers"] if each["name"] == "p0"}
     assert placed == {"pending": False, "up": True}
     assert all("codeword" in shown["peers"][end] for link in shown["links"] for end in link[:2])
