@@ -67,7 +67,7 @@ class Topology:
             self.add_direct(a, b)
 
     def add_direct(self, a: str, b: str) -> bool:
-        """Only before any view is taken. A pair that is linked or has lost a member is skipped."""
+        """Call this before any view is taken. It skips a pair that is linked or lacks a member."""
         needed = a != b and a in self.adjacent and b in self.adjacent and b not in self.adjacent[a]
         if needed:
             self.direct.append(ordered(a, b))
@@ -83,6 +83,14 @@ class Topology:
     def links(self) -> list[Pair]:
         """Each link once."""
         return sorted((a, b) for a, others in self.adjacent.items() for b in others if a < b)
+
+    def kinds_between(self, a: str, b: str) -> int:
+        """Backward is left out: it is only a left or right link seen from its other end."""
+        return (self.adjacent[a][b] | self.adjacent[b][a]) & ~BACKWARD
+
+    @property
+    def link_count(self) -> int:
+        return sum(map(len, self.adjacent.values())) // 2
 
     @property
     def max_degree(self) -> int:

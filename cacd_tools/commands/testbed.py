@@ -1,6 +1,3 @@
-"""cacd testbed"""
-
-from pathlib import Path
 from typing import get_args
 
 import click
@@ -8,8 +5,8 @@ import click
 from cacd_bootstrap.planning.planner import PlanOptions, Profile
 from cacd_bootstrap.runtime.settings import CoordinatorSettings
 from cacd_node.errors import CacdError, InvalidArgument
-from cacd_tools.commands.demand_options import demand_options, load_demand
-from cacd_tools.commands.option_types import POSITIVE_NUMBER
+from cacd_tools.commands.demand_options import DemandFlags, demand_options, load_demand
+from cacd_tools.commands.option_types import POSITIVE_NUMBER, seconds_option
 from cacd_tools.output import json_option, note, print_json, print_line
 from cacd_tools.testbed.capacity import available_memory, check_fits
 from cacd_tools.testbed.faults import Faults, choose_victims
@@ -25,11 +22,8 @@ OPEN_ENDED_FAULT_AT = 30.0  # time to try the printed commands on a whole overla
 
 @click.command()
 @demand_options
-@click.option(
-    "--duration",
-    type=POSITIVE_NUMBER,
-    metavar="SECONDS",
-    help="How long to send. Without it the testbed stays up until Ctrl-C.",
+@seconds_option(
+    "--duration", help="How long to send. Without it the testbed stays up until Ctrl-C."
 )
 @click.option(
     "--rate",
@@ -39,12 +33,7 @@ OPEN_ENDED_FAULT_AT = 30.0  # time to try the printed commands on a whole overla
     f"[default: {MEASURING_RATE:g}; {PAPER_RATE:g} under --routing paper; "
     f"{LIGHT_RATE:g} without --duration]",
 )
-@click.option(
-    "--shift-at",
-    type=POSITIVE_NUMBER,
-    metavar="SECONDS",
-    help="Permute the demand's names this long into the traffic.",
-)
+@seconds_option("--shift-at", help="Permute the demand's names this long into the traffic.")
 @click.option("--kill", type=click.IntRange(min=1), metavar="N", help="Kill N peers with SIGKILL.")
 @click.option(
     "--cut-links",
@@ -52,10 +41,8 @@ OPEN_ENDED_FAULT_AT = 30.0  # time to try the printed commands on a whole overla
     metavar="FRACTION",
     help="Make this share of the links fall silent.",
 )
-@click.option(
+@seconds_option(
     "--fault-at",
-    type=POSITIVE_NUMBER,
-    metavar="SECONDS",
     help="Kill and cut this long into the traffic.  "
     f"[default: half of --duration, or {OPEN_ENDED_FAULT_AT:g}]",
 )
@@ -66,11 +53,7 @@ OPEN_ENDED_FAULT_AT = 30.0  # time to try the printed commands on a whole overla
 @click.option("--replan-interval", metavar="SECONDS", help="As for cacd-bootstrap.")
 @json_option
 def testbed(
-    demand_file: Path | None,
-    columns: str | None,
-    zipf: float | None,
-    nodes: int | None,
-    seed: int,
+    source: DemandFlags,
     duration: float | None,
     rate: float | None,
     shift_at: float | None,
@@ -97,16 +80,16 @@ def testbed(
     flags = [
         f"--{key.replace('_', '-')}={text}" for key, text in passed_on.items() if text is not None
     ]
-    options = _as_the_coordinator_reads(flags, seed)
-    if nodes:  # a huge demand is slow to build, so this check comes first
-        check_fits(nodes, available_memory())
-    demand = load_demand(demand_file, columns, zipf, nodes, seed).with_peer_names()
+    options = _as_the_coordinator_reads(flags, source.seed)
+    if source.nodes:  # a huge demand is slow to build, so this check comes first
+        check_fits(source.nodes, available_memory())
+    demand = load_demand(source).with_peer_names()
     check_fits(len(demand.names), available_memory())
     if len(demand.names) < 2:
         raise InvalidArgument("a testbed needs at least 2 peers")
     faults = Faults(
         fault_at or (duration / 2 if duration else OPEN_ENDED_FAULT_AT),
-        choose_victims(demand.names, kill or 0, seed),
+        choose_victims(demand.names, kill or 0, source.seed),
         cut_links or 0,
     )
     schedule = Schedule(rate or _default_rate(duration, options), duration, shift_at, faults)

@@ -1,7 +1,7 @@
 """Who sends how much to whom."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -48,12 +48,6 @@ class Demand:
         sent = np.bincount(found.src, found.weight, len(names)).astype(np.float64)
         received = np.bincount(found.dst, found.weight, len(names)).astype(np.float64)
         return cls(names, *_normalised(found), sent, received, is_product=False)
-
-    @classmethod
-    def from_pairs(cls, weights: Mapping[tuple[str, str], float]) -> Self:
-        index: dict[str, int] = {}
-        ends = [index.setdefault(name, len(index)) for pair in weights for name in pair]
-        return cls.from_arrays(index, ends[::2], ends[1::2], list(weights.values()))
 
     @classmethod
     def product(cls, names: Iterable[str], sent: ArrayLike, received: ArrayLike) -> Self:
@@ -103,6 +97,17 @@ class Demand:
         """The marginal with the lower entropy; the destinations' on a tie."""
         return self.sent if self.source_entropy < self.destination_entropy else self.received
 
+    @property
+    def activity(self) -> Weights:
+        """Each peer's share of all sending and receiving."""
+        return np.asarray((self.sent / self.sent.sum() + self.received / self.received.sum()) / 2)
+
+    def rows(self) -> Iterator[tuple[str, str, float]]:
+        """Each pair by its names, with its weight."""
+        columns = self.src.tolist(), self.dst.tolist(), self.weight.tolist()
+        for src, dst, weight in zip(*columns, strict=True):
+            yield self.names[src], self.names[dst], weight
+
     def with_peer_names(self) -> Self:
         """The same demand under unique, valid, lower-case peer names."""
         return replace(self, names=self._peer_names)
@@ -117,8 +122,7 @@ class Demand:
         """The demand between the peers that send and receive the most, in their present order."""
         if count >= len(self.names):
             return self
-        activity = self.sent / self.sent.sum() + self.received / self.received.sum()
-        ranking = np.lexsort((np.argsort(alphabetical(self.names)), -activity))
+        ranking = np.lexsort((np.argsort(alphabetical(self.names)), -self.activity))
         chosen = sorted(ranking[:count].tolist())
         part = self._select([self.names[index] for index in chosen], chosen)
         return replace(part, inherited_peer_names=[self._peer_names[index] for index in chosen])

@@ -16,7 +16,7 @@ from cacd_bootstrap.runtime.server import Server
 from cacd_node.errors import UnknownPeer
 from cacd_node.overlay.ring import RING, Segment
 from cacd_node.overlay.router import Model
-from cacd_node.overlay.topology import BACKWARD, DIRECT, Topology, kind_names
+from cacd_node.overlay.topology import DIRECT, Topology, kind_names
 from cacd_node.trust.certificates import shown
 
 _Json = dict[str, Any]
@@ -49,7 +49,7 @@ class Moment(NamedTuple):
 
 def picture(moment: Moment) -> _Json:
     head, graph, heat = moment.overlay.head, moment.overlay.topology, Heat(moment.rows)
-    listed = _most_notable(moment.peers, graph)
+    listed = _most_notable(moment.peers)
     return {
         "time": moment.time,
         "fingerprint": shown(moment.fingerprint),
@@ -58,7 +58,7 @@ def picture(moment: Moment) -> _Json:
         "routing": head.routing,
         "states": Counter(peer.state for peer in moment.peers),
         "placed": len(graph.layout),
-        "link_count": sum(map(len, graph.adjacent.values())) // 2,
+        "link_count": graph.link_count,
         "max_degree": graph.max_degree,
         "peers": [_peer(peer, moment, heat) for peer in listed],
         "links": _links(listed, graph),
@@ -88,17 +88,11 @@ def route(overlay: Overlay, src: str, dst: str) -> _Json:
     return {"path": path}
 
 
-def _segment_of(peer: PeerStatus, graph: Topology) -> Segment | None:
-    """An applicant may ask for the name of a member."""
-    return None if peer.state == "pending" else graph.layout.segments.get(peer.name)
-
-
-def _most_notable(peers: Sequence[PeerStatus], graph: Topology) -> list[PeerStatus]:
+def _most_notable(peers: Sequence[PeerStatus]) -> list[PeerStatus]:
     """Peers that are not up come first, then those with the longest segments."""
 
     def rank(peer: PeerStatus) -> tuple[bool, int]:
-        segment = _segment_of(peer, graph)
-        return peer.state != "up", segment.length if segment else 0
+        return peer.state != "up", peer.segment.length if peer.segment else 0
 
     return sorted(nlargest(limits.MAX_PEERS, peers, key=rank), key=lambda peer: peer.name)
 
@@ -114,8 +108,8 @@ def _place(segment: Segment) -> _Json:
 def _peer(peer: PeerStatus, moment: Moment, heat: Heat) -> _Json:
     graph, name = moment.overlay.topology, peer.name
     described: _Json = {"name": name, "state": peer.state, "address": str(peer.address)}
-    if segment := _segment_of(peer, graph):
-        described |= _place(segment) | {
+    if peer.segment:
+        described |= _place(peer.segment) | {
             "degree": len(graph.adjacent[name]),
             "relay": rounded(moment.relay_load.get(name, 0)),
             "sent": heat.share(heat.sent.get(name, 0)),
@@ -125,12 +119,12 @@ def _peer(peer: PeerStatus, moment: Moment, heat: Heat) -> _Json:
 
 
 def _links(listed: Sequence[PeerStatus], graph: Topology) -> list[tuple[int, int, int]]:
-    """Two indices into `listed`, and the kinds. One end's backward is the other's left or right."""
-    index = {peer.name: at for at, peer in enumerate(listed) if _segment_of(peer, graph)}
+    """Two indices into `listed`, and the kinds."""
+    index = {peer.name: at for at, peer in enumerate(listed) if peer.segment}
     links = (
-        (at, index[other], (kinds | graph.adjacent[other][name]) & ~BACKWARD)
+        (at, index[other], graph.kinds_between(name, other))
         for name, at in index.items()
-        for other, kinds in graph.adjacent[name].items()
+        for other in graph.adjacent[name]
         if name < other and other in index
     )
     return nsmallest(limits.MAX_LINKS, links, key=lambda link: link[2] != DIRECT)
