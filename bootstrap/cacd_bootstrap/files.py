@@ -1,7 +1,5 @@
 """The files of a coordinator's state folder."""
 
-from cacd_node.process.folder import sync_folder as sync_folder
-
 ADMIN_TOKEN_FILE = "admin.token"
 DATABASE_FILE = "state.sqlite"
 ENDPOINTS_FILE = "endpoints.json"  # exists only while the coordinator serves

@@ -1,7 +1,7 @@
 """What the API needs of a peer, which may be in this process or behind the local socket."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 from cacd_node.api.outbox import Outbox
@@ -46,3 +46,20 @@ class Backend(Protocol):
         self, topic: str, allow: frozenset[str] | None, on_stream: OnStream
     ) -> asyncio.Future[CacdError]:
         """The future says why the listening has ended. Cancel it to end that yourself."""
+
+
+class RunningPeer(Backend, Protocol):
+    """The local socket needs these too, from the peer in its own process."""
+
+    @property
+    def name(self) -> str: ...
+
+    def status(self) -> dict[str, Any]: ...
+
+    def take_some(self, topic: str, most: int, most_bytes: int) -> list[Arrival]: ...
+
+    def put_back(self, topic: str, arrivals: Sequence[Arrival]) -> None: ...
+
+    def listen_now(
+        self, topic: str, allow: frozenset[str] | None, on_stream: OnStream
+    ) -> asyncio.Future[CacdError]: ...

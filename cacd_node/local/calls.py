@@ -3,10 +3,10 @@
 import asyncio
 from collections.abc import Coroutine
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 from cacd_node import limits
-from cacd_node.api.backend import Backend
+from cacd_node.api.backend import RunningPeer
 from cacd_node.api.messenger import deadline_after
 from cacd_node.api.outbox import Batch, Outcome
 from cacd_node.errors import (
@@ -19,21 +19,14 @@ from cacd_node.errors import (
     ProtocolError,
 )
 from cacd_node.local import protocol
-from cacd_node.local.client_streams import ClientStreams, Streaming
-from cacd_node.local.leases import Leases, Source
+from cacd_node.local.client_streams import ClientStreams
+from cacd_node.local.leases import Leases
 from cacd_node.results import Receipt
 from cacd_node.wire.envelopes import REQUEST_MARK, ReplyHeader, is_stream_frame, reply_topic
 from cacd_node.wire.features import ALL_FEATURES, Feature
 from cacd_node.wire.framing import HEARTBEAT, pack, unpack
 from cacd_node.wire.names import parse_destination, parse_name, parse_topic
 from cacd_node.wire.stream import FrameStream
-
-
-class RunningPeer(Backend, Source, Streaming, Protocol):
-    @property
-    def name(self) -> str: ...
-
-    def status(self) -> dict[str, Any]: ...
 
 
 class LocalClient:

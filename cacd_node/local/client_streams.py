@@ -4,20 +4,12 @@ import asyncio
 from collections.abc import Callable
 from functools import partial
 from itertools import count
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
-from cacd_node.api.backend import OnStream, SendFrame, StreamEnd
+from cacd_node.api.backend import RunningPeer, SendFrame, StreamEnd
 from cacd_node.errors import CacdError
 from cacd_node.local import protocol
 from cacd_node.wire.envelopes import CLOSE, RESET
-
-
-class Streaming(Protocol):
-    def dial(self, dst: str, topic: str, end: StreamEnd) -> SendFrame: ...
-
-    def listen_now(
-        self, topic: str, allow: frozenset[str] | None, on_stream: OnStream
-    ) -> asyncio.Future[CacdError]: ...
 
 
 class ClientStreams:
@@ -25,7 +17,7 @@ class ClientStreams:
 
     def __init__(
         self,
-        peer: Streaming,
+        peer: RunningPeer,
         write: Callable[[tuple[Any, ...]], None],
         write_error: Callable[[int, CacdError], None],
     ) -> None:

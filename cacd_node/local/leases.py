@@ -1,22 +1,15 @@
 """Messages that a program has been sent, but has not confirmed. They can still go back."""
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from math import inf
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from cacd_node import limits
+from cacd_node.api.backend import RunningPeer
 from cacd_node.clock import uptime
 from cacd_node.local import protocol
 from cacd_node.wire.envelopes import Arrival, unwrap_request
-
-
-class Source(Protocol):
-    async def take(self, topic: str) -> Arrival: ...
-
-    def take_some(self, topic: str, most: int, most_bytes: int) -> list[Arrival]: ...
-
-    def put_back(self, topic: str, arrivals: Sequence[Arrival]) -> None: ...
 
 
 class _Lease(NamedTuple):
@@ -26,7 +19,7 @@ class _Lease(NamedTuple):
 
 
 class Leases:
-    def __init__(self, peer: Source, write: Callable[[tuple[Any, ...]], None]) -> None:
+    def __init__(self, peer: RunningPeer, write: Callable[[tuple[Any, ...]], None]) -> None:
         self.size = 0
         self._peer = peer
         self._write = write

@@ -5,9 +5,10 @@ import socket
 from pathlib import Path
 
 from cacd_node import limits
+from cacd_node.api.backend import RunningPeer
 from cacd_node.errors import DaemonUnavailable, ListenError
 from cacd_node.local import protocol
-from cacd_node.local.calls import LocalClient, RunningPeer
+from cacd_node.local.calls import LocalClient
 from cacd_node.wire.framing import pack
 from cacd_node.wire.stream import FrameStream, describe
 

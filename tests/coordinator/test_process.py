@@ -59,6 +59,7 @@ def test_a_peer_joins_with_a_token_and_leaves(start, folder):
     segment = alice.assignment().segment
     assert segment.length == RING
     listed = {"name": "alice", "state": "up", "degree": 0, "address": "127.0.0.1:7000"}
+    listed |= {"release": "0.1.0", "features": []}  # The test's join names neither.
     listed["codeword"] = str(segment.codeword)
     listed["fingerprint"] = shown(fingerprint(join_message(alice.greeting, "alice").key))
     overlay = {"epoch": 1, "fingerprint": shown(alice.anchor.fingerprint)}

@@ -12,8 +12,8 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from cacd_bootstrap import limits
-from cacd_bootstrap.files import sync_folder
 from cacd_node.errors import StateError
+from cacd_node.process.folder import sync_folder
 from cacd_node.process.text import read_small_text
 from cacd_node.wire.stream import describe
 
