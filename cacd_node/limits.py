@@ -118,6 +118,7 @@ OUTBOX_MESSAGES = 8192  # per channel; then send and post wait
 OUTBOX_BYTES = 8 * MIB
 OUTBOX_TOTAL_BYTES = 64 * MIB
 OUTBOX_RESERVE = 8 * KIB  # per channel, beyond the total, so stuck channels starve no other
+OUTBOX_EXTRA_BYTES = 64 * MIB  # likewise, for one larger message on each channel that is empty
 POSTS_PER_TURN = 512  # a tight loop of posts lets the event loop run this often
 MAX_SENDING_CHANNELS = 4096
 MAX_RECEIVING_CHANNELS = 8192
@@ -129,7 +130,8 @@ STALE_ASSEMBLY = 10.0  # when that is short, a silent sender's half message make
 INBOX_MESSAGES = 16 * 1024  # per topic; then senders wait
 INBOX_BYTES = 16 * MIB
 INBOX_TOTAL_BYTES = 64 * MIB
-MAX_INBOX_TOPICS = 256  # that hold unread messages; one on which a reader waits is let in anyway
+INBOX_EXTRA_BYTES = 64 * MIB  # beyond the total, for the topics on which readers last waited
+MAX_INBOX_TOPICS = 256  # that hold unread messages; as many more may be such topics
 
 # --- Requests and streams
 

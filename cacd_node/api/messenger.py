@@ -153,16 +153,11 @@ class Messenger(ABC):
                     return Message(src, decode_payload(packed), topic)
                 request, packed = unwrap_request(packed)
                 replier = partial(self._reply, src, request)
-                payload = decode_payload(packed)
-                return serving.Request(
-                    src, payload, topic, replier, expires_at, self._count_skipped
-                )
+                assert self._backend, "the message has come from it"
+                payload, on_skipped = decode_payload(packed), self._backend.count_skipped
+                return serving.Request(src, payload, topic, replier, expires_at, on_skipped)
             except ProtocolError as error:
                 log.warning("skipped a message from %s that is not msgpack: %s", src, error)
-
-    def _count_skipped(self) -> None:
-        if self._backend:
-            self._backend.count_skipped()
 
     async def _take(self, topic: str, deadline: float) -> Arrival:
         backend = await self._connected(deadline)

@@ -18,6 +18,7 @@ from cacd_node.limits import (
     MAX_SENDING_CHANNELS,
     MESSAGE_OVERHEAD,
     OUTBOX_BYTES,
+    OUTBOX_EXTRA_BYTES,
     OUTBOX_MESSAGES,
     OUTBOX_RESERVE,
     OUTBOX_TOTAL_BYTES,
@@ -159,7 +160,8 @@ class Outbox:
             return False
         if queue.messages >= OUTBOX_MESSAGES or queue.size >= OUTBOX_BYTES:
             return False
-        return self.size < OUTBOX_TOTAL_BYTES or queue.size + batch.size <= OUTBOX_RESERVE
+        total = OUTBOX_TOTAL_BYTES + (0 if queue.active else OUTBOX_EXTRA_BYTES)
+        return self.size < total or queue.size + batch.size <= OUTBOX_RESERVE
 
     def _admit(self, queue: _Queue, batch: Batch) -> None:
         self._active_queues += not queue.active

@@ -37,7 +37,7 @@ from cacd_node.wire.model import own_version
 
 
 class Peer:
-    """Programs use `inbox`, `requests`, `streams` and `send`. All take effect at the next poll."""
+    """Programs also use `send`, `inbox`, `requests`, `streams` and `probes`, and then poll."""
 
     def __init__(self, join: JoinRequest, now: float, rng: Random) -> None:
         self._context = context = Context(join.identity.name, now, rng, join.features)
@@ -56,7 +56,7 @@ class Peer:
         )
         self._sessions = sessions = NoiseSessions(context, join.identity, forwarder, directory)
         self._destinations = destinations = Destinations(context, forwarder, directory, sessions)
-        self._probes = Probes(context, views, forwarder, directory, sessions, destinations)
+        self.probes = Probes(context, views, forwarder, directory, sessions, destinations)
         self._sender = sender = Sender(context, meter, sessions, destinations)
         self.inbox = Inbox(context)
         self._receiver = Receiver(context, sessions, self.inbox)
@@ -165,10 +165,7 @@ class Peer:
 
     def probe(self, ticket: Any, dst: str, deadline: float, now: float) -> int:
         self._context.now = now
-        return self._probes.start(ticket, dst, deadline)
-
-    def withdraw_probe(self, number: int) -> None:
-        self._probes.withdraw(number)
+        return self.probes.start(ticket, dst, deadline)
 
     def leave(self, now: float) -> None:
         """From here on nothing is acknowledged, because nobody would read it."""
@@ -196,7 +193,7 @@ class Peer:
             case events.RevocationsChanged():
                 self._revocations_changed()
             case events.Bounced("", code):
-                self._probes.seek_bounced(code)
+                self.probes.seek_bounced(code)
             case _:
                 self._destinations.handle(event)
 
@@ -216,7 +213,7 @@ class Peer:
             if topic == STREAMS:
                 self.streams.settled(dst, message, outcome)
             elif message.request:
-                self.requests.settled(message, outcome)
+                self.requests.transmitted(message, outcome)
             else:
                 tickets.append(message.ticket)
         if tickets:

@@ -171,7 +171,7 @@ class LocalClient:
         self._streams.cancel(call)
 
     def _write_error(self, call: int, error: CacdError) -> None:
-        if isinstance(error, NodeClosed) and error.code != Code.REVOKED:
+        if isinstance(error, NodeClosed) and error.code in (NodeClosed.code, Code.INTERNAL_ERROR):
             error = DaemonUnavailable(str(error))  # The client then waits for the daemon's return.
         self._write(protocol.error_frame(call, error, self._features))
 

@@ -51,15 +51,6 @@ class ClientStreams:
         for call in (*self._streams, *self._listeners):
             self.cancel(call)
 
-    def received(self, number: int, kind: str, value: Any) -> None:
-        if kind == CLOSE:
-            del self._streams[number]
-        self._write((protocol.STREAM, number, kind, value))
-
-    def failed(self, number: int, error: CacdError) -> None:
-        del self._streams[number]
-        self._write_error(number, error)
-
     def _offered(self, call: int, src: str, send_frame: SendFrame) -> StreamEnd:
         number = next(self._numbers)
         self._streams[number] = send_frame
@@ -68,11 +59,14 @@ class ClientStreams:
 
 
 class _ClientEnd(NamedTuple):
-    streams: ClientStreams
+    owner: ClientStreams
     number: int
 
     def receive(self, kind: str, value: Any) -> None:
-        self.streams.received(self.number, kind, value)
+        if kind == CLOSE:
+            del self.owner._streams[self.number]
+        self.owner._write((protocol.STREAM, self.number, kind, value))
 
     def fail(self, error: CacdError) -> None:
-        self.streams.failed(self.number, error)
+        del self.owner._streams[self.number]
+        self.owner._write_error(self.number, error)

@@ -33,7 +33,7 @@ async def accept_forever(
             await loop.connect_accepted_socket(
                 protocol, accepted, ssl=context(), ssl_handshake_timeout=limits.CONNECT_TIMEOUT
             )
-        except OSError as error:
+        except Exception as error:  # Nothing that a stranger does may end the listener.
             counters["refused_handshakes"] += 1
             log.debug("a TLS handshake failed: %s", describe(error))
 

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 from cacd_node import limits
+from cacd_node.core.context import log
 from cacd_node.core.effects import Close, Dial
 from cacd_node.core.peer import Peer
 from cacd_node.process.acceptor import accept_forever
@@ -45,10 +46,17 @@ class Network:
 
     def use(self, identity: Identity) -> None:
         """Until the first certificate, neighbours that dial wait in the listen backlog."""
+        try:
+            contexts = [tls.link_context(identity, server=server) for server in (True, False)]
+        except OSError as error:
+            if self._dialling is None:
+                raise
+            # The old certificate is valid for weeks, and another comes tomorrow.
+            log.warning("cannot use the renewed certificate yet: %s", describe(error))
+            return
         if self._dialling is None:
             self._spawn(_LISTENER, self._listen())
-        self._accepting = tls.link_context(identity, server=True)
-        self._dialling = tls.link_context(identity, server=False)
+        self._accepting, self._dialling = contexts
 
     def dial(self, dial: Dial) -> None:
         self._spawn(dial.connection, self._connect(dial))
@@ -106,7 +114,7 @@ class Network:
                 ssl=self._joining if dial.to_coordinator else self._dialling,
                 server_hostname="",
             )
-        except (OSError, UnicodeError) as error:
+        except (OSError, ValueError) as error:
             self._report(self._peer.closed, dial.connection, describe(error))
 
     def _opened(self, number: int, stream: FrameStream) -> None:

@@ -6,6 +6,7 @@ After an unexpected exception the core's state cannot be trusted, so the peer st
 import asyncio
 import socket
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from math import inf
 from random import SystemRandom
 from typing import Any, TypeVar
@@ -45,7 +46,7 @@ class Shell:
         self._address = bound_address(listener)
         self._storage = storage
         self._network = Network(self._peer, listener, self._report, self._crash)
-        self.outbox = Outbox(self._transmit, self._withdraw)
+        self.outbox = Outbox(partial(self._report, self._transmit), self._withdraw)
         self._streams = StreamEnds(self._peer.streams, self._call)
         self.dial = self._streams.dial
         self._readers = Readers(self._peer.inbox, self._call)
@@ -125,7 +126,7 @@ class Shell:
             outcome: Trace | CacdError = await settled
         finally:
             self._probes.discard(settled)
-            self._call(self._peer.withdraw_probe, number)
+            self._call(self._peer.probes.withdraw, number)
         if isinstance(outcome, CacdError):
             raise copy_of(outcome)
         return outcome
@@ -146,10 +147,7 @@ class Shell:
         if unread := len(self._peer.inbox):
             log.warning("stopped with %d acknowledged messages unread", unread)
 
-    def _transmit(self, batches: Iterable[Batch]) -> None:
-        self._report(self._send, batches)
-
-    def _send(self, batches: Iterable[Batch], now: float) -> None:
+    def _transmit(self, batches: Iterable[Batch], now: float) -> None:
         for batch in batches:
             dst, topic, messages, deadline = batch.dst, batch.topic, batch.payloads, batch.deadline
             if batch.is_request:

@@ -16,7 +16,7 @@ BUGS = {
     "on a frame": lambda peer: (peer._forwarder, "received"),
     "in an event": lambda peer: (peer, "_dispatch"),
     "on a send": lambda peer: (peer, "send"),
-    "on a trace": lambda peer: (peer._probes, "start"),
+    "on a trace": lambda peer: (peer.probes, "start"),
     "on a read": lambda peer: (peer.inbox, "take"),
     "on a stream's frame": lambda peer: (peer.streams, "write"),
 }

@@ -1,6 +1,7 @@
 """Who gets a link, over real TLS. The test plays bob, whom the plan makes alice's neighbour."""
 
 import asyncio
+import errno
 import json
 import socket
 import ssl
@@ -173,3 +174,16 @@ async def test_a_slow_disk_does_not_hold_up_a_peer_whose_certificate_is_renewed(
     disk.set()
     await until(lambda: saved_expiry() > first)
     await scene.cluster.stop(carol)
+
+
+async def test_a_renewal_with_no_descriptor_to_spare_stops_nothing(scene, monkeypatch, caplog):
+    answering = link_context(scene.identity(), server=True)
+    first = await scene.answer(answering)
+
+    def exhausted(*_):
+        raise OSError(errno.EMFILE, "Too many open files")
+
+    monkeypatch.setattr("cacd_node.trust.tls._load_identity", exhausted)
+    monkeypatch.setattr(server, "wall_clock", lambda: datetime.now(UTC) + timedelta(1))
+    await until(lambda: "cannot use the renewed certificate yet: too many" in caplog.text)
+    assert await scene.answer(answering) == first

@@ -107,7 +107,7 @@ async def test_a_member_cannot_send_under_another_name(route):
     meddle(impostor, as_the_victim)
     with pytest.raises(DeliveryTimeout):
         await impostor.send(dst.id, "on its own session", timeout=0.5)
-    impostor._backend._peer._sessions.unknown(dst.id)
+    impostor._backend._peer._sessions.name_unknown(dst.id)
     with pytest.raises(DeliveryTimeout):
         await impostor.send(dst.id, "on a new session", timeout=1)
     assert (await dst.recv()).payload == "honest"

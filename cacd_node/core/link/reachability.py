@@ -60,7 +60,7 @@ class Reachability:
             number = next(self._context.ids)
             self._trials[number] = contact
             self._context.effects.append(Dial(number, contact.address, False))
-            timeout = Alarm(self._context, lambda: self._end(number, "timed out"))
+            timeout = Alarm(self._context, lambda: self.closed(number, "timed out"))
             timeout.after(limits.DIAL_BACK_TIMEOUT)
 
     def owns(self, connection: int) -> bool:
@@ -68,14 +68,10 @@ class Reachability:
 
     def connected(self, connection: int, certificate: bytes) -> None:
         found = holder_of(certificate).name
-        self._end(
-            connection, None if found == self._trials[connection].name else f"{found} answers"
-        )
+        is_expected = found == self._trials[connection].name
+        self.closed(connection, None if is_expected else f"{found} answers")
 
-    def closed(self, connection: int, reason: str) -> None:
-        self._end(connection, reason)
-
-    def _end(self, connection: int, error: str | None) -> None:
+    def closed(self, connection: int, error: str | None) -> None:
         if contact := self._trials.pop(connection, None):
             self._context.effects.append(Close(connection, True))
             answer = DialledBack(trouble=error and f"{contact.address}: {error}")

@@ -146,7 +146,7 @@ class Channel:
 
     # --- From the destination
 
-    def unknown(self) -> None:
+    def name_unknown(self) -> None:
         sent = [message for message in self._messages() if message.sent_at < inf]
         text = f"{self.dst} has left; the message arrived once or never"
         self._settle(sent, PeerLost(text, code=Code.LEFT))
@@ -226,11 +226,9 @@ class Channel:
         if not chunk.in_network:
             chunk.in_network = True
             self._network_bytes += chunk.size
-        where = (chunk.total, chunk.offset)
         deadlines = [context.stamp_at(each.deadline) for each in chunk.messages if each.request]
-        data = Data(
-            self._number, self.topic, seq, self._floor, stamp, *where, chunk.parts, deadlines
-        )
+        contents = (chunk.total, chunk.offset, chunk.parts, deadlines)
+        data = Data(self._number, self.topic, seq, self._floor, stamp, *contents)
         body = data if session.features & Feature.DEADLINES else data[:-1]
         self._destination.send(session, wire.DATA, body)
 

@@ -35,7 +35,7 @@ class Flow(Protocol):
     def resume(self) -> None:
         """Try again now, without waiting for a timeout."""
 
-    def unknown(self) -> None:
+    def name_unknown(self) -> None:
         """The directory has no such name."""
 
 
@@ -107,7 +107,7 @@ class Destination:
                 self.review()
             case NameUnknown():
                 for flow in list(self.flows):
-                    flow.unknown()
+                    flow.name_unknown()
             case Bounced(_, code, about):
                 self._bounced(code, about)
 
@@ -218,9 +218,9 @@ class Destinations(dict[str, Destination]):
 
     def handle(self, event: RecordFound | NameUnknown | Bounced) -> None:
         if isinstance(event, RecordFound):
-            self._sessions.found(event.name)
+            self._sessions.record_found(event.name)
         elif isinstance(event, NameUnknown):
-            self._sessions.unknown(event.name)
+            self._sessions.name_unknown(event.name)
         if destination := self.get(event.name):
             destination.handle(event)
 

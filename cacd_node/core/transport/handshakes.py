@@ -81,11 +81,11 @@ class Responder:
     def __len__(self) -> int:
         return len(self._responses)
 
-    def found(self, name: str) -> None:
+    def record_found(self, name: str) -> None:
         if waiting := self._unidentified.pop(name, None):
             self._respond(*waiting)
 
-    def unknown(self, name: str) -> None:
+    def name_unknown(self, name: str) -> None:
         if waiting := self._unidentified.pop(name, None):
             self._forwarder.bounce(waiting[0], Code.STRANGER)
 

@@ -21,6 +21,7 @@ class Inbox:
         self._context = context
         self._topics: dict[str, _Queue] = {}  # never empty ones
         self._awaited: set[str] = set()  # the topics on which a reader waits
+        self._read: dict[str, None] = {}  # the last topics on which one has, the oldest first
         # A cancellation has a channel of its own, so it may come before its request.
         self._cancelled: OrderedDict[tuple[str, int], None] = OrderedDict()
         self._has_refused = False  # since the last RoomMade
@@ -33,7 +34,9 @@ class Inbox:
         return topic in self._topics
 
     def has_room(self, topic: str, size: int) -> bool:
-        below_total = self.size < limits.INBOX_TOTAL_BYTES
+        """What nobody reads must not block what is read, so a topic with a reader gets more."""
+        is_read = topic in self._read
+        below_total = self.size < limits.INBOX_TOTAL_BYTES + is_read * limits.INBOX_EXTRA_BYTES
         if queue := self._topics.get(topic):
             fits = (
                 below_total
@@ -41,15 +44,18 @@ class Inbox:
                 and queue.size < limits.INBOX_BYTES
             )
         elif topic in self._awaited or topic in INTERNAL_TOPICS:
-            fits = True  # What nobody reads must not block what somebody waits for.
+            fits = True
         else:
-            is_small = size <= limits.CHUNK_BYTES
-            fits = len(self._topics) < limits.MAX_INBOX_TOPICS and (below_total or is_small)
+            has_slot = len(self._topics) < limits.MAX_INBOX_TOPICS * (1 + is_read)
+            fits = has_slot and (below_total or size <= limits.CHUNK_BYTES)
         self._has_refused |= not fits
         return fits
 
     def start_waiting(self, topic: str) -> None:
         self._awaited.add(topic)
+        self._read[topic] = self._read.pop(topic, None)
+        if len(self._read) > limits.MAX_INBOX_TOPICS:
+            del self._read[next(iter(self._read))]
         self._room_made()
 
     def stop_waiting(self, topic: str) -> None:

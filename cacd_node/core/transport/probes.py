@@ -33,7 +33,7 @@ class _Pending:
     deadline: float
     alarm: Alarm
     resume: Callable[[], None]
-    unknown: Callable[[], None]
+    name_unknown: Callable[[], None]
     destination: Destination | None = None  # None until somebody claims the codeword
     seek_cause: Cause | None = None
     unsettled: int = 1
@@ -63,15 +63,9 @@ class Probes:
 
     def start(self, ticket: Any, dst: str, deadline: float) -> int:
         number = self._context.rng.getrandbits(63)
+        resume, unknown = partial(self._send, number), partial(self._unknown, number)
         alarm = Alarm(self._context, partial(self._timed_out, number))
-        pending = self._pending[number] = _Pending(
-            ticket,
-            dst,
-            deadline,
-            alarm,
-            partial(self._send, number),
-            partial(self._unknown, number),
-        )
+        pending = self._pending[number] = _Pending(ticket, dst, deadline, alarm, resume, unknown)
         if not dst.startswith(CODEWORD_PREFIX):
             pending.destination = self._destinations.attach(dst, pending)
         self._send(number)

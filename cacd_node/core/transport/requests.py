@@ -50,8 +50,8 @@ class Requests:
         if pending and pending.message.sent_at < inf:
             self._sender.notify(pending.dst, CANCELS, pack(number))
 
-    def settled(self, message: Outgoing, outcome: Receipt | CacdError) -> None:
-        """The channel is done with a request. The reply may have overtaken this news."""
+    def transmitted(self, message: Outgoing, outcome: Receipt | CacdError) -> None:
+        """The channel has delivered a request, or failed. Its reply may have come first."""
         if (pending := self._pending.get(message.request)) is None:
             return
         if isinstance(outcome, CacdError):

@@ -127,14 +127,14 @@ class NoiseSessions:
 
     # --- Endings
 
-    def found(self, name: str) -> None:
+    def record_found(self, name: str) -> None:
         """A new record ends the sessions with any key that is no longer that name's."""
         self._close(name, lambda session: not self._is_trusted(session))
-        self._responder.found(name)
+        self._responder.record_found(name)
 
-    def unknown(self, name: str) -> None:
+    def name_unknown(self, name: str) -> None:
         self._close(name, lambda _: True)
-        self._responder.unknown(name)
+        self._responder.name_unknown(name)
 
     def review_all(self) -> None:
         for name in self._peers():
