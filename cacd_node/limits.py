@@ -77,6 +77,7 @@ LOOKUP_STEP_TIMEOUT = 0.5  # one replica, then the others, then the coordinator
 FIND_TIMEOUT = 5.0  # the coordinator answers for a joining peer once that is placed
 FIRST_REFRESH = 0.25  # a window full of bounces causes one lookup; the pause then doubles
 LONGEST_REFRESH = 4.0
+LOCATOR_REUSE = 0.1  # a busy destination asks the directory this seldom, unless there is news
 PROBE_INTERVAL = 0.5
 OLD_LAYOUT_GRACE = 2.5  # packets addressed before a re-plan find their way while its links last
 OLD_LAYOUTS = 2  # kept at once, when re-plans follow each other within the grace

@@ -25,6 +25,8 @@ class Context:
         self.incarnation = rng.getrandbits(63)
         self.effects: list[Effect] = []  # for the shell
         self.events: deque[Event] = deque()  # for the other parts
+        self.callbacks: list[Callable[[], None]] = []  # to run before the poll ends
+        self.wake_at = inf  # when the first alarm is due
         self.counters: Counter[str] = Counter()
         self.hops = Histogram(limits.HOP_BUCKETS)  # of messages that other peers acknowledged
         self.round_trips = Histogram(limits.ROUND_TRIP_BUCKETS)
@@ -32,7 +34,6 @@ class Context:
         self.round_trip = 0.0  # smoothed over all channels: the best guess for a new destination
         self._born = now
         self._alarms: list[tuple[float, int, Alarm]] = []
-        self._soon: list[Callable[[], None]] = []
 
     @property
     def stamp(self) -> int:
@@ -51,30 +52,24 @@ class Context:
         """How long to wait for an answer from a peer whose own round trip is unknown."""
         return max(least, min(3 * self.round_trip, limits.LONGEST_BACKOFF))
 
-    @property
-    def wake_at(self) -> float:
-        return self._alarms[0][0] if self._alarms else inf
-
-    @property
-    def has_work(self) -> bool:
-        return bool(self.effects or self._soon or self.events)
-
     def soon(self, callback: Callable[[], None]) -> None:
         """Run after the event in hand: work gathers, and no part is entered twice."""
-        self._soon.append(callback)
+        self.callbacks.append(callback)
 
     def enqueue(self, alarm: "Alarm", when: float) -> None:
         heapq.heappush(self._alarms, (when, next(self.ids), alarm))
+        self.wake_at = self._alarms[0][0]
 
     def next_event(self) -> Event | None:
         """Runs the callbacks and alarms that are due, until there is an event or none is left."""
         while not self.events:
-            if self._soon:
-                callbacks, self._soon = self._soon, []
+            if self.callbacks:
+                callbacks, self.callbacks = self.callbacks, []
                 for callback in callbacks:
                     callback()
-            elif self._alarms and self._alarms[0][0] <= self.now:
+            elif self.wake_at <= self.now:
                 when, _, alarm = heapq.heappop(self._alarms)
+                self.wake_at = self._alarms[0][0] if self._alarms else inf
                 alarm.reached(when)
             else:
                 return None

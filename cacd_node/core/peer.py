@@ -30,7 +30,7 @@ from cacd_node.core.transport.sessions import NoiseSessions
 from cacd_node.core.transport.streams import Streams
 from cacd_node.errors import Code, JoinRefused, ProtocolError, VersionMismatch
 from cacd_node.overlay.topology import kind_names
-from cacd_node.wire.control import REVOKED, DialBack, DialledBack, Found, PassOn, Revoke
+from cacd_node.wire.control import REVOKED, DialBack, DialledBack, Found, LinkNews, PassOn, Revoke
 from cacd_node.wire.envelopes import CANCELS, STREAMS
 from cacd_node.wire.features import feature_names
 from cacd_node.wire.model import own_version
@@ -81,7 +81,8 @@ class Peer:
     @property
     def has_work(self) -> bool:
         """Whether a call since the last `poll` has left anything for the next."""
-        return self._context.has_work
+        context = self._context
+        return bool(context.effects or context.callbacks or context.events)
 
     def poll(self, now: float) -> list[Effect]:
         context = self._context
@@ -114,8 +115,12 @@ class Peer:
         try:
             if self._membership.owns(connection):
                 self._from_coordinator(frames)
-            else:
-                self._from_link(connection, frames)
+                return
+            for neighbour, message in self._links.received(connection, frames):
+                if isinstance(message, bytes):
+                    self._forwarder.received(neighbour, message)
+                else:
+                    self._from_neighbour(neighbour, message)
         except ProtocolError as error:
             self._cut(connection, error)
 
@@ -135,19 +140,16 @@ class Peer:
             else:
                 self._links.send(message.name, message.encode())
 
-    def _from_link(self, connection: int, frames: list[bytes]) -> None:
-        for neighbour, message in self._links.received(connection, frames):
-            match message:
-                case bytes():
-                    self._forwarder.received(neighbour, message)
-                case PassOn(assignment=signed):
-                    self._membership.passed_on(signed)
-                case Revoke(revocations=signed):
-                    self._membership.install_revocations(signed)
-                case DialBack():
-                    self._reachability.asked(neighbour)
-                case DialledBack():
-                    self._reachability.answered(neighbour, message)
+    def _from_neighbour(self, neighbour: str, message: LinkNews) -> None:
+        match message:
+            case PassOn(assignment=signed):
+                self._membership.passed_on(signed)
+            case Revoke(revocations=signed):
+                self._membership.install_revocations(signed)
+            case DialBack():
+                self._reachability.asked(neighbour)
+            case DialledBack():
+                self._reachability.answered(neighbour, message)
 
     def _cut(self, connection: int, error: ProtocolError) -> None:
         self.counters["protocol_errors"] += 1

@@ -22,7 +22,7 @@ from cacd_node.local import protocol
 from cacd_node.local.client_streams import ClientStreams
 from cacd_node.local.leases import Leases
 from cacd_node.results import Receipt
-from cacd_node.wire.envelopes import REQUEST_MARK, ReplyHeader, is_stream_frame, reply_topic
+from cacd_node.wire.envelopes import ReplyHeader, any_marked, is_stream_frame, reply_topic
 from cacd_node.wire.features import ALL_FEATURES, Feature
 from cacd_node.wire.framing import HEARTBEAT, pack, unpack
 from cacd_node.wire.names import parse_destination, parse_name, parse_topic
@@ -185,7 +185,7 @@ def _unknown_call() -> ProtocolError:
 
 
 def _checked_size(payloads: list[Any]) -> int:
-    if set(map(type, payloads)) != {bytes} or REQUEST_MARK in {each[:1] for each in payloads}:
+    if set(map(type, payloads)) != {bytes} or any_marked(payloads):
         raise InvalidArgument("a payload is a binary that holds one msgpack value")
     size = sum(map(len, payloads)) + limits.MESSAGE_OVERHEAD * len(payloads)
     if len(payloads) > 1 and size > limits.BATCH_BYTES:

@@ -228,13 +228,14 @@ class Connection:
                     raise ProtocolError(_OTHER_VERSION)
 
     def _succeeded(self, call: int, answer: Any) -> None:
-        match self._batches.get(call), answer:
-            case None, _:
+        batch = self._batches.get(call)
+        match answer:
+            case _ if batch is None:
                 self._answer(call, answer)
-            case Batch(is_request=False), [int(hops), float(rtt), *_]:
-                self.outbox.settle([self._batches.pop(call)], Receipt(hops, rtt))
-            case Batch(is_request=True), [bytes(reply), *_]:
+            case [bytes() as reply, *_] if batch.is_request:
                 self.outbox.settle([self._batches.pop(call)], reply)
+            case [int() as hops, float() as rtt, *_] if not batch.is_request:
+                self.outbox.settle([self._batches.pop(call)], Receipt(hops, rtt))
             case _:
                 raise ProtocolError(_OTHER_VERSION)
 

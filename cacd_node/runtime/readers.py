@@ -20,11 +20,11 @@ class Readers:
     async def take(self, topic: str) -> Arrival:
         """A message leaves the inbox only as this returns, so cancelling loses none."""
         try:
-            while (arrival := self._call(self._inbox.take, topic)) is None:
+            while not self._inbox.holds(topic):
                 if self._why_closed:
                     raise copy_of(self._why_closed)
                 await self._turn(topic)
-            return cast(Arrival, arrival)
+            return cast(Arrival, self._call(self._inbox.take, topic))
         finally:
             if topic in self._waiting and self._inbox.holds(topic):
                 self.wake(topic)

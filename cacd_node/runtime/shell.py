@@ -222,10 +222,10 @@ class Shell:
         match effect:
             case effects.Settled():
                 self._settle(effect)
-            case effects.Readable(topic):
-                self._readers.wake(topic)
-            case effects.Arrived(request):
-                self.outbox.release_bytes(request)
+            case effects.Readable():
+                self._readers.wake(effect.topic)
+            case effects.Arrived():
+                self.outbox.release_bytes(effect.ticket)
             case effects.StreamReceived() | effects.StreamAccepted() | effects.StreamFailed():
                 self._streams.carry_out(effect)
             case effects.Stopped(error):

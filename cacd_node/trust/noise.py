@@ -22,6 +22,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 PROTOCOL = b"Noise_KK_25519_AESGCM_SHA256"
 KEY_BYTES = 32
 REPLAY_WINDOW = 1024  # a message that this many have overtaken counts as lost
+_REPLAY_MASK = (1 << REPLAY_WINDOW) - 1
 
 
 class Forgery(Exception):
@@ -56,7 +57,7 @@ class Opener:
             self._seen |= 1 << behind
         else:
             shifted = self._seen << min(-behind, REPLAY_WINDOW)
-            self._latest, self._seen = nonce, (shifted | 1) & ((1 << REPLAY_WINDOW) - 1)
+            self._latest, self._seen = nonce, (shifted | 1) & _REPLAY_MASK
         return plaintext
 
 

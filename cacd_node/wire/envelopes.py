@@ -6,6 +6,7 @@ have channels of their own, whose topics no program can name, and they never wai
 
 import re
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any, Final, NamedTuple
 
 from cacd_node import limits
@@ -54,13 +55,17 @@ class StreamFrame(NamedTuple):
     code: str = ""  # why a stream is refused
 
 
+def any_marked(messages: list[bytes]) -> bool:
+    return REQUEST_MARK in bytes(map(itemgetter(0), filter(None, messages)))
+
+
 def wrap_request(number: int, payload: bytes) -> bytes:
     return REQUEST_MARK + pack((number, payload))
 
 
 def unwrap_request(message: bytes) -> tuple[int, bytes]:
     match unpack(message[1:], _ITEMS):
-        case [int(number), bytes(payload)]:
+        case [number, payload] if type(number) is int and type(payload) is bytes:
             return number, payload
     raise ProtocolError("a malformed request")
 
@@ -75,8 +80,9 @@ def wrap_reply(header: ReplyHeader, payload: bytes) -> bytes:
 
 def unwrap_reply(message: bytes) -> tuple[ReplyHeader, bytes]:
     match unpack(message, _ITEMS):
-        case [int(request), None | str() as failure, bytes(payload)]:
-            return ReplyHeader(request, failure), payload
+        case [request, failure, payload] if type(request) is int and type(payload) is bytes:
+            if failure is None or type(failure) is str:
+                return ReplyHeader(request, failure), payload
     raise ProtocolError("a malformed reply")
 
 

@@ -187,7 +187,7 @@ def _field_types(shape: type) -> list[type]:
 
 
 def _shaped(shape: type[_Fields], fields: object) -> _Fields:
-    if type(fields) is not list or list(map(type, fields)) != _field_types(shape):
+    if type(fields) is not list or [*map(type, fields)] != _field_types(shape):
         # A sender that lacks a feature leaves out the items at the end that belong to it.
         defaults = [*vars(shape)["_field_defaults"].values()]
         fields = fields + defaults if type(fields) is list else []
@@ -202,7 +202,7 @@ def decode_body(shape: type[_Fields], body: bytes) -> _Fields:
 
 def is_packet(frame: bytes) -> bool:
     """Packets and replies are short arrays; a link's own messages are maps."""
-    return b"\x90" <= frame[:1] <= b"\x9f"
+    return b"\x90" <= frame < b"\xa0"
 
 
 def decode(frame: bytes) -> Packet | Reply:

@@ -58,13 +58,8 @@ class Forwarder:
 
     def reply(self, path: list[str], kind: int, body: tuple[Any, ...] | bytes) -> None:
         """Answer a packet that came here by `path`. Bytes are a body that is already sealed."""
-        name = self._context.name
-        reply = Reply(
-            kind,
-            way_back([*path, name])[:-1],
-            name,
-            body if isinstance(body, bytes) else pack(body),
-        )
+        name, packed = self._context.name, body if isinstance(body, bytes) else pack(body)
+        reply = Reply(kind, way_back([*path, name])[:-1], name, packed)
         if reply.route:
             self._pass_back(reply)
         else:
@@ -90,28 +85,28 @@ class Forwarder:
             self._deliver(packet)
 
     def _route(self, packet: Packet) -> None:
-        placement = self._views.in_layout(packet.layout)
-        target = Segment(packet.start, packet.length)
         if packet.dst == self._context.name:
             self._deliver(packet)
             self._correct_address(packet)
-        elif placement is None:
+            return
+        placement = self._views.in_layout(packet.layout)
+        target = Segment(packet.start, packet.length)
+        if placement is None:
             self._hand_over(packet)
         elif not packet.dst:
             self._route_to_point(packet, placement, target)
         elif placement.own.segment.meets(target):
             # The address says "here". After a join or a leave, the peer is usually next door.
             self._hand_over(packet)
-        elif self._turns_back(packet, placement):
+        elif packet.ttl < limits.MIN_TTL and self._turns_back(packet, placement):
             self.bounce(packet, Code.NO_ROUTE)
         else:
             self._step(packet, placement, target, placement.assignment.routing)
 
     def _turns_back(self, packet: Packet, placement: Placement) -> bool:
         """A source always searches, since two neighbours may be unable to dial each other."""
-        if packet.ttl >= limits.MIN_TTL or not packet.path:
-            return False
-        return packet.dst in placement.contacts and packet.dst not in self._links.live
+        is_down = packet.dst in placement.contacts and packet.dst not in self._links.live
+        return is_down and bool(packet.path)
 
     def _hand_over(self, packet: Packet) -> None:
         if packet.dst in self._links.live:
@@ -135,13 +130,9 @@ class Forwarder:
         self, packet: Packet, placement: Placement, target: Segment, routing: Routing
     ) -> None:
         router, detours = placement.router, placement.router.detours
+        walk = Walk(*packet.walk) if packet.walk else None
         hop, walk = router.next_hop(
-            routing,
-            packet.dst,
-            target,
-            packet.path,
-            Walk(*packet.walk) if packet.walk else None,
-            self._links.live,
+            routing, packet.dst, target, packet.path, walk, self._links.live
         )
         if hop is None:
             self.bounce(packet, Code.NO_ROUTE)

@@ -6,6 +6,7 @@ Otherwise it would share the route with the reply, and double the packets of a c
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import repeat
 from math import inf
 from typing import Generic, TypeVar
 
@@ -59,4 +60,4 @@ class DelayedAcks(Generic[_Channel]):
 def _can_wait(data: Data) -> bool:
     if data.topic in INTERNAL_TOPICS:
         return True
-    return not data.total and all(part[:1] == REQUEST_MARK for part in data.parts)
+    return not data.total and all(map(bytes.startswith, data.parts, repeat(REQUEST_MARK)))

@@ -110,11 +110,13 @@ class Channel:
             self._congestion.measured(rtt)
         if ack.expected > self._floor:
             self._retry.clear()
+        delivered: list[Outgoing] = []
         while self._floor < ack.expected:
             chunk = self._take_head()
             self._congestion.acknowledged(chunk.size)
             if chunk.completes:
-                self._settle(chunk.messages, Receipt(ack.hops, rtt))
+                delivered += chunk.messages
+        self._settle(delivered, Receipt(ack.hops, rtt))
         if held := self._flight.get(ack.kept):
             held.kept = True
             self._leave_network(held)

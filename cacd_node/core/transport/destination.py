@@ -56,6 +56,8 @@ class Destination:
         self._directory = directory
         self._sessions = sessions
         self._locator: Locator | None = None  # as last used
+        self._key: bytes | None = None
+        self._checked_until = -inf  # The directory is not asked for these two before then.
         self._outage: Outage | None = None
         self._initiation: Initiation | None = None
         self._initiated_at = -inf
@@ -67,13 +69,17 @@ class Destination:
 
     def reach(self, features: int = 0) -> NoiseSession | None:
         """The session to send on. If there is none, the flows are resumed later."""
-        locator = self._directory.locate(self.name)
-        if locator != self._locator:
-            self._locator, self._initiated_at = locator, -inf
-            self._resume_flows()
-        if locator and (session := self._session(features)):
+        now = self._context.now
+        if now >= self._checked_until or self.cause:
+            self._checked_until = now + limits.LOCATOR_REUSE
+            locator = self._directory.locate(self.name)
+            self._key = locator and self._directory.session_key(self.name)
+            if locator != self._locator:
+                self._locator, self._initiated_at = locator, -inf
+                self._resume_flows()
+        if self._key and (session := self._session(self._key, features, now)):
             return session
-        self.cause = (self.cause or NO_ANSWER) if locator else self._directory.cause
+        self.cause = (self.cause or NO_ANSWER) if self._locator else self._directory.cause
         if self._retry.when == inf:
             first = self._context.timeout(limits.MIN_RETRANSMIT)
             self._retry.after(backed_off(first, self._timeouts))
@@ -97,6 +103,7 @@ class Destination:
 
     def review(self) -> None:
         """The address or the key may have changed."""
+        self._checked_until = -inf
         if self.cause and any(flow.unsettled for flow in self.flows):
             self.reach()
 
@@ -106,6 +113,7 @@ class Destination:
                 self._outage = None
                 self.review()
             case NameUnknown():
+                self._checked_until = -inf
                 for flow in list(self.flows):
                     flow.name_unknown()
             case Bounced(_, code, about):
@@ -137,11 +145,8 @@ class Destination:
 
     # --- Handshakes
 
-    def _session(self, features: int) -> NoiseSession | None:
-        key = self._directory.session_key(self.name)
-        if key is None:
-            return None
-        session, now, wear = self._sessions.latest(self.name), self._context.now, inf
+    def _session(self, key: bytes, features: int, now: float) -> NoiseSession | None:
+        session, wear = self._sessions.latest(self.name), inf
         if session and session.key == key:
             wear = session.wear(now)
             if features & ~session.features and now - session.born > limits.FEATURE_FRESHNESS:

@@ -56,7 +56,8 @@ class Inbox:
         self._read[topic] = self._read.pop(topic, None)
         if len(self._read) > limits.MAX_INBOX_TOPICS:
             del self._read[next(iter(self._read))]
-        self._room_made()
+        if self._has_refused:
+            self._room_made()
 
     def stop_waiting(self, topic: str) -> None:
         self._awaited.discard(topic)
@@ -78,8 +79,7 @@ class Inbox:
         self._grown(topic, size).extendleft(reversed(arrivals))
 
     def take(self, topic: str) -> Arrival | None:
-        queue = self._topics.get(topic)
-        if queue is None:
+        if (queue := self._topics.get(topic)) is None:
             return None
         arrival = queue.popleft()
         self._shrunk(topic, queue, len(arrival[1]) + limits.MESSAGE_OVERHEAD)
@@ -110,12 +110,12 @@ class Inbox:
         self.size -= size
         if not queue:
             del self._topics[topic]
-        self._room_made()
+        if self._has_refused:
+            self._room_made()
 
     def _room_made(self) -> None:
-        if self._has_refused:
-            self._has_refused = False
-            self._context.events.append(RoomMade())
+        self._has_refused = False
+        self._context.events.append(RoomMade())
 
     def _grown(self, topic: str, size: int) -> _Queue:
         queue = self._topics.get(topic)

@@ -108,9 +108,8 @@ class Probes:
             self._settle(number, error)
 
     def _unknown(self, number: int) -> None:
-        destination = self._pending[number].destination
-        assert destination, "only its destination calls this"
-        self._settle(number, UnknownPeer(f"no peer is named {destination.name}"))
+        if destination := self._pending[number].destination:
+            self._settle(number, UnknownPeer(f"no peer is named {destination.name}"))
 
     def _sought(self, packet: Packet, seek: Seek) -> None:
         self._forwarder.reply(packet.path, wire.CLAIM, Claim(seek.number))

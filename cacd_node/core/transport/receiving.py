@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import repeat
 from math import inf
-from operator import itemgetter
 
 from cacd_node import limits
 from cacd_node.core.context import Alarm, Context
@@ -14,7 +13,13 @@ from cacd_node.core.transport.inbox import Inbox
 from cacd_node.core.transport.sessions import NoiseSessions, Origin
 from cacd_node.errors import ProtocolError
 from cacd_node.wire import packet as wire
-from cacd_node.wire.envelopes import CANCELS, INTERNAL_TOPICS, REQUEST_MARK, unwrap_request
+from cacd_node.wire.envelopes import (
+    CANCELS,
+    INTERNAL_TOPICS,
+    REQUEST_MARK,
+    any_marked,
+    unwrap_request,
+)
 from cacd_node.wire.features import Feature
 from cacd_node.wire.names import is_topic
 from cacd_node.wire.packet import Accept, Ack, Data, Open, Reject, Reset
@@ -256,7 +261,7 @@ def _deadlines(
 
     The packet's time on the way and the margin for the clocks only ever make a deadline later.
     """
-    if REQUEST_MARK not in bytes(map(itemgetter(0), filter(None, messages))):
+    if not any_marked(messages):
         return repeat(None)
     deadlines: list[float | None] = [None] * len(messages)
     unused = iter(stamps)
@@ -274,9 +279,9 @@ def _cost(data: Data) -> int:
 
 
 def _check(data: Data) -> None:
-    if set(map(type, data.parts)) != {bytes}:
+    if {*map(type, data.parts)} != {bytes}:
         raise ProtocolError("a chunk without payloads")
-    if data.deadlines and set(map(type, data.deadlines)) != {int}:
+    if data.deadlines and {*map(type, data.deadlines)} != {int}:
         raise ProtocolError("a deadline that is no stamp")
     if not 0 <= data.floor <= data.seq < min(data.floor + limits.MAX_WINDOW_CHUNKS, _LAST_SEQ):
         raise ProtocolError("a chunk outside the window")

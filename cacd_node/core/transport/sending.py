@@ -68,8 +68,7 @@ class Sender:
             self._destinations.detach(channel.dst, channel)
 
     def _replied(self, origin: Origin, body: Accept | Ack | Reset | Reject) -> None:
-        channel = self._channels.get((origin.src, body.topic))
-        if channel is None:
+        if (channel := self._channels.get((origin.src, body.topic))) is None:
             return
         if isinstance(body, Ack):
             if not 0 <= body.hops <= limits.MAX_TTL:
