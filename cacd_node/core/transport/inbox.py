@@ -1,9 +1,11 @@
 """Messages that have been acknowledged and wait to be read, by topic."""
 
+from bisect import bisect_right
 from collections import OrderedDict, deque
 from collections.abc import Iterable, Sequence
-from itertools import repeat
+from itertools import accumulate, islice, repeat
 from math import inf
+from operator import itemgetter
 
 from cacd_node import limits
 from cacd_node.core.context import Context
@@ -86,15 +88,11 @@ class Inbox:
         return self._checked(arrival) if self._cancelled else arrival
 
     def take_some(self, topic: str, most: int, most_bytes: int) -> list[Arrival]:
-        queue, size = self._topics.get(topic), 0
-        taken: list[Arrival] = []
-        if queue is not None:
-            for _ in range(min(most, len(queue))):
-                if (larger := size + len(queue[0][1])) > most_bytes:
-                    break
-                size = larger
-                taken.append(queue.popleft())
-            self._shrunk(topic, queue, size + limits.MESSAGE_OVERHEAD * len(taken))
+        if (queue := self._topics.get(topic)) is None:
+            return []
+        totals = [0, *accumulate(map(len, map(itemgetter(1), islice(queue, most))))]
+        taken = [queue.popleft() for _ in range(bisect_right(totals, most_bytes) - 1)]
+        self._shrunk(topic, queue, totals[len(taken)] + limits.MESSAGE_OVERHEAD * len(taken))
         return list(map(self._checked, taken)) if self._cancelled else taken
 
     def _checked(self, arrival: Arrival) -> Arrival:

@@ -12,14 +12,8 @@ from cacd_node.core.transport.acks import DelayedAcks
 from cacd_node.core.transport.inbox import Inbox
 from cacd_node.core.transport.sessions import NoiseSessions, Origin
 from cacd_node.errors import ProtocolError
+from cacd_node.wire import envelopes
 from cacd_node.wire import packet as wire
-from cacd_node.wire.envelopes import (
-    CANCELS,
-    INTERNAL_TOPICS,
-    REQUEST_MARK,
-    any_marked,
-    unwrap_request,
-)
 from cacd_node.wire.features import Feature
 from cacd_node.wire.names import is_topic
 from cacd_node.wire.packet import Accept, Ack, Data, Open, Reject, Reset
@@ -81,7 +75,7 @@ class Receiver:
 
     def _opened(self, origin: Origin, request: Open) -> None:
         src, topic = origin.src, request.topic
-        if not is_topic(topic) and topic not in INTERNAL_TOPICS:
+        if not is_topic(topic) and topic not in envelopes.INTERNAL_TOPICS:
             raise ProtocolError("a channel with a bad topic")
         if not self._accepting:
             return
@@ -190,12 +184,12 @@ class Receiver:
     def _deliver(self, channel: _ReceiveChannel, messages: list[bytes], stamps: list[int]) -> None:
         """Every envelope is opened first, so that all of the messages are taken or none."""
         src, topic = channel.src, channel.topic
-        if unwrap := INTERNAL_TOPICS.get(topic):
+        if unwrap := envelopes.INTERNAL_TOPICS.get(topic):
             contents, features = list(map(unwrap, messages)), channel.origin.session.features
             self._context.events.append(Delivered(src, topic, contents, features))
         else:
             self._inbox.put(topic, src, messages, _deadlines(channel, messages, stamps))
-        if topic != CANCELS:
+        if topic != envelopes.CANCELS:
             self._context.counters["messages_received"] += len(messages)
 
     def _has_room(self, topic: str, assembly_total: int) -> bool:
@@ -261,13 +255,13 @@ def _deadlines(
 
     The packet's time on the way and the margin for the clocks only ever make a deadline later.
     """
-    if not any_marked(messages):
+    if not envelopes.any_marked(messages):
         return repeat(None)
     deadlines: list[float | None] = [None] * len(messages)
     unused = iter(stamps)
     for index, message in enumerate(messages):
-        if message[:1] == REQUEST_MARK:
-            unwrap_request(message)
+        if message[:1] == envelopes.REQUEST_MARK:
+            envelopes.unwrap_request(message)
             stamp = next(unused, -1)
             left = (stamp - channel.stamp) / 1e6 / limits.CLOCK_RATE_MARGIN
             deadlines[index] = inf if stamp < 0 else channel.heard_at + left
