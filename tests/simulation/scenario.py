@@ -197,9 +197,12 @@ def _call_and_converse(world, src, dst):
     letter = _send_and_wait(world, src, dst, is_request=True)
     demand(isinstance(letter.outcome, bytes), f"in the healed overlay, {letter.outcome}")
     conversation = world.conversations.open(src, dst, (2000, 2000), 20)
-    deadline = world.clock.now + 2 * ROUND
-    while world.conversations.unsettled() and world.clock.now < deadline:
-        world.clock.run(0.05)
+    # A tiny window on a long route is slow, so each round must only get the stream further.
+    before = None
+    while world.conversations.unsettled() and before != (before := conversation.progress):
+        deadline = world.clock.now + ROUND
+        while world.conversations.unsettled() and world.clock.now < deadline:
+            world.clock.run(0.05)
     outcomes = [end.outcome for end in conversation.ends]
     demand(outcomes == ["closed"] * 2, f"in the healed overlay, {conversation}: {outcomes}")
 

@@ -92,6 +92,10 @@ class Conversation:
     def __str__(self):
         return f"{self._topic} from {self._names[0]} to {self._names[1]}"
 
+    @property
+    def progress(self):
+        return [(len(end._unread), end.outcome) for end in self.ends]
+
     def accepted(self, process, stream, src):
         demand(len(self.ends) == 1, f"{self} was accepted twice")
         demand((src, process.name) == self._names, f"{self} joined {src} to {process}")
