@@ -92,7 +92,7 @@ class Shell:
         except Exception as error:
             self._crash(error)
             raise self._closed_error() from None
-        if not self._poll_is_due and self._peer.has_work:
+        if arrival and not self._poll_is_due:  # One poll a turn is cheaper than asking each time.
             self._poll_soon()
         return arrival
 
