@@ -33,7 +33,9 @@ from cacd_node.overlay.topology import kind_names
 from cacd_node.wire.control import REVOKED, DialBack, DialledBack, Found, LinkNews, PassOn, Revoke
 from cacd_node.wire.envelopes import CANCELS, STREAMS
 from cacd_node.wire.features import feature_names
+from cacd_node.wire.framing import HEARTBEAT
 from cacd_node.wire.model import own_version
+from cacd_node.wire.packet import is_packet
 
 
 class Peer:
@@ -116,11 +118,13 @@ class Peer:
             if self._membership.owns(connection):
                 self._from_coordinator(frames)
                 return
-            for neighbour, message in self._links.received(connection, frames):
-                if isinstance(message, bytes):
-                    self._forwarder.received(neighbour, message)
-                else:
-                    self._from_neighbour(neighbour, message)
+            neighbour = self._links.heard(connection)
+            for frame in frames:
+                if neighbour and is_packet(frame):
+                    self._forwarder.received(neighbour, frame)
+                elif frame != HEARTBEAT:
+                    self._from_neighbour(neighbour or "", self._links.received(connection, frame))
+                    neighbour = self._links.heard(connection)  # The frame may have changed that.
         except ProtocolError as error:
             self._cut(connection, error)
 
@@ -140,7 +144,7 @@ class Peer:
             else:
                 self._links.send(message.name, message.encode())
 
-    def _from_neighbour(self, neighbour: str, message: LinkNews) -> None:
+    def _from_neighbour(self, neighbour: str, message: LinkNews | None) -> None:
         match message:
             case PassOn(assignment=signed):
                 self._membership.passed_on(signed)

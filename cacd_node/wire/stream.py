@@ -121,13 +121,10 @@ class FrameStream(asyncio.BufferedProtocol):
         return self._buffer
 
     def buffer_updated(self, nbytes: int) -> None:
-        self.data_received(self._buffer[:nbytes])
-
-    def data_received(self, data: bytes | memoryview) -> None:
         if self._closing:
             return
         try:
-            self.on_frames(self._reader.feed(data))
+            self.on_frames(self._reader.feed(self._buffer[:nbytes]))
         except ProtocolError as error:
             self.misbehaved = True
             self.abort(str(error))

@@ -22,6 +22,14 @@ from cacd_node.wire.stream import FrameStream
 from tests.fuzzing.scripts import script, steps
 
 
+def feed(stream, data):
+    buffer = stream.get_buffer(-1)
+    for start in range(0, len(data), len(buffer)):
+        piece = data[start : start + len(buffer)]
+        buffer[: len(piece)] = piece
+        stream.buffer_updated(len(piece))
+
+
 class Transport:
     def __init__(self, on_open):
         self.closing = False
@@ -46,7 +54,7 @@ class Transport:
         for step in steps(data):
             await _settle()
             if not self.closing:
-                self.stream.data_received(LENGTH.pack(len(step)) + step)
+                feed(self.stream, LENGTH.pack(len(step)) + step)
         await _settle()
         self.abort()
         await _settle()

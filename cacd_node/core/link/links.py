@@ -6,7 +6,7 @@ says Hello first, and the lower answers with a serial number. The highest serial
 A link that falls silent is first only suspect: packets go round it, but its next byte revives it.
 """
 
-from collections.abc import Callable, Container, Iterator, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass
 from math import inf
 
@@ -23,7 +23,6 @@ from cacd_node.wire.documents import Contact
 from cacd_node.wire.framing import HEARTBEAT
 from cacd_node.wire.model import decode
 from cacd_node.wire.names import is_name
-from cacd_node.wire.packet import is_packet
 
 _SILENT = "it has gone silent"
 
@@ -148,25 +147,21 @@ class Links:
             and len(names) > len(planned) + limits.MAX_UNPLANNED_CONNECTIONS
         )
 
-    def received(
-        self, connection_id: int, frames: list[bytes]
-    ) -> Iterator[tuple[str, bytes | LinkNews]]:
-        """Yields the packets and messages that are for other parts, with the neighbour's name."""
+    def heard(self, connection_id: int) -> str | None:
+        """Any byte proves life. Returns the neighbour's name, if the connection is its link."""
         connection = self._connections.get(connection_id)
-        if connection and connection.serial:
-            connection.silent_ticks = 0  # Any byte proves life, even part of a frame.
-            if connection.name not in self.live:
-                self._context.counters["false_alarms"] += 1
-                log.info("the link to %s is up again", connection.name)
-                self._came_up(connection)
-        for frame in frames:
-            if connection is None or connection_id not in self._connections:
-                return
-            if frame == HEARTBEAT:
-                continue
-            if connection.serial and is_packet(frame):
-                yield connection.name, frame
-                continue
+        if connection is None or not connection.serial:
+            return None
+        connection.silent_ticks = 0
+        if connection.name not in self.live:
+            self._context.counters["false_alarms"] += 1
+            log.info("the link to %s is up again", connection.name)
+            self._came_up(connection)
+        return connection.name
+
+    def received(self, connection_id: int, frame: bytes) -> LinkNews | None:
+        """Takes a frame that is no packet. Returns its message, if that is for another part."""
+        if connection := self._connections.get(connection_id):
             match decode(ON_LINK, frame):
                 case Hello() as hello if not connection.serial:
                     self._greeted(connection, hello)
@@ -175,9 +170,10 @@ class Links:
                 case news if not isinstance(news, Hello) and (
                     connection.serial or news.type == "revoke"
                 ):
-                    yield connection.name, news
+                    return news
                 case other:
                     raise ProtocolError(f"a {other.type} out of turn")
+        return None
 
     def incompatible(self, connection_id: int, reason: str) -> None:
         """No redial will mend this, so the error shows whichever end dialled."""
