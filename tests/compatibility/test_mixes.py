@@ -7,6 +7,7 @@ import pytest
 
 from tests.compatibility.cases import CASES
 from tests.compatibility.mixing import Overlay
+from tests.tools.running import cacd
 
 
 @pytest.fixture(scope="module", params=["old", "new"], ids="{} coordinator".format)
@@ -26,3 +27,12 @@ def overlay(request, releases, tmp_path_factory):
 def test_every_pair(overlay, case):
     case(overlay)
     overlay.assert_no_protocol_errors()
+
+
+def test_a_new_coordinator_says_who_runs_which_release(overlay, request):
+    notes = cacd("peers", "--state-dir", overlay.coordinator.folder).stderr.decode()
+    is_new = request.node.callspec.params["overlay"] == "new"
+    assert ("release 0.1.0: old-daemon, old-node\n" in notes) == is_new
+    if is_new:
+        features = {peer["name"]: peer["features"] for peer in overlay.admin("peers")["peers"]}
+        assert (features["old-node"], features["new-node"][0]) == ([], "deadlines")

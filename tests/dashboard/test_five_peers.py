@@ -110,7 +110,15 @@ async def test_the_traffic_shows_in_the_heat_map_the_chart_and_the_relay_load(pa
 
     await expect(page.locator("#tile-hops dd").first).to_have_text(re.compile(r"1\.(?!00)"))
     await page.locator("#hops").press("ArrowLeft")
-    readout = await page.locator("#hops-readout").text_content()
+    first = await page.locator("#hops-readout").text_content()
+
+    async def a_later_sample():
+        """The first may have been taken when only one of the peers had reported."""
+        await page.locator("#hops").press("ArrowRight")
+        text = await page.locator("#hops-readout").text_content()
+        return text != first and text
+
+    readout = await until(a_later_sample)
     measured, predicted, reference = map(float, re.findall(r"\d\.\d\d", readout)[:3])
     assert measured == pytest.approx(predicted, rel=0.2)
     assert 3 < reference < 4.33  # five peers have at most 2.33 bits
