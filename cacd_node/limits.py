@@ -82,6 +82,29 @@ PROBE_INTERVAL = 0.5
 OLD_LAYOUT_GRACE = 2.5  # packets addressed before a re-plan find their way while its links last
 OLD_LAYOUTS = 2  # kept at once, when re-plans follow each other within the grace
 
+# --- Zones and leaves
+
+NEAR = 0.01  # the round trip within which peers share a zone
+MAX_ZONES = 256  # every relay's assignment has a route to each; further hosts become leaves
+MAX_NEXT_ZONES = 3  # for one destination: the first choice and two detours
+MAX_BORDERS = 12  # towards one zone; those of all next zones must fit the bits of an integer
+HOMES_IN_USE = 2  # by a leaf; a member of a site holds one uplink
+MAX_HOMES = 4  # with the spares, which it dials once it has lost others
+MAX_LEAVES = 8192  # at one relay, uplinks included
+SPARE_HOME_DELAY = 1.0  # a home that only dropped its connection is back by then
+MAX_CANDIDATES = 8  # addresses that a peer offers; the coordinator adds the one that it sees
+DIAL_STAGGER = 0.25  # between two addresses of one peer, as RFC 8305 recommends
+TRIAL_TIMEOUT = 3.5  # after the last address is dialled: time for two more SYNs
+MAX_TRIALS = 1024  # peers being dialled for the coordinator or a neighbour
+TRIAL_PINGS = 12
+TRIAL_PING_INTERVAL = 0.04
+STEADY_SAMPLES = 1.15  # their median over their least: distance is steady, and load is not
+LINK_PING_TICKS = 86  # 30 s; it takes the place of a heartbeat
+LINK_PINGS = 3  # a link's round trip is the least of so many, and the first come in a row
+PUNCH_TRIES = 3
+PUNCH_TIMEOUT = 3.5  # of one try
+PUNCH_PAUSE = 30.0  # after the last; by then the coordinator has usually withdrawn the link
+
 # --- End-to-end sessions
 
 REKEY_AFTER = 120.0

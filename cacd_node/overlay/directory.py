@@ -1,5 +1,6 @@
-"""Where on the ring a name's record is served."""
+"""Where a name's record is served: at the same points in its own zone and across the overlay."""
 
+from collections.abc import Sequence
 from hashlib import sha256
 
 from cacd_node import limits
@@ -11,3 +12,12 @@ def record_points(name: str) -> list[int]:
         int.from_bytes(sha256(f"{replica}:{name}".encode()).digest()[: BITS // 8])
         for replica in range(limits.DIRECTORY_REPLICAS)
     ]
+
+
+def record_zones(name: str, public_zones: Sequence[int]) -> list[int]:
+    """The zone of each point, by rendezvous hashing: a new zone moves only its own share.
+
+    The points go round the ranking, so that no one zone's loss takes a record.
+    """
+    ranked = sorted(public_zones, key=lambda zone: sha256(f"{zone}/{name}".encode()).digest())
+    return (ranked * limits.DIRECTORY_REPLICAS)[: limits.DIRECTORY_REPLICAS]

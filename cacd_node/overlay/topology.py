@@ -1,19 +1,22 @@
 """The links that a layout implies, and the part of them that one peer sees."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from cacd_node.overlay.layout import Layout
 from cacd_node.overlay.ring import Segment
 
 # Why two peers are linked, seen from one of them. A link can have several kinds.
-RING_LINK, LEFT, RIGHT, BACKWARD, DIRECT = 1, 2, 4, 8, 16
+RING_LINK, LEFT, RIGHT, BACKWARD, DIRECT, BRIDGE, HOME = 1, 2, 4, 8, 16, 32, 64
+IN_RING = RING_LINK | LEFT | RIGHT | BACKWARD
 _KIND_NAMES = {
     RING_LINK: "ring",
     LEFT: "left",
     RIGHT: "right",
     BACKWARD: "backward",
     DIRECT: "direct",
+    BRIDGE: "bridge",
+    HOME: "home",
 }
 
 Pair = tuple[str, str]
@@ -33,12 +36,31 @@ class Neighbour(NamedTuple):
     beyond: tuple[Segment, ...]  # the segments of its own neighbours
 
 
+class Border(NamedTuple):
+    """A member of this zone that holds a link to another."""
+
+    name: str
+    segment: Segment
+    is_spare: bool  # its link comes up only when others have failed
+
+
+class Exits(NamedTuple):
+    """The ways out of a zone. Each mapping is by the number of another zone."""
+
+    zone: int
+    is_site: bool
+    routes: Mapping[int, Sequence[int]]  # the zones to go to next, best first
+    borders: Mapping[int, Sequence[Border]]
+    across: Mapping[int, Sequence[str]]  # the relays there that this peer may be linked to
+
+
 class View(NamedTuple):
     """All that a peer knows when it forwards a packet."""
 
     name: str
     segment: Segment
-    neighbours: dict[str, Neighbour]
+    neighbours: dict[str, Neighbour]  # in its own ring
+    exits: Exits | None = None  # None for a leaf, and in a flat overlay
 
     def owner(self, point: int) -> str | None:
         """The neighbour that covers `point`, if one does."""
@@ -53,6 +75,7 @@ class Topology:
 
     def __init__(self, layout: Layout, direct: Iterable[Pair] = ()) -> None:
         self.layout = layout
+        self.leaves: Mapping[str, Sequence[str]] = {}  # with their homes; a lone ring has none
         self.adjacent: dict[str, dict[str, int]] = {name: {} for name in layout.names}
         self._neighbours: dict[str, Neighbour] = {}
         self._views: dict[str, View] = {}
@@ -95,6 +118,12 @@ class Topology:
     @property
     def max_degree(self) -> int:
         return max(map(len, self.adjacent.values()), default=0)
+
+    def zone_of(self, name: str) -> int:
+        return 0
+
+    def codeword(self, name: str) -> str:
+        return str(self.layout.segments[name].codeword)
 
     def neighbour(self, name: str) -> Neighbour:
         """How the peers next to `name` see it."""

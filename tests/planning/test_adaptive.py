@@ -10,7 +10,7 @@ from cacd_bootstrap.demand_files import read_demand
 from cacd_bootstrap.planning import adaptive, orders
 from cacd_bootstrap.planning.adaptive import ALWAYS_FEASIBLE_CAP
 from cacd_bootstrap.planning.demand import Demand
-from cacd_bootstrap.planning.direct import heavy_pairs, with_direct_links, within_limits
+from cacd_bootstrap.planning.direct import add_within_limits, heavy_pairs, with_direct_links
 from cacd_bootstrap.planning.distances import distances
 from cacd_bootstrap.planning.planner import PlanOptions, plan
 from cacd_bootstrap.planning.scoring import Scorer, workload
@@ -131,7 +131,7 @@ def test_a_direct_link_gives_way_only_to_a_clearly_better_one():
     for weight, winner in ((1.1, old), (2, new)):
         heavy = heavy_pairs(demand_from({old: 1, new: weight}))
         assert with_direct_links(layout, heavy, cap, {old}).direct == [winner]
-    assert within_limits(layout, [("0", "gone"), new, old], cap).direct == [new]
+    assert add_within_limits(Topology(layout), [("0", "gone"), new, old], cap).direct == [new]
 
 
 def test_the_scorer_is_exact_on_few_pairs_and_close_on_a_sample():

@@ -16,10 +16,10 @@ from cacd_bootstrap.core.overlay import Overlay
 from cacd_bootstrap.core.rollout import Batch, Draft, Staging
 from cacd_bootstrap.core.saved import Place
 from cacd_bootstrap.planning.churn import merge, split
-from cacd_bootstrap.planning.direct import within_limits
+from cacd_bootstrap.planning.direct import add_within_limits
 from cacd_node.overlay.layout import Layout
 from cacd_node.overlay.ring import RING, Segment
-from cacd_node.overlay.topology import Pair
+from cacd_node.overlay.topology import Pair, Topology
 from cacd_node.wire.control import Assign, PassOn, Stage, Switch
 from cacd_node.wire.names import Address
 
@@ -134,7 +134,8 @@ class Epochs:
 
     def relink(self, direct: list[Pair], cap: int | None, now: float) -> None:
         def draft(old: Overlay, epoch: int) -> Overlay:
-            fitting = within_limits(old.topology.layout, direct, cap).direct if cap else []
+            bare = Topology(old.topology.layout)
+            fitting = add_within_limits(bare, direct, cap).direct if cap else []
             return old.successor(old.head.updated(epoch=epoch), old.places, fitting)
 
         self._stage(draft, now)

@@ -2,12 +2,14 @@
 
 from collections.abc import Collection, Sequence
 from heapq import heapify, heappop, heappush
+from random import Random
 
 from cacd_node.overlay.layout import Layout
 from cacd_node.overlay.ring import MASK, RING, Segment
 
 # A segment of more than this many fair shares was planned for a busy peer, so it is spared.
 _BUSY_SHARES = 4
+_LEAF_BITS = 23  # so that the most members there can be take a fortieth of the codewords
 
 
 def merge(layout: Layout, leaving: Collection[str]) -> Layout:
@@ -46,6 +48,15 @@ def split(layout: Layout, joining: Sequence[str], shift: int) -> Layout:
             segments[name] = Segment(shift, RING)
         queue.add(name, segments[name].length)
     return Layout(segments)
+
+
+def leaf_segment(taken: set[Segment], rng: Random) -> Segment:
+    """One that is not in `taken` yet, to which it is added."""
+    length = RING >> _LEAF_BITS
+    while (segment := Segment(rng.randrange(0, RING, length), length)) in taken:
+        pass
+    taken.add(segment)
+    return segment
 
 
 class _SplitQueue:

@@ -13,12 +13,12 @@ from cacd_bootstrap.planning.demand import Demand
 from cacd_bootstrap.planning.distances import distances
 from cacd_bootstrap.planning.scoring import near_hops
 from cacd_node.overlay.layout import Layout
-from cacd_node.overlay.topology import Pair, Topology, ordered
+from cacd_node.overlay.topology import BRIDGE, HOME, Pair, Topology, ordered
 
 LINKS_PER_PEER = 6  # in all; the layout's own are at most 4
 _CANDIDATES_PER_PEER = 30  # a small overlay considers every pair
 _MOST_CANDIDATES = 600_000
-_HYSTERESIS = 1.3  # a link that exists gives way only to a clearly better one
+HYSTERESIS = 1.3  # a link that exists gives way only to a clearly better one
 
 HeavyPairs = list[tuple[str, str, float]]
 
@@ -58,7 +58,7 @@ def _best_first(
     links = topology.adjacent
     weights = np.array([weight for _, _, weight in heavy])
     if existing:
-        weights[[(a, b) in existing for a, b, _ in heavy]] *= _HYSTERESIS
+        weights[[(a, b) in existing for a, b, _ in heavy]] *= HYSTERESIS
     costs = -weights * (_far_hops(topology.layout, heavy) - 1)  # a heap gives the lowest first
     order = np.argsort(costs, kind="stable")
     near: list[tuple[float, int]] = []
@@ -92,14 +92,22 @@ def _far_hops(layout: Layout, heavy: HeavyPairs) -> NDArray[np.int64]:
     return np.maximum(3, distances(segments[firsts], segments[seconds]) - 1)
 
 
-def within_limits(layout: Layout, direct: Iterable[Pair], cap: int) -> Topology:
-    """Keeps as many of `direct`, in order, as still fit after the layout has changed."""
-    topology = Topology(layout)
-    links, room = topology.adjacent, link_room(topology)
+def add_within_limits(topology: Topology, direct: Iterable[Pair], cap: int) -> Topology:
+    """Adds as many of `direct`, in order, as fit."""
+    room = link_room(topology)
+    degrees = {name: capped_degree(topology, name) for name in topology.adjacent}
     for a, b in direct:
-        if room > 0 and a in links and b in links and max(len(links[a]), len(links[b])) < cap:
-            room -= topology.add_direct(a, b)
+        fits = room > 0 and max(degrees.get(a, cap), degrees.get(b, cap)) < cap
+        if fits and topology.add_direct(a, b):
+            room -= 1
+            degrees[a] += 1
+            degrees[b] += 1
     return topology
+
+
+def capped_degree(topology: Topology, name: str) -> int:
+    """The cap leaves out what other zones and leaves need: without those they would be cut off."""
+    return sum(not kinds & (BRIDGE | HOME) for kinds in topology.adjacent[name].values())
 
 
 def link_room(topology: Topology) -> int:

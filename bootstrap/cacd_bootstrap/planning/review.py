@@ -1,22 +1,26 @@
 """Decides whether to keep the overlay, move its direct links, or lay it out afresh."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from math import sqrt
 from typing import Literal, NamedTuple
 
 from cacd_bootstrap.planning.demand import Demand
-from cacd_bootstrap.planning.direct import heavy_pairs, link_room, with_direct_links
+from cacd_bootstrap.planning.direct import capped_degree, heavy_pairs, link_room, with_direct_links
 from cacd_bootstrap.planning.measured import Evidence, Row, Split
 from cacd_bootstrap.planning.planner import PlanOptions, plan
 from cacd_bootstrap.planning.scoring import Scorer
+from cacd_bootstrap.planning.zoned import Savings
 from cacd_node.overlay.layout import Layout
 from cacd_node.overlay.topology import Pair, Topology
+from cacd_node.overlay.zones import ZonedTopology, Zoning
 
 # Gains are fractions of the expected hops.
 RELINK_GAIN = 0.005  # a few links change, and no address
 REPLAN_GAIN = 0.03  # it must beat relinking by this, since every link and address changes
 CHANCE_HOPS = 1.5  # divided by sqrt(messages scored), about two standard errors of a gain
 TRIAL_CANDIDATES = 4  # to estimate a re-plan's gain; the plan itself gets the full search
+ZONED_RELINK_GAIN = 0.01  # of the time that a link for every pair would save
 
 Action = Literal["keep", "relink", "replan"]
 
@@ -28,6 +32,8 @@ class Review:
     measured: list[Row]
     options: PlanOptions
     replan_because: str | None = None  # if set, this forces a full re-plan
+    barred: Collection[Pair] = frozenset()  # their links have failed to come up
+    zoning: Zoning | None = None  # None: the overlay is the one ring of `layout`
 
 
 class Hops(NamedTuple):
@@ -44,7 +50,8 @@ class Decision:
     reason: str
     layout: Layout
     direct: list[Pair]  # the most useful first
-    hops: Hops | None = None  # None: there is too little demand to tell
+    hops: Hops | None = None  # None: there is too little demand to tell, or there are zones
+    layouts: Mapping[int, Layout] | None = None  # of zones that are laid out afresh
 
     def __str__(self) -> str:
         verb = {"keep": "no change", "relink": "moving direct links", "replan": "a full re-plan"}
@@ -61,14 +68,18 @@ def within_cap(topology: Topology, options: PlanOptions) -> bool:
     """Joins and leaves ignore the cap, and a restart may change the options."""
     if topology.direct and not options.has_direct_links:
         return False
-    return options.cap is None or topology.max_degree <= options.cap
+    if options.cap is None or topology.max_degree <= options.cap:
+        return True
+    return all(capped_degree(topology, name) <= options.cap for name in topology.adjacent)
 
 
 def decide(review: Review, declared: Demand | None) -> Decision:
+    if review.zoning:
+        return _decide_for_zones(review, review.zoning, declared)
     options, current = review.options, Topology(review.layout, review.direct)
     evidence = Evidence(sorted(review.layout.names), review.measured, declared)
     split = evidence.split(options.seed) if len(review.layout) > 1 else None
-    hops = _forecast(current, split, options) if split else None
+    hops = _forecast(current, split, review) if split else None
     action, reason = _forced_action(review, current) or ("keep", "")
     if action != "replan" and split and hops and _pays_for_a_replan(hops, split):
         action, reason = "replan", "the demand has changed"
@@ -81,8 +92,34 @@ def decide(review: Review, declared: Demand | None) -> Decision:
     if action == "replan":
         chosen = plan(demand, options).topology
     else:
-        chosen = _relinked(current, demand, options)
+        chosen = _relinked(current, demand, review)
     return Decision(action, reason, chosen.layout, chosen.direct if evidence.exists else [], hops)
+
+
+def _decide_for_zones(review: Review, zoning: Zoning, declared: Demand | None) -> Decision:
+    """Each ring is judged by its own traffic. Direct links share one budget, across them all."""
+    options, current = review.options, ZonedTopology(zoning, review.direct)
+    layouts, reason = {}, "the demand has changed"
+    for zone, ring in current.rings.items():
+        rows = [row for row in review.measured if row.src in ring.adjacent]
+        own = replace(review, layout=ring.layout, direct=ring.direct, measured=rows, zoning=None)
+        if (decision := decide(own, declared)).action == "replan":
+            layouts[zone], reason = decision.layout, decision.reason
+    evidence = Evidence(sorted(review.layout.names), review.measured, declared)
+    planned = zoning._replace(layouts={**zoning.layouts, **layouts})
+    direct, gain = [], 0.0
+    if options.cap and options.has_direct_links and evidence.exists:
+        savings = Savings(planned, evidence.demand(), lambda *pair: pair not in review.barred)
+        direct = savings.best_links(options.cap, set(review.direct)).direct
+        gain = savings.share_of(direct) - savings.share_of(review.direct)
+    if layouts or review.replan_because:
+        return Decision("replan", reason, review.layout, direct, layouts=layouts)
+    if not within_cap(current, options) or (current.direct and link_room(current) < 0):
+        return Decision("relink", "there are more than the limits allow", review.layout, direct)
+    if gain > ZONED_RELINK_GAIN:
+        return Decision("relink", reason, review.layout, direct)
+    reason = "too little gain" if evidence.exists else "too little demand"
+    return Decision("keep", reason, review.layout, review.direct)
 
 
 def _forced_action(review: Review, current: Topology) -> tuple[Action, str] | None:
@@ -100,13 +137,15 @@ def _pays_for_a_replan(hops: Hops, split: Split) -> bool:
     return hops.replanned + CHANCE_HOPS / sqrt(split.unseen_messages) < cheap * (1 - REPLAN_GAIN)
 
 
-def _forecast(current: Topology, split: Split, options: PlanOptions) -> Hops:
-    score = Scorer(split.unseen, options.routing).expected_hops
-    trial = plan(split.seen, replace(options, candidates=TRIAL_CANDIDATES)).topology
-    return Hops(score(current), score(_relinked(current, split.seen, options)), score(trial))
+def _forecast(current: Topology, split: Split, review: Review) -> Hops:
+    score = Scorer(split.unseen, review.options.routing).expected_hops
+    trial = plan(split.seen, replace(review.options, candidates=TRIAL_CANDIDATES)).topology
+    return Hops(score(current), score(_relinked(current, split.seen, review)), score(trial))
 
 
-def _relinked(current: Topology, demand: Demand, options: PlanOptions) -> Topology:
+def _relinked(current: Topology, demand: Demand, review: Review) -> Topology:
+    options = review.options
     if options.cap is None or not options.has_direct_links:
         return Topology(current.layout)
-    return with_direct_links(current.layout, heavy_pairs(demand), options.cap, set(current.direct))
+    heavy = [each for each in heavy_pairs(demand) if each[:2] not in review.barred]
+    return with_direct_links(current.layout, heavy, options.cap, set(current.direct))
