@@ -56,13 +56,13 @@ def is_header(cells: Sequence[str]) -> bool:
     """A header is words that name at least two different roles."""
     if any(is_number(cell) or is_missing(cell) for cell in cells if cell):
         return False
-    return len(set(map(_role, cells)) - {SKIP, _UNKNOWN}) > 1
+    return len(set(map(role_of, cells)) - {SKIP, _UNKNOWN}) > 1
 
 
 def roles_in(header: Row) -> Roles:
     """The roles that a header gives, unless it leaves a choice."""
     headings = header.cells[: header.width]
-    roles = [_role(heading) for heading in headings]
+    roles = [role_of(heading) for heading in headings]
     for role in (SRC, DST, WEIGHT):
         _prefer_exact(role, roles, headings)
     _place_peers(roles)
@@ -94,8 +94,12 @@ def _is_complete(roles: Sequence[str]) -> bool:
     return sorted(role for role in roles if role != SKIP) in _COMPLETE
 
 
-def _role(heading: str) -> str:
-    words = {word.lower() for word in _WORD.findall(heading)}
+def words_in(heading: str) -> set[str]:
+    return {word.lower() for word in _WORD.findall(heading)}
+
+
+def role_of(heading: str) -> str:
+    words = words_in(heading)
     by_word = (role for role, known in _WORDS.items() if words & known)
     return _WHOLE_HEADINGS.get(heading.lower()) or next(by_word, _UNKNOWN)
 

@@ -15,7 +15,7 @@ def read_list(table: Table, stated: Roles | None, tally: Tally, notes: list[str]
     if table.has_header or _starts_with_header(table, notes):
         table = table.after(1)
     else:
-        header = _header_in_comments(table)
+        header = header_in_comments(table)
     roles = stated or (columns.roles_in(header) if header else guess_roles(table))
     if not (stated or header):
         notes.append(f"found no header, and read it as --columns {columns.spec(roles)}")
@@ -47,7 +47,7 @@ def _starts_with_header(table: Table, notes: list[str]) -> bool:
     return True
 
 
-def _header_in_comments(table: Table) -> Row | None:
+def header_in_comments(table: Table) -> Row | None:
     above = [row for row in table.comments if row.number < table.sample[0].number]
     fitting = [row for row in above if row.width == table.width and columns.is_header(row.filled)]
     return fitting[-1] if fitting else None

@@ -1,5 +1,7 @@
 """Reads a file into a Demand. It notes each assumption, and refuses what is ambiguous."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,27 +29,36 @@ class DemandFile(NamedTuple):
 def read_demand(path: Path | str, columns: str | None = None) -> DemandFile:
     """`columns` is the text of the flag --columns."""
     roles, decimal_mark = (None, None) if columns is None else Columns.parse(columns)
-    shown, unit = printable(str(path)), "line"
     notes: list[str] = []
-    try:
-        text = read_text(Path(path), notes)
-        if is_json(text):
-            table, unit = json_table(text, notes), "item"
-        else:
-            table = _without_titles(split_text(text, len(roles) if roles else None), notes)
+    with opened_table(path, len(roles) if roles else None, notes) as table:
+        if table.delimiter:
+            table = without_titles(table, notes)
         tally = Tally(WeightColumn(table.delimiter, decimal_mark), notes)
         if roles in (None, (MATRIX,)) and (matrix := find_matrix(table, stated=bool(roles))):
             demand = read_matrix(matrix, tally, notes)
         else:
             demand = read_list(table, roles, tally, notes)
+    return DemandFile(demand, [f"{printable(str(path))}: {note}" for note in notes])
+
+
+@contextmanager
+def opened_table(path: Path | str, width: int | None, notes: list[str]) -> Iterator[Table]:
+    """Errors get the file and the line in front of them, those of the caller's block too."""
+    shown, unit = printable(str(path)), "line"
+    try:
+        text = read_text(Path(path), notes)
+        if is_json(text):
+            table, unit = json_table(text, notes), "item"
+        else:
+            table = split_text(text, width)
+        yield table
     except RowError as error:
         raise InvalidArgument(f"{shown}, {unit} {error.number}: {error}") from None
     except (OSError, InvalidArgument) as error:
         raise InvalidArgument(f"cannot read {shown}: {describe(error)}") from None
-    return DemandFile(demand, [f"{shown}: {note}" for note in notes])
 
 
-def _without_titles(table: Table, notes: list[str]) -> Table:
+def without_titles(table: Table, notes: list[str]) -> Table:
     if table.width < 2:
         raise RowError(
             table.sample[0].number,
