@@ -1,10 +1,10 @@
 """`cacd plan`: the overlay that some demand would get, without starting anything."""
 
+from collections import Counter
 from pathlib import Path
 
 import click
 
-from cacd_bootstrap.planning import planner
 from cacd_bootstrap.planning.demand import Demand
 from cacd_bootstrap.planning.planner import Plan, PlanOptions
 from cacd_node.errors import InvalidArgument
@@ -14,17 +14,20 @@ from cacd_tools.commands.demand_options import (
     demand_options,
     load_demand,
 )
+from cacd_tools.commands.network_options import NetworkFlags, load_network, network_options
 from cacd_tools.commands.option_types import USER_PATH
 from cacd_tools.commands.plan_options import plan_options
 from cacd_tools.exports.files import STANDARD_OUTPUT, check_writable, real_path, write_lines
 from cacd_tools.exports.graphml import graphml_lines
-from cacd_tools.exports.listing import placed_peers
+from cacd_tools.exports.listing import PlacedPeer, placed_peers
 from cacd_tools.exports.svg import svg_lines
-from cacd_tools.output import json_option, print_fields, print_json, print_line, print_table
+from cacd_tools.model.zoning import ZonedPlan, plan_for
+from cacd_tools.output import json_option, note, print_fields, print_json, print_line, print_table
 
 
 @click.command()
 @demand_options
+@network_options
 @plan_options
 @click.option("--svg", type=USER_PATH, metavar="FILE", help="Draw the ring; - is standard output.")
 @click.option(
@@ -32,28 +35,44 @@ from cacd_tools.output import json_option, print_fields, print_json, print_line,
 )
 @json_option
 def plan(
-    source: DemandFlags, options: PlanOptions, svg: Path | None, graphml: Path | None, as_json: bool
+    source: DemandFlags,
+    underlay: NetworkFlags,
+    options: PlanOptions,
+    svg: Path | None,
+    graphml: Path | None,
+    as_json: bool,
 ) -> None:
     """Show the segments, codewords and links that some demand would get."""
-    _check_outputs({"--svg": svg, "--graphml": graphml}, source.file, as_json)
+    inputs = {"--demand": source.file, "--latency": underlay.latency}
+    _check_outputs({"--svg": svg, "--graphml": graphml}, inputs, as_json)
+    network = load_network(underlay)
     demand = load_demand(source)
-    planned = planner.plan(demand, options)
+    hosts = network.hosts(demand.names, options.seed)
+    planned = plan_for(demand, options, hosts)
+    if hosts.behind_nat and options.profile == "paper":
+        blocked = sum(not hosts.can_link(*link) for link in planned.topology.links())
+        note(f"the paper's profile has no leaves, so NAT blocks {blocked:,} of these links")
     if svg:
         write_lines(svg, svg_lines(planned))
     if graphml:
         write_lines(graphml, graphml_lines(planned))
     if as_json:
-        summary = {"shift": planned.shift / RING, "sampled": planned.sampled}
+        summary: dict[str, object] = {"shift": planned.shift / RING, "sampled": planned.sampled}
+        if isinstance(planned, ZonedPlan):
+            summary["zones"] = [
+                {"name": zone.name, "places": zone.places, "shift": zone.shift / RING}
+                for zone in planned.zones
+            ]
         print_json({**summary, "peers": placed_peers(planned), "links": planned.topology.links()})
     elif STANDARD_OUTPUT not in (svg, graphml):
         _print_plan(planned, demand)
 
 
 def _check_outputs(
-    outputs: dict[str, Path | None], demand_file: Path | None, as_json: bool
+    outputs: dict[str, Path | None], inputs: dict[str, Path | None], as_json: bool
 ) -> None:
-    """Each output must be writable, and must overwrite neither another nor the demand."""
-    users = {real_path(demand_file): "--demand"} if demand_file else {}
+    """Each output must be writable, and must overwrite neither another nor an input."""
+    users = {real_path(path): flag for flag, path in inputs.items() if path}
     if as_json:
         users[STANDARD_OUTPUT] = "--json"
     for flag, path in outputs.items():
@@ -68,27 +87,45 @@ def _check_outputs(
 
 
 def _print_plan(planned: Plan, demand: Demand) -> None:
-    topology = planned.topology
+    topology, peers = planned.topology, placed_peers(planned)
+    rows = [_row(peer) | {"links": len(topology.adjacent[peer["name"]])} for peer in peers]
+    print_table(list(rows[0]), [list(row.values()) for row in rows])
+    print_line()
+    fields = {
+        "peers": len(rows),
+        "links": topology.link_count,
+        "direct links": len(topology.direct),
+        "max degree": topology.max_degree,
+        "entropy": f"{demand.entropy:.2f} bits",
+        "shift": f"{planned.shift / RING:.6f}",
+        "sampled": "yes, to score the candidates" if planned.sampled else "no",
+    }
+    if isinstance(planned, ZonedPlan):
+        _print_zones(planned, peers)
+        print_line()
+        del fields["shift"]
+    print_fields(fields)
+
+
+def _row(peer: PlacedPeer) -> dict[str, object]:
+    row: dict[str, object] = {"name": peer["name"]}
+    if "zone" in peer:
+        row |= {"zone": peer["zone"], "role": peer["role"]}
+    shares = {"start": peer["start"], "length": peer["length"]}
+    row |= {key: f"{share:.6f}" if peer["length"] else None for key, share in shares.items()}
+    return row | {"codeword": peer["codeword"]}
+
+
+def _print_zones(planned: ZonedPlan, peers: list[PlacedPeer]) -> None:
+    counts = Counter((peer["zone"], peer["role"]) for peer in peers)
     rows = [
         (
-            peer["name"],
-            f"{peer['start']:.6f}",
-            f"{peer['length']:.6f}",
-            peer["codeword"],
-            len(topology.adjacent[peer["name"]]),
+            zone.name,
+            counts[zone.name, "relay"],
+            counts[zone.name, "leaf"],
+            f"{zone.shift / RING:.6f}",
+            ", ".join(zone.places),
         )
-        for peer in placed_peers(planned)
+        for zone in planned.zones
     ]
-    print_table(["name", "start", "length", "codeword", "links"], rows)
-    print_line()
-    print_fields(
-        {
-            "peers": len(rows),
-            "links": topology.link_count,
-            "direct links": len(topology.direct),
-            "max degree": topology.max_degree,
-            "entropy": f"{demand.entropy:.2f} bits",
-            "shift": f"{planned.shift / RING:.6f}",
-            "sampled": "yes, to score the candidates" if planned.sampled else "no",
-        }
-    )
+    print_table(["zone", "relays", "leaves", "shift", "places of its relays"], rows)

@@ -16,6 +16,7 @@ from cacd_tools.commands.demand_options import (
     load_demand,
     read_with_notes,
 )
+from cacd_tools.commands.network_options import NetworkFlags, load_network, network_options
 from cacd_tools.commands.option_types import POSITIVE_NUMBER, USER_PATH
 from cacd_tools.commands.plan_options import plan_options
 from cacd_tools.model import simulation
@@ -31,6 +32,7 @@ MAX_RUNS = 1_000  # each takes seconds
 
 @click.command()
 @demand_options
+@network_options
 @plan_options
 @click.option("--evaluate", type=USER_PATH, metavar="FILE", help="Score the plan on this traffic.")
 @click.option(
@@ -64,6 +66,7 @@ MAX_RUNS = 1_000  # each takes seconds
 @json_option
 def simulate(
     source: DemandFlags,
+    underlay: NetworkFlags,
     options: PlanOptions,
     evaluate: Path | None,
     routing: Routing,
@@ -75,6 +78,7 @@ def simulate(
     """Predict hops, load and delivery for some demand, beside other overlays."""
     if not 0 <= fail_links <= 1:
         raise InvalidArgument(f"--fail-links is {fail_links:g}: use a fraction from 0 to 1")
+    network = load_network(underlay)
     # Without --demand, --columns can only mean the other file.
     own_columns = source.columns if source.file or not evaluate else None
     demand = scored = load_demand(source._replace(columns=own_columns))
@@ -83,7 +87,8 @@ def simulate(
         demand, scored = _with_later_traffic(demand, evaluate, source.columns, only_known)
     if len(demand.names) < 2:
         raise InvalidArgument("a simulation needs at least 2 peers")
-    report = _run(Scenario(demand, scored, options, routing, Faults(fail_links, ttl_factor)), runs)
+    faults = Faults(fail_links, ttl_factor)
+    report = _run(Scenario(demand, scored, options, routing, faults, network), runs)
     if as_json:
         print_json(report)
     else:

@@ -8,6 +8,7 @@ from cacd_node.overlay.topology import kind_names
 from cacd_node.wire.names import printable
 from cacd_tools.exports.listing import placed_peers
 from cacd_tools.exports.markup import DECLARATION, element, start_tag, text
+from cacd_tools.model.zoning import ZonedPlan
 
 _KEYS = {
     "shift": ("graph", "double"),
@@ -16,6 +17,7 @@ _KEYS = {
     "codeword": ("node", "string"),
     "kinds": ("edge", "string"),
 }
+_ZONED_KEYS = _KEYS | dict.fromkeys(["zone", "place", "role"], ("node", "string"))
 
 
 def graphml_lines(plan: Plan) -> Iterator[str]:
@@ -23,7 +25,7 @@ def graphml_lines(plan: Plan) -> Iterator[str]:
     ids = _node_ids(topology.layout.names)
     yield DECLARATION
     yield start_tag("graphml", xmlns="http://graphml.graphdrawing.org/xmlns")
-    for key, (owner, kind) in _KEYS.items():
+    for key, (owner, kind) in (_ZONED_KEYS if isinstance(plan, ZonedPlan) else _KEYS).items():
         yield element("key", id=key, **{"for": owner, "attr.name": key, "attr.type": kind})
     yield start_tag("graph", edgedefault="undirected")
     yield _data({"shift": plan.shift / RING})
@@ -37,7 +39,8 @@ def graphml_lines(plan: Plan) -> Iterator[str]:
 
 
 def _data(values: Mapping[str, object]) -> str:
-    return "".join(element("data", text(values[key]), key=key) for key in _KEYS if key in values)
+    keys = (key for key in _ZONED_KEYS if key in values)
+    return "".join(element("data", text(values[key]), key=key) for key in keys)
 
 
 def _node_ids(names: list[str]) -> dict[str, str]:

@@ -10,6 +10,7 @@ from cacd_node import limits
 from cacd_node.overlay.router import Model, Routing, ttl_between
 from cacd_node.overlay.topology import Topology
 from cacd_tools.model.graph import shortest_hops
+from cacd_tools.model.network import ONE_LAN, Hosts
 from cacd_tools.model.routes import intact_route
 from cacd_tools.model.traffic import Traffic
 
@@ -30,16 +31,19 @@ class Delivery(NamedTuple):
     reachable: float  # some path of live links joins the two ends
     hops: float  # summed over the delivered messages
     shortest_hops: float  # the same sum along the shortest live paths
+    round_trips: float = 0.0  # the same sum, of the seconds that their routes take there and back
+    straight_trips: float = 0.0  # the same sum, straight from each source to its destination
 
 
 class LiveLinks(dict[str, set[str]]):
     """Each peer's live neighbours, worked out when a route first reaches it."""
 
-    def __init__(self, topology: Topology) -> None:
+    def __init__(self, topology: Topology, hosts: Hosts = ONE_LAN) -> None:
         self._count = topology.link_count
         self._numbers: dict[str, dict[str, int]] = {name: {} for name in topology.adjacent}
         for number, (a, b) in enumerate(topology.links()):
-            self._numbers[a][b] = self._numbers[b][a] = number
+            if hosts.can_link(a, b):
+                self._numbers[a][b] = self._numbers[b][a] = number
         self._up = b"\1" * self._count
 
     def draw(self, chance_down: float, rng: np.random.Generator) -> None:
@@ -60,30 +64,34 @@ def deliver(
     seed: int,
     messages: int,
     draws: int = DRAWS,
+    hosts: Hosts = ONE_LAN,
 ) -> Delivery:
     """Spreads about `messages` over the draws. With no link to fail, routes `traffic` as it is."""
-    live = LiveLinks(topology)
+    live = LiveLinks(topology, hosts)
     model = Model(topology, routing, live=live, rng=Random(seed))
     ttl = _Ttl(topology, routing, faults.ttl_factor)
     rng = np.random.default_rng([seed, draws])
-    delivered = lost = cut_off = hops = floor = 0.0
+    delivered = lost = cut_off = hops = floor = taken = straight = 0.0
     for _ in range(draws if faults.fail_links else 1):
         live.draw(faults.fail_links, rng)
         part = traffic
         if faults.fail_links:
             part = Traffic.of(traffic.demand, max(1, messages // draws), int(rng.integers(2**32)))
         for src, dst, weight in part.demand.rows():
-            shortest = shortest_hops(live, src, dst)
+            shortest = shortest_hops(live, src, dst, topology.leaves)
             if not shortest:
                 cut_off += weight
             elif path := model.route(src, dst, ttl.between(src, dst)):
                 delivered += weight
                 hops += weight * (len(path) - 1)
                 floor += weight * shortest
+                taken += weight * hosts.round_trip(path)
+                straight += weight * hosts.round_trip((src, dst))
             else:
                 lost += weight
     total = delivered + lost + cut_off
-    return Delivery(delivered / total, (delivered + lost) / total, hops / total, floor / total)
+    sums = delivered, delivered + lost, hops, floor, taken, straight
+    return Delivery(*(each / total for each in sums))
 
 
 class _Ttl:

@@ -1,6 +1,6 @@
 """Measures of the links alone, whatever the routing."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Container, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +23,10 @@ def degrees(topology: Topology, names: Sequence[str]) -> NDArray[np.int64]:
     return np.array([len(topology.adjacent[name]) for name in names], np.int64)
 
 
-def shortest_hops(links: Mapping[str, Collection[str]], src: str, dst: str) -> int:
-    """Returns 0 if there is no path. Searching from both ends visits few peers."""
+def shortest_hops(
+    links: Mapping[str, Collection[str]], src: str, dst: str, leaves: Container[str] = ()
+) -> int:
+    """Returns 0 if there is no path around `leaves`. Searching from both ends visits few peers."""
     if dst in links[src]:
         return 1
     front, seen, other_front, other_seen = {src}, {src}, {dst}, {dst}
@@ -38,7 +40,7 @@ def shortest_hops(links: Mapping[str, Collection[str]], src: str, dst: str) -> i
             if not other_front.isdisjoint(links[name]):
                 return hops
             reached.update(links[name])
-        front = reached - seen
+        front = {name for name in reached - seen if name not in leaves}
         seen |= front
     return 0
 
@@ -50,11 +52,11 @@ def _cost(links: Mapping[str, Collection[str]], front: set[str]) -> int:
 def smallest_cuts(topology: Topology, names: Sequence[str], activity: Weights) -> list[Cut]:
     """The fewest links found that part the activity. The true minimum can be lower.
 
-    One side is an arc of the ring, the busiest peers, or those that are busiest for their links.
+    One side is an arc of the rings, the busiest peers, or those that are busiest for their links.
     """
     index = {name: position for position, name in enumerate(names)}
     ends = np.array([(index[a], index[b]) for a, b in topology.links()])
-    ring = np.array([index[name] for name in topology.layout.names])
+    ring = np.array([index[name] for name in sorted(topology.layout.names, key=topology.zone_of)])
     starts = range(0, len(ring), -(-len(ring) // _RING_STARTS))
     orders = [np.roll(ring, -start) for start in starts]
     for busy in (activity, activity / degrees(topology, names)):

@@ -49,5 +49,6 @@ def intact_route(model: Model, src: str, dst: str) -> list[str]:
 
 
 def shortest_epl(topology: Topology, traffic: Traffic) -> float:
-    hops = [shortest_hops(topology.adjacent, src, dst) for src, dst, _ in traffic.demand.rows()]
+    links, leaves = topology.adjacent, topology.leaves
+    hops = [shortest_hops(links, src, dst, leaves) for src, dst, _ in traffic.demand.rows()]
     return traffic.mean(hops)

@@ -1,11 +1,10 @@
 """Plan, route the traffic, and sum it up in the object that `cacd simulate --json` prints."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from statistics import fmean
 from typing import Any, NamedTuple
 
-from cacd_bootstrap.planning import planner
 from cacd_bootstrap.planning.demand import Demand
 from cacd_bootstrap.planning.planner import PlanOptions
 from cacd_node.overlay.router import Routing
@@ -13,8 +12,10 @@ from cacd_node.overlay.topology import Topology
 from cacd_tools.model import fairness, graph
 from cacd_tools.model.baselines import Baseline, baselines
 from cacd_tools.model.failures import Delivery, Faults, deliver
+from cacd_tools.model.network import ONE_LAN, Hosts, Network
 from cacd_tools.model.routes import Routes, affordable_pairs, route_all, shortest_epl
 from cacd_tools.model.traffic import Traffic
+from cacd_tools.model.zoning import plan_for
 
 MOST_PAIRS = 30_000  # about three seconds of routing
 MESSAGES_UNDER_FAILURE = 10_000
@@ -29,6 +30,7 @@ class Scenario:
     options: PlanOptions
     routing: Routing
     faults: Faults
+    network: Network = field(default_factory=Network)
 
 
 class _Run(NamedTuple):
@@ -45,35 +47,44 @@ def simulate(scenario: Scenario, count: int, finished: Callable[[int], None]) ->
     described: Report = {}
     for number in range(count):
         options = replace(scenario.options, seed=scenario.options.seed + number)
-        topology = planner.plan(scenario.demand, options).topology
+        hosts = scenario.network.hosts(scenario.demand.names, options.seed)
+        topology = plan_for(scenario.demand, options, hosts).topology
         traffic = Traffic.of(scenario.scored, affordable_pairs(topology, MOST_PAIRS), options.seed)
         routes = route_all(topology, scenario.routing, traffic)
-        delivery = _delivery(scenario, topology, traffic, routes, options.seed)
+        delivery = _delivery(scenario, topology, hosts, traffic, routes, options.seed)
         others = baselines(scenario.demand, scenario.scored, options)
         runs.append(_Run(routes.epl, delivery, len(traffic.weight), traffic.sampled, others))
-        described = described or _describe(topology, scenario.scored, routes)
+        described = described or _describe(topology, hosts, scenario.scored, routes)
         finished(number + 1)
     return {**described, **_summarise(scenario, runs)}
 
 
 def _delivery(
-    scenario: Scenario, topology: Topology, traffic: Traffic, intact: Routes, seed: int
+    scenario: Scenario,
+    topology: Topology,
+    hosts: Hosts,
+    traffic: Traffic,
+    intact: Routes,
+    seed: int,
 ) -> Delivery:
-    if scenario.faults == Faults():
+    if scenario.faults == Faults() and hosts == ONE_LAN:
         return Delivery(1.0, 1.0, intact.epl, shortest_epl(topology, traffic))
     messages = affordable_pairs(topology, MESSAGES_UNDER_FAILURE)
-    return deliver(
-        topology, scenario.routing, traffic, scenario.faults, seed=seed, messages=messages
-    )
+    routing, faults = scenario.routing, scenario.faults
+    return deliver(topology, routing, traffic, faults, seed=seed, messages=messages, hosts=hosts)
 
 
-def _describe(topology: Topology, scored: Demand, routes: Routes) -> Report:
+def _describe(topology: Topology, hosts: Hosts, scored: Demand, routes: Routes) -> Report:
     degrees, busy = graph.degrees(topology, scored.names), scored.activity
     groups = fairness.by_activity(busy, degrees, routes.relayed)
     return {
         "nodes": len(scored.names),
         "links": topology.link_count,
         "direct_links": len(topology.direct),
+        "blocked_links": sum(not hosts.can_link(*link) for link in topology.links()),
+        "zones": len(set(map(topology.zone_of, scored.names))),
+        "leaves": len(topology.leaves),
+        "places": sorted(set(hosts.places.values())),
         "min_degree": int(degrees.min()),
         "mean_degree": float(degrees.mean()),
         "max_degree": topology.max_degree,
@@ -95,6 +106,7 @@ def _summarise(scenario: Scenario, runs: list[_Run]) -> Report:
         "destination_entropy": scored.destination_entropy,
         "epl": mean.hops / mean.delivered if mean.delivered else None,
         "shortest_epl": mean.shortest_hops / mean.delivered if mean.delivered else None,
+        "stretch": mean.round_trips / mean.straight_trips if mean.straight_trips else None,
         "delivered": mean.delivered,
         "reachable": mean.reachable,
         "intact_epl": fmean(intact),
@@ -104,6 +116,7 @@ def _summarise(scenario: Scenario, runs: list[_Run]) -> Report:
         "profile": scenario.options.profile,
         "routing": scenario.routing,
         **scenario.faults._asdict(),
+        "behind_nat": scenario.network.behind_nat,
         "runs": len(runs),
         "pairs": runs[0].pairs,
         "sampled": any(run.sampled for run in runs) or scenario.faults.fail_links > 0,

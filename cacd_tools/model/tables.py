@@ -26,20 +26,29 @@ def _plan_fields(report: Report) -> dict[str, str]:
         "entropy": "{entropy:.2f} bits "
         "(sources {source_entropy:.2f}, destinations {destination_entropy:.2f})",
     }
-    return {label: template.format_map(report) for label, template in templates.items()}
+    if report["blocked_links"]:
+        templates["links"] += " and {blocked_links:,} blocked by NAT"
+    if report["places"] or report["leaves"]:
+        templates["peers"] += ", of which {leaves:,} leaves" * bool(report["leaves"])
+        templates["zones"] = "{zones:,}"
+    fields = {label: template.format_map(report) for label, template in templates.items()}
+    return fields | ({"places": ", ".join(report["places"])} if report["places"] else {})
 
 
 def _routing_fields(report: Report) -> dict[str, str]:
     verdict = "holds" if report["bound_holds"] else "does not hold"
-    faulty = report["fail_links"] or report["ttl_factor"]
+    faulty = report["fail_links"] or report["ttl_factor"] or report["blocked_links"]
     fields = {
         "expected hops": figure(report["epl"]),
         "shortest paths": figure(report["shortest_epl"]),
         "bound H+2": f"{report['bound']:.2f}, {verdict}{' without faults' if faulty else ''}",
         "delivered": f"{report['delivered']:.2%}",
     }
-    if report["fail_links"]:
+    if report["places"]:
+        fields["stretch"] = "-" if report["stretch"] is None else f"{report['stretch']:.3f}"
+    if report["fail_links"] or report["blocked_links"]:
         fields["reachable"] = f"{report['reachable']:.2%}"
+    if report["fail_links"]:
         fields["sampled"] = f"yes, over {DRAWS} draws of the failed links"
     elif report["sampled"]:
         fields["sampled"] = f"yes, {report['pairs']:,} pairs"
