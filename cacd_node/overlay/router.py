@@ -108,9 +108,10 @@ class Router:
     def _in_order(self, borders: Sequence[Border], turn: int, live: Container[str]) -> list[int]:
         """Spares come last, and a border that is next door comes first."""
 
-        def rank(index: int) -> tuple[bool, bool, int]:
-            border = borders[index]
-            return border.is_spare, border.name not in live, (index + turn) % len(borders)
+        def rank(index: int) -> tuple[bool, bool, bool, int]:
+            name, _, is_spare = borders[index]
+            # This peer gives itself up first, or two borders with no link would trade the packet.
+            return name != self.view.name, is_spare, name not in live, (index + turn) % len(borders)
 
         return sorted(range(len(borders)), key=rank)
 
