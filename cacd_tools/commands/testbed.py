@@ -6,6 +6,7 @@ from cacd_bootstrap.planning.planner import PlanOptions, Profile
 from cacd_bootstrap.runtime.settings import CoordinatorSettings
 from cacd_node.errors import CacdError, InvalidArgument
 from cacd_tools.commands.demand_options import DemandFlags, demand_options, load_demand
+from cacd_tools.commands.network_options import NetworkFlags, load_network, network_options
 from cacd_tools.commands.option_types import POSITIVE_NUMBER, seconds_option
 from cacd_tools.output import json_option, note, print_json, print_line
 from cacd_tools.testbed.capacity import available_memory, check_fits
@@ -22,6 +23,7 @@ OPEN_ENDED_FAULT_AT = 30.0  # time to try the printed commands on a whole overla
 
 @click.command()
 @demand_options
+@network_options
 @seconds_option(
     "--duration", help="How long to send. Without it the testbed stays up until Ctrl-C."
 )
@@ -54,6 +56,7 @@ OPEN_ENDED_FAULT_AT = 30.0  # time to try the printed commands on a whole overla
 @json_option
 def testbed(
     source: DemandFlags,
+    underlay: NetworkFlags,
     duration: float | None,
     rate: float | None,
     shift_at: float | None,
@@ -81,20 +84,27 @@ def testbed(
         f"--{key.replace('_', '-')}={text}" for key, text in passed_on.items() if text is not None
     ]
     options = _as_the_coordinator_reads(flags, source.seed)
+    network = load_network(underlay)
+    if network.behind_nat and options.profile == "paper":
+        raise InvalidArgument(
+            "the paper's profile has no leaves, so its links could not come up: "
+            "drop --behind-nat or --profile paper, or try cacd simulate"
+        )
     if source.nodes:  # a huge demand is slow to build, so this check comes first
         check_fits(source.nodes, available_memory())
     demand = load_demand(source).with_peer_names()
     check_fits(len(demand.names), available_memory())
     if len(demand.names) < 2:
         raise InvalidArgument("a testbed needs at least 2 peers")
+    hosts = network.hosts(demand.names, source.seed)
     faults = Faults(
         fault_at or (duration / 2 if duration else OPEN_ENDED_FAULT_AT),
-        choose_victims(demand.names, kill or 0, source.seed),
+        choose_victims(demand.names, kill or 0, source.seed, hosts.behind_nat),
         cut_links or 0,
     )
     schedule = Schedule(rate or _default_rate(duration, options), duration, shift_at, faults)
     announce = note if as_json else print_line
-    outcome = Testbed(demand, informed, flags, options, schedule, announce).run()
+    outcome = Testbed(demand, hosts, informed, flags, options, schedule, announce).run()
     if as_json:
         print_json(summarise(demand, outcome))
     else:

@@ -15,12 +15,14 @@ from cacd_node import connect
 from cacd_node.errors import DaemonUnavailable, JoinTimeout
 from cacd_node.local.client import Client
 from cacd_tools.admin import Admin, read_admin_token, read_endpoints
+from cacd_tools.model.network import ONE_LAN, Hosts
 from cacd_tools.testbed.delay_proxy import DelayProxy
+from cacd_tools.testbed.loopback import HOST, Loopback, closed_port
 from cacd_tools.testbed.processes import Processes
 from cacd_tools.testbed.progress import stage
 from cacd_tools.testbed.tasks import all_of
 
-ANY_PORT = "127.0.0.1:0"
+ANY_PORT = f"{HOST}:0"
 COORDINATOR = "the coordinator"  # no peer can have this name
 START_TIMEOUT = 60.0  # for one process to answer, on a busy machine
 SETTLE_TIMEOUT = 60.0  # since the count of ready peers last rose
@@ -37,9 +39,11 @@ class Cluster:
         processes: Processes,
         connections: AsyncExitStack,
         proxy: DelayProxy | None = None,
+        hosts: Hosts = ONE_LAN,
     ) -> None:
         """With a `proxy`, every link passes through it."""
         self.proxy = proxy
+        self._loopback = Loopback(hosts)
         self._processes = processes
         self._connections = connections
         self.folder = processes.folder
@@ -58,7 +62,9 @@ class Cluster:
         self._processes.send_signal(_label(name), number)
 
     async def start_coordinator(self, flags: list[str], declared: Demand | None) -> None:
-        arguments = ["--http", ANY_PORT, *flags]
+        arguments = ["--listen", ANY_PORT, "--http", ANY_PORT, *flags]
+        if self.proxy and self.proxy.has_uniform_delay:
+            arguments.append("--flat")  # or else each peer would be a zone of its own
         if declared:
             demand_file = self.folder / "demand.csv"
             _write_demand(declared, demand_file)
@@ -112,20 +118,25 @@ class Cluster:
     async def _start_peer(self, name: str) -> Client:
         state_dir = self.peer_dir(name)
         joining = ["--bootstrap", self.address, "--token-file", str(self.token_file)]
-        if self.proxy:
+        joining += ["--listen", f"{self._loopback.host_of(name)}:0"]
+        is_public = name not in self._loopback.hosts.behind_nat
+        if not is_public:
+            _, port = self._connections.enter_context(closed_port()).getsockname()
+            joining += ["--advertise", f"{HOST}:{port}"]
+        elif self.proxy:
             joining += ["--advertise", await self.proxy.open(name)]
         self._start(_label(name), "cacd_node", state_dir, ["--name", name, *joining])
         node = await _once_it_answers(
             _label(name),
             lambda: self._connections.enter_async_context(connect(state_dir=state_dir)),
         )
-        if self.proxy:
+        if self.proxy and is_public:
             self.proxy.set_target(name, (await node.status())["listen"])
         return node
 
     def _start(self, label: str, package: str, state_dir: Path, arguments: list[str]) -> None:
         state_dir.mkdir(mode=0o700, parents=True)
-        arguments = [*arguments, "--listen", ANY_PORT, "--state-dir", str(state_dir)]
+        arguments = [*arguments, "--state-dir", str(state_dir)]
         module, log = f"{package}.runtime.daemon", state_dir / "log"
         plans = state_dir == self.coordinator_dir  # the planner is a child process
         self._processes.start(label, module, arguments, log, has_workers=plans)

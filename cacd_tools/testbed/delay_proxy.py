@@ -1,17 +1,19 @@
-"""A TCP relay in front of each peer, so that links can be cut without root or the peers' help."""
+"""A TCP relay in front of each peer, to delay and cut links without root or the peers' help."""
 
 import asyncio
 import random
 from collections import deque
+from collections.abc import Callable
 from contextlib import closing, suppress
 from functools import partial
 
 from cacd_node.limits import KIB
 from cacd_node.wire.names import Address
+from cacd_tools.testbed.loopback import HOST
 from cacd_tools.testbed.tasks import all_of
 
-HOST = "127.0.0.1"
 READ_SIZE = 64 * KIB  # the next read waits until the other end has room for this one
+TIMER_SLACK = 0.002  # timers that are due in the same millisecond fire in any order
 
 
 class _Connection:
@@ -35,6 +37,8 @@ class _Connection:
                 else:
                     sink.write(data)
                 await sink.drain()
+        if self._delay:
+            await asyncio.sleep(self._delay + TIMER_SLACK)  # a close must not overtake the data
         if not self.is_cut:
             sink.close()
 
@@ -46,22 +50,24 @@ class _Connection:
 
 
 class DelayProxy:
-    def __init__(self, delay: float = 0) -> None:
-        """Every link gets `delay` seconds, in each direction."""
-        self._delay = delay
+    def __init__(self, delay: float | Callable[[str, str], float] = 0) -> None:
+        """`delay` is the seconds each way, or gives them for a caller's host and a peer."""
+        self.has_uniform_delay = not callable(delay) and delay > 0
+        self._delay = delay if callable(delay) else lambda *_: delay
         self._servers: list[asyncio.Server] = []
-        self._targets: dict[str, Address] = {}
+        self._targets: dict[str, asyncio.Future[Address]] = {}
         self._connections: list[_Connection] = []
         self._tasks: set[asyncio.Task[None]] = set()
 
     async def open(self, name: str) -> str:
-        """The address for `name` to advertise. Callers are turned away until `set_target`."""
+        """The address for `name` to advertise. Callers wait until `set_target`."""
+        self._targets[name] = asyncio.get_running_loop().create_future()
         server = await asyncio.start_server(partial(self._accepted, name), HOST, 0)
         self._servers.append(server)
         return f"{HOST}:{server.sockets[0].getsockname()[1]}"
 
     def set_target(self, name: str, listening_at: str) -> None:
-        self._targets[name] = Address.parse(listening_at, 0)
+        self._targets[name].set_result(Address.parse(listening_at, 0))
 
     def cut(self, fraction: float) -> int:
         """Cuts that share of the open connections, at least one, and returns how many."""
@@ -89,13 +95,14 @@ class DelayProxy:
     async def _relay(
         self, name: str, from_caller: asyncio.StreamReader, to_caller: asyncio.StreamWriter
     ) -> None:
-        if name not in self._targets:
-            return
+        # A peer that turned its first caller away would be taken for one behind NAT.
+        target = await asyncio.shield(self._targets[name])
         try:
-            from_peer, to_peer = await asyncio.open_connection(*self._targets[name])
+            from_peer, to_peer = await asyncio.open_connection(*target)
         except OSError:
             return
-        self._connections.append(connection := _Connection(self._delay))
+        caller, *_ = to_caller.get_extra_info("peername") or [HOST]
+        self._connections.append(connection := _Connection(self._delay(caller, name)))
         with closing(to_peer):
             await all_of(
                 connection.forward(from_caller, to_peer), connection.forward(from_peer, to_caller)

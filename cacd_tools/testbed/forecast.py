@@ -4,29 +4,39 @@ import asyncio
 from collections import Counter
 from typing import Any
 
-from cacd_bootstrap.planning import planner
 from cacd_bootstrap.planning.demand import Demand
 from cacd_bootstrap.planning.planner import PlanOptions
 from cacd_bootstrap.planning.scoring import Scorer
-from cacd_node.overlay.layout import Layout
-from cacd_node.overlay.ring import Segment
 from cacd_node.overlay.router import Model
-from cacd_node.overlay.topology import Pair, Topology
+from cacd_node.overlay.topology import Pair
+from cacd_tools.model.network import ONE_LAN, Hosts
+from cacd_tools.model.routes import route_all
+from cacd_tools.model.traffic import Traffic
+from cacd_tools.model.zoning import ZonedPlan, plan_for
+from cacd_tools.testbed.plans import topology_of
 from cacd_tools.testbed.timeline import Event
 
+ZONED_PAIRS = 5_000  # each costs a run of the router, and the traffic waits for them
 
-def informed_hops(demand: Demand, options: PlanOptions) -> float:
-    return Scorer(demand, options.routing).expected_hops(planner.plan(demand, options).topology)
+
+def informed_hops(demand: Demand, options: PlanOptions, hosts: Hosts = ONE_LAN) -> float:
+    plan = plan_for(demand, options, hosts)
+    if isinstance(plan, ZonedPlan):  # the scorer's short cuts hold only inside one ring
+        traffic = Traffic.of(demand, ZONED_PAIRS, options.seed)
+        return route_all(plan.topology, options.routing, traffic).epl
+    return Scorer(demand, options.routing).expected_hops(plan.topology)
 
 
 class Forecast:
     """Each message under the plan in force when it was sent. A plan is the admin API's topology."""
 
-    def __init__(self, plan: dict[str, Any]) -> None:
+    def __init__(self, plan: dict[str, Any], hosts: Hosts = ONE_LAN) -> None:
+        self.hosts = hosts
         self._unrouted: Counter[Pair] = Counter()
         self._past: list[tuple[Model, str, str, int]] = []  # unrouted pairs of past plans
         self._messages = 0
         self._hops = 0
+        self._round_trips = self._straight_trips = 0.0
         self._adopt(plan)
 
     def follow(self, plan: dict[str, Any]) -> Event | None:
@@ -52,16 +62,22 @@ class Forecast:
             await asyncio.sleep(0)
 
     def mean_hops(self) -> float | None:
+        self._route_the_rest()
+        return self._hops / self._messages if self._messages else None
+
+    def stretch(self) -> float | None:
+        self._route_the_rest()
+        return self._round_trips / self._straight_trips if self._straight_trips else None
+
+    def _route_the_rest(self) -> None:
         self._close_plan()
         while self._past:
             self._route_one()
-        return self._hops / self._messages if self._messages else None
 
     def _adopt(self, plan: dict[str, Any]) -> None:
-        segments = {peer["name"]: Segment(peer["start"], peer["length"]) for peer in plan["peers"]}
         self._epoch, self._layout = plan["epoch"], plan["layout"]
         self.routing = plan["routing"]
-        self.topology = Topology(Layout(segments), plan["direct"])
+        self.topology = topology_of(plan)
 
     def _close_plan(self) -> None:
         model, placed = Model(self.topology, self.routing), self.topology.adjacent
@@ -77,3 +93,6 @@ class Forecast:
         if route := model.route(src, dst):
             self._messages += messages
             self._hops += messages * (len(route) - 1)
+            if all(name in self.hosts.places for name in route):  # a user's own peer has no place
+                self._round_trips += messages * self.hosts.round_trip(route)
+                self._straight_trips += messages * self.hosts.round_trip((src, dst))

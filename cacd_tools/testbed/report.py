@@ -18,6 +18,8 @@ def summarise(demand: Demand, outcome: Outcome) -> dict[str, Any]:
     return {
         "nodes": len(demand.names),
         "links": forecast.topology.link_count,
+        "zones": len(set(map(forecast.topology.zone_of, forecast.topology.adjacent))),
+        "leaves": len(forecast.topology.leaves),
         "routing": forecast.routing,
         "sent": ledger.sent,
         "delivered": ledger.delivered,
@@ -25,6 +27,7 @@ def summarise(demand: Demand, outcome: Outcome) -> dict[str, Any]:
         "misdelivered": ledger.misdelivered,
         "mean_hops": ledger.mean_hops,
         "predicted_hops": forecast.mean_hops(),
+        "stretch": forecast.stretch(),
         "final_hops": timeline.recent_hops,
         "informed_hops": informed_hops,
         "entropy": demand.entropy,
@@ -64,6 +67,7 @@ def print_report(demand: Demand, outcome: Outcome) -> None:
             "informed plan": figure(summary["informed_hops"]),
             "H + 2": figure(summary["entropy"] + 2),
         }
+        | _network(summary)
         | _damage(summary)
     )
 
@@ -84,6 +88,15 @@ def chart(windows: list[Window], informed_hops: float) -> list[str]:
         f"{label:>{width}}  {hops:>5}  {bar:<{BAR_WIDTH}}  {remark}".rstrip()
         for label, hops, bar, remark in table
     ]
+
+
+def _network(summary: dict[str, Any]) -> dict[str, str]:
+    fields = {}
+    if summary["leaves"] or summary["stretch"]:
+        fields = {key: f"{summary[key]:,}" for key in ("zones", "leaves")}
+    if summary["stretch"]:
+        fields["stretch"] = f"{summary['stretch']:.3f}"
+    return fields
 
 
 def _damage(summary: dict[str, Any]) -> dict[str, str]:

@@ -11,12 +11,14 @@ from cacd_bootstrap.planning.demand import Demand
 from cacd_bootstrap.planning.planner import PlanOptions
 from cacd_node.errors import DaemonUnavailable
 from cacd_node.process.running import allow_many_sockets, run
+from cacd_tools.model.network import Hosts
 from cacd_tools.output import note
 from cacd_tools.testbed.cluster import Cluster
 from cacd_tools.testbed.delay_proxy import DelayProxy
 from cacd_tools.testbed.forecast import Forecast, informed_hops
 from cacd_tools.testbed.hints import hints
 from cacd_tools.testbed.ledger import Ledger
+from cacd_tools.testbed.loopback import Loopback
 from cacd_tools.testbed.processes import Processes
 from cacd_tools.testbed.tasks import alongside
 from cacd_tools.testbed.timeline import Timeline
@@ -37,6 +39,7 @@ class Outcome(NamedTuple):
 @dataclass
 class Testbed:
     demand: Demand
+    hosts: Hosts
     informed: bool  # whether the coordinator is told the demand
     coordinator_flags: list[str]
     options: PlanOptions  # what those flags mean, with the run's seed
@@ -54,10 +57,15 @@ class Testbed:
 
     async def _supervised(self, signals: "_Signals") -> Outcome:
         signals.install()
+        loopback = Loopback(self.hosts)
+        loopback.check_addresses()
         with Processes() as processes:
-            async with aclosing(DelayProxy()) as proxy, AsyncExitStack() as connections:
-                cutting = self.schedule.faults.cut_fraction > 0
-                cluster = Cluster(processes, connections, proxy if cutting else None)
+            async with (
+                aclosing(DelayProxy(loopback.delay)) as proxy,
+                AsyncExitStack() as connections,
+            ):
+                relayed = self.schedule.faults.cut_fraction or self.hosts.latency
+                cluster = Cluster(processes, connections, proxy if relayed else None, self.hosts)
                 try:
                     return await alongside(self._exercise(cluster, signals), processes.watch())
                 except DaemonUnavailable:
@@ -69,12 +77,14 @@ class Testbed:
         declared = self.demand if self.informed else None
         await cluster.start_coordinator(self.coordinator_flags, declared)
         note(f"dashboard: {cluster.dashboard_url}")
-        await cluster.start_peers(self.demand.names)
+        # Public peers come first, so that each leaf finds a home at once.
+        await cluster.start_peers(sorted(self.demand.names, key=self.hosts.behind_nat.__contains__))
         # Linking is mostly waiting, so there is time to plan: after the last fork, which a busy
         # thread could make unsafe, and before the first message.
-        planning = asyncio.create_task(asyncio.to_thread(informed_hops, self.demand, self.options))
+        informed = asyncio.to_thread(informed_hops, self.demand, self.options, self.hosts)
+        planning = asyncio.create_task(informed)
         try:
-            forecast = Forecast(await cluster.settle())
+            forecast = Forecast(await cluster.settle(), self.hosts)
             ideal = await planning
         finally:
             planning.cancel()

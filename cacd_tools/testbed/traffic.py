@@ -150,7 +150,7 @@ class Traffic:
         faults, proxy = self._schedule.faults, self._cluster.proxy
         await asyncio.sleep(faults.at)
         now = max(faults.at, self._elapsed)  # a timer can be a moment early
-        if proxy and not stop.is_set():
+        if proxy and faults.cut_fraction and not stop.is_set():
             self.links_cut = proxy.cut(faults.cut_fraction)
             self._mark(now, "cut")
         if faults.victims and not stop.is_set():
