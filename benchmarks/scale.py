@@ -11,6 +11,7 @@ from hashlib import sha256
 from random import Random
 from statistics import mean
 from time import perf_counter, process_time
+from typing import Any
 
 import numpy as np
 
@@ -107,7 +108,7 @@ def _coordinator_of(names: list[str]) -> Coordinator:
     }
     earlier = plan(Demand.zipf(len(names), 1, 0), PlanOptions(seed=1, candidates=1)).topology
     for name, (start, length) in earlier.layout.segments.items():
-        keys = dict.fromkeys(("key", "session_key"), sha256(name.encode()).digest())
+        keys: dict[str, Any] = dict.fromkeys(("key", "session_key"), sha256(name.encode()).digest())
         place = Place(
             name=name, start=start, length=length, host=HOST, port=7000, epoch=1, basis=b"", **keys
         )

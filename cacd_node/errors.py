@@ -37,6 +37,7 @@ class Code(StrEnum):
     NAME_TAKEN = auto()
     REVOKED = auto()
     WRONG_AUTHORITY = auto()
+    OLD_RELEASE = auto()
     INTERNAL_ERROR = auto()
 
 

@@ -7,6 +7,7 @@ MIB = 1024 * KIB
 
 MAX_NAME = 63  # a DNS label, so host names fit; a certificate's common name holds 64
 MAX_TOPIC = 255
+MAX_CODEWORD = 66  # bits: a point on the ring, after the longest code of a zone
 MAX_PAYLOAD = 16 * MIB  # a message is held whole in memory at both ends
 MAX_PACKED_PAYLOAD = MAX_PAYLOAD + 5  # with msgpack's header for bytes
 MAX_MESSAGE = MAX_PACKED_PAYLOAD + 128  # with the envelope of a request or a reply
@@ -65,6 +66,7 @@ UNPLANNED_LINK_GRACE = 3.0  # to drain an old link, or for our copy of a new pla
 MIN_TTL = 32  # leaves room to search around failures even where routes are short
 MAX_TTL = 128  # bounds the path that a packet carries
 TTL_FACTOR = 3  # times the route's bound, as in the paper
+TRANSIT_TTL = 64  # of a packet for another ring, which may have to search in three
 SHORT_TTL = 24  # below MIN_TTL, which tells relays not to search for a neighbour that is down
 FIRST_SEARCH_PAUSE = 4.0  # after a search that failed; it then doubles
 LONGEST_SEARCH_PAUSE = 16.0
@@ -102,7 +104,7 @@ STEADY_SAMPLES = 1.15  # their median over their least: distance is steady, and 
 LINK_PING_TICKS = 86  # 30 s; it takes the place of a heartbeat
 LINK_PINGS = 3  # a link's round trip is the least of so many, and the first come in a row
 PUNCH_TRIES = 3
-PUNCH_TIMEOUT = 3.5  # of one try
+PUNCH_SYNS = 16  # in one try, each once the last is refused, so that two of them cross
 PUNCH_PAUSE = 30.0  # after the last; by then the coordinator has usually withdrawn the link
 
 # --- End-to-end sessions

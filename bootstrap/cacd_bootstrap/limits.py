@@ -37,6 +37,26 @@ EPHEMERAL_EVICTION_SWEEPS = 10  # a peer with no saved key never returns from a 
 RETURN_SWEEPS = 5  # added after our own restart: a peer's longest wait between redials
 RESTORE_SWEEPS = 10  # peers that a backup lacks get this long; it is within any peer's grace
 
+# --- Zones
+
+MEASURE_SWEEPS = 16  # for a peer to report a trial: beyond its own timeouts
+LANDMARK_PATIENCE = 5  # sweeps; then a second member of that zone is tried
+MAX_NOMINEES = 8  # sites and leaves that one survey tries, because they share its public address
+MAX_SUBNET_NOMINEES = 4  # of those, the ones that share only a subnet, as most sites do
+NOMINATION_SWEEPS = 10  # a survey takes no more of them after this, so that a crowd cannot stall it
+MAX_SURVEYS = 256  # at once; further newcomers wait their turn
+MAX_RECHECKS = 32  # at once, of placed peers: surveys, and as many single trials
+STAY_FACTOR = 2  # a member stays in a zone that is this many times as far as a newcomer's may be
+FAILED_PULSES = 8  # that a link is down between two connected peers: time for its slowest dial
+FAR_PULSES = 15  # in which a member's ring has been too far, before it is surveyed again
+FIRST_RECHECK = 4.0  # after a trial that failed or a survey that left doubt; the pause then doubles
+LONGEST_RECHECK = 900.0
+LONGEST_HOMELESS_RECHECK = 15.0  # such a leaf can do nothing until it succeeds
+FIRST_BAR = 60.0  # a link that did not come up is not planned for this long; it then doubles
+LONGEST_BAR = 3600.0
+MAX_RETRIES = 250_000  # entries in each table of pauses; then the oldest is forgotten
+ZONE_EVICTION_SWEEPS = 3600  # for a zone that fell silent as one: its uplink may be cut
+
 # --- Epochs
 
 BATCH_QUIET_PER_CHANGE = 0.1  # a lone join is quick, and a burst waits for its stragglers

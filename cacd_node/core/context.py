@@ -12,6 +12,7 @@ from cacd_node import limits
 from cacd_node.core.effects import Effect
 from cacd_node.core.events import Event
 from cacd_node.core.histogram import Histogram
+from cacd_node.wire.names import Address
 
 log = logging.getLogger("cacd.node")
 
@@ -22,6 +23,7 @@ class Context:
         self.now = now
         self.rng = rng
         self.features = features
+        self.addresses: tuple[Address, ...] = ()  # those of its interfaces, at which it listens
         self.incarnation = rng.getrandbits(63)
         self.effects: list[Effect] = []  # for the shell
         self.events: deque[Event] = deque()  # for the other parts

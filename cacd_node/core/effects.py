@@ -1,11 +1,14 @@
 """What the core asks of its shell."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from cacd_node.errors import CacdError
 from cacd_node.results import Receipt, Trace
 from cacd_node.trust.identity import Identity
 from cacd_node.wire.names import Address
+
+# In a simultaneous open both ends dial, from their listening ports, and agree on a role in TLS.
+PunchRole = Literal["client", "server"]
 
 
 class Dial(NamedTuple):
@@ -14,6 +17,7 @@ class Dial(NamedTuple):
     connection: int
     address: Address
     to_coordinator: bool
+    punch: PunchRole | None = None
 
 
 class Write(NamedTuple):
@@ -36,6 +40,7 @@ class SaveIdentity(NamedTuple):
 
 class SaveAssignment(NamedTuple):
     signed: bytes | None  # None: the peer has left
+    is_zoned: bool = False
 
 
 class SaveRevocations(NamedTuple):

@@ -15,26 +15,31 @@ from cacd_node.core.control.meter import Meter
 from cacd_node.core.control.revocations import RevokedKeys
 from cacd_node.core.control.views import Views
 from cacd_node.core.effects import Close, Effect, Ready, Settled, Stopped, Write
-from cacd_node.core.link.links import Links
+from cacd_node.core.link.homes import Homes
+from cacd_node.core.link.links import Links, Wanted
+from cacd_node.core.link.races import Races
 from cacd_node.core.link.reachability import Reachability
+from cacd_node.core.link.trials import Trials
 from cacd_node.core.route.directory import Directory
 from cacd_node.core.route.forwarding import Forwarder
 from cacd_node.core.transport.chunks import Outgoing
 from cacd_node.core.transport.destination import Destinations
 from cacd_node.core.transport.inbox import Inbox
 from cacd_node.core.transport.probes import Probes
+from cacd_node.core.transport.punches import Punches
 from cacd_node.core.transport.receiving import Receiver
 from cacd_node.core.transport.requests import Requests
 from cacd_node.core.transport.sending import Sender
 from cacd_node.core.transport.sessions import NoiseSessions
 from cacd_node.core.transport.streams import Streams
 from cacd_node.errors import Code, JoinRefused, ProtocolError, VersionMismatch
-from cacd_node.overlay.topology import kind_names
-from cacd_node.wire.control import REVOKED, DialBack, DialledBack, Found, LinkNews, PassOn, Revoke
+from cacd_node.overlay.topology import HOME, kind_names
+from cacd_node.wire import control
 from cacd_node.wire.envelopes import CANCELS, STREAMS
-from cacd_node.wire.features import feature_names
+from cacd_node.wire.features import Feature, feature_names
 from cacd_node.wire.framing import HEARTBEAT
 from cacd_node.wire.model import own_version
+from cacd_node.wire.names import Address
 from cacd_node.wire.packet import is_packet
 
 
@@ -48,17 +53,21 @@ class Peer:
         self._join = join
         self._views = views = Views(context)
         self._revoked = revoked = RevokedKeys(context)
-        self._links = links = Links(context, revoked)
+        self._races = races = Races(context)
+        self._links = links = Links(context, revoked, races)
         meter = Meter(context)
-        self._membership = Membership(context, join, views, links.live, meter, revoked)
-        self._reachability = Reachability(context, views, links)
-        self._forwarder = forwarder = Forwarder(context, views, links)
+        self._membership = membership = Membership(context, join, views, links, meter, revoked)
+        self._reachability = Reachability(context, views, links, races)
+        self._trials = Trials(context, races, membership)
+        self._homes = Homes(context, views, links, membership)
+        self._forwarder = forwarder = Forwarder(context, views, links, self._homes)
         self._directory = directory = Directory(
-            context, views, forwarder, self._membership, revoked
+            context, views, forwarder, membership, revoked, links.live
         )
         self._sessions = sessions = NoiseSessions(context, join.identity, forwarder, directory)
         self._destinations = destinations = Destinations(context, forwarder, directory, sessions)
         self.probes = Probes(context, views, forwarder, directory, sessions, destinations)
+        self._punches = Punches(context, views, links, races, sessions, destinations)
         self._sender = sender = Sender(context, meter, sessions, destinations)
         self.inbox = Inbox(context)
         self._receiver = Receiver(context, sessions, self.inbox)
@@ -100,15 +109,28 @@ class Peer:
         """A number for a connection that another peer has dialled."""
         return next(self._context.ids)
 
-    def connected(self, connection: int, certificate: bytes, now: float) -> None:
+    def listens_at(self, addresses: tuple[Address, ...]) -> None:
+        """The coordinator is told of them at each join."""
+        self._context.addresses = addresses
+
+    def answered(self, connection: int, now: float) -> None:
+        """A dial has got as far as its TLS handshake."""
+        self._context.now = now
+        if self._races.owns(connection):
+            self._races.answered(connection)
+
+    def connected(
+        self, connection: int, certificate: bytes, now: float, round_trip: float | None = None
+    ) -> None:
+        """`round_trip` is the kernel's measure of it, if there is one."""
         self._context.now = now
         try:
             if self._membership.owns(connection):
                 self._membership.connected(certificate)
-            elif self._reachability.owns(connection):
-                self._reachability.connected(connection, certificate)
+            elif self._races.owns(connection):
+                self._races.connected(connection, certificate, round_trip)
             else:
-                self._links.connected(connection, certificate)
+                self._links.accepted(connection, certificate)
         except ProtocolError as error:
             self._cut(connection, error)
 
@@ -119,6 +141,9 @@ class Peer:
                 self._from_coordinator(frames)
                 return
             neighbour = self._links.heard(connection)
+            if not neighbour and self._trials.owns(connection):
+                self._trials.received(connection, frames)
+                return
             for frame in frames:
                 if neighbour and is_packet(frame):
                     self._forwarder.received(neighbour, frame)
@@ -132,28 +157,35 @@ class Peer:
         self._context.now = now
         if self._membership.owns(connection):
             self._membership.closed(reason)
-        elif self._reachability.owns(connection):
-            self._reachability.closed(connection, reason)
+        elif self._races.owns(connection):
+            self._races.closed(connection, reason)
+        elif self._trials.owns(connection):
+            self._trials.closed(connection, reason)
         else:
             self._links.closed(connection, reason)
 
     def _from_coordinator(self, frames: list[bytes]) -> None:
         for message in self._membership.received(frames):
-            if isinstance(message, Found):
-                self._directory.coordinator_answered(message.name, message.record)
-            else:
-                self._links.send(message.name, message.encode())
+            match message:
+                case control.Found(name=name, record=record):
+                    self._directory.coordinator_answered(name, record)
+                case control.Measure():
+                    self._trials.start(message)
+                case control.PassOn(name=name):
+                    self._links.send(name, message.encode())
 
-    def _from_neighbour(self, neighbour: str, message: LinkNews | None) -> None:
+    def _from_neighbour(self, neighbour: str, message: control.LinkNews | None) -> None:
         match message:
-            case PassOn(assignment=signed):
+            case control.PassOn(assignment=signed):
                 self._membership.passed_on(signed)
-            case Revoke(revocations=signed):
+            case control.Revoke(revocations=signed):
                 self._membership.install_revocations(signed)
-            case DialBack():
+            case control.DialBack():
                 self._reachability.asked(neighbour)
-            case DialledBack():
+            case control.DialledBack():
                 self._reachability.answered(neighbour, message)
+            case control.Ticket(record=signed):
+                self._homes.ticket_shown(neighbour, signed)
 
     def _cut(self, connection: int, error: ProtocolError) -> None:
         self.counters["protocol_errors"] += 1
@@ -193,7 +225,7 @@ class Peer:
             case events.LookupBounced(lookup):
                 self._directory.bounced(lookup)
             case events.LinksChanged():
-                self._review_readiness()
+                self._links_changed()
             case events.ViewChanged():
                 self._view_changed()
             case events.RevocationsChanged():
@@ -231,14 +263,35 @@ class Peer:
             # Until now, another process may have had this name.
             self._placed, self._receiver.horizon = True, self._context.now
         self._directory.forget_former_holders()
-        needed = current.contacts if current else ()
-        self._links.plan(self._views.contacts(), needed, self._views.spread)
-        self._review_readiness()
+        self._homes.review()
+        self._plan_links()
+        self._links_changed()
         self._destinations.review_all()
+
+    def _links_changed(self) -> None:
+        if self._homes.review():
+            self._plan_links()
+        self._punches.review()
+        self._review_readiness()
+
+    def _plan_links(self) -> None:
+        wanted = {
+            name: Wanted(each.key, each.addresses, each.kinds, is_eager=each.layout is not None)
+            for name, each in self._views.contacts().items()
+        }
+        self._links.plan(wanted | self._homes.wanted, self._needed, self._views.spread)
+
+    @property
+    def _needed(self) -> dict[str, int]:
+        """The links that this peer should have now, with their kinds."""
+        contacts = self._views.current.contacts if self._views.current else {}
+        kinds = {name: each.kinds for name, each in contacts.items()}
+        return kinds | dict.fromkeys(self._homes.wanted, HOME)
 
     def _revocations_changed(self) -> None:
         if self._join.identity.public_key in self._revoked:
-            self._context.effects.append(Stopped(JoinRefused(REVOKED, code=Code.REVOKED)))
+            error = JoinRefused(control.REVOKED, code=Code.REVOKED)
+            self._context.effects.append(Stopped(error))
         self._links.enforce_revocations()
         self._destinations.review_all()
 
@@ -246,7 +299,7 @@ class Peer:
         self._membership.report_if_staged()
         current = self._views.current
         if current and not self._announced and self.waiting_for is None:
-            if current.contacts.keys() <= self._links.live.keys():
+            if self._needed.keys() <= self._links.live.keys():
                 self._announce()
             elif self._ready_timeout.when == inf:
                 self._ready_timeout.after(limits.READY_TIMEOUT)
@@ -267,13 +320,40 @@ class Peer:
             return "nothing: it is stopping"
         if current is None:
             return "an assignment" if state == CONNECTED else f"the coordinator at {state}"
-        if current.contacts and not current.contacts.keys() & self._links.live.keys():
-            name, contact = next(iter(current.contacts.items()))
-            return f"a link ({name} at {contact.address}: {self._links.error(name)})"
+        if current.is_leaf and not current.assignment.homes:
+            return f"a home ({self._membership.warning or 'it can dial no relay'})"
+        needed, links = self._needed, self._links
+        if needed and needed.keys().isdisjoint(links.live) and not links.attached:
+            name = next(iter(needed))
+            where = f" at {address}" if (address := links.address(name)) else ""
+            return f"a link ({name}{where}: {links.error(name)})"
         return None
+
+    def _warnings(self) -> list[str]:
+        membership, join = self._membership, self._join
+        warnings = [self._reachability.warning, membership.warning]
+        is_old = membership.state == CONNECTED and not membership.features & Feature.ZONES
+        if is_old and (join.zone or not join.relay):
+            warnings.append(
+                "--zone and --no-relay have no effect until the coordinator is upgraded"
+            )
+        return list(filter(None, warnings))
+
+    def _link_status(self, name: str, kinds: int) -> dict[str, Any]:
+        address = self._links.address(name)
+        return {
+            "peer": name,
+            "kinds": kind_names(kinds),
+            "up": name in self._links.live,
+            "address": str(address) if address else None,
+            "round_trip": self._links.round_trip(name),
+            "trouble": self._links.error(name),
+            "features": feature_names(self._links.features(name)),
+        }
 
     def status(self) -> dict[str, Any]:
         current = self._views.current
+        links = dict.fromkeys(self._links.attached, HOME) | self._needed
         return {
             "id": self.name or None,
             "ready": self.waiting_for is None,
@@ -282,22 +362,14 @@ class Peer:
             "features": feature_names(self._context.features),
             "epoch": max(self._membership.epoch, current.assignment.epoch) if current else None,
             "layout": current.own.layout if current else None,
-            "codeword": str(current.own.segment.codeword) if current else None,
+            "codeword": current.codeword_of(current.assignment) if current else None,
+            "zone": current.assignment.zone_name if current else None,
+            "role": ("leaf" if current.is_leaf else "relay") if current else None,
             "coordinator": self._membership.state,
             "coordinator_features": feature_names(self._membership.features),
             "dialable": self._links.dialable,
-            "warnings": list(filter(None, [self._reachability.warning])),
-            "links": [
-                {
-                    "peer": name,
-                    "kinds": kind_names(contact.kinds),
-                    "up": name in self._links.live,
-                    "address": str(contact.address),
-                    "trouble": self._links.error(name),
-                    "features": feature_names(self._links.features(name)),
-                }
-                for name, contact in sorted(current.contacts.items() if current else ())
-            ],
+            "warnings": self._warnings(),
+            "links": [self._link_status(*each) for each in sorted(links.items())],
             "unread": len(self.inbox),
             "tables": {
                 "connections": len(self._links),

@@ -26,6 +26,7 @@ _COUNTERS = {
     "reroutes": "Packets that took a detour, because their first choice was down or visited.",
     "retransmissions": "Chunks sent again.",
     "dials": "Links dialled.",
+    "punches": "Tries at a direct link through two NATs.",
     "links_lost": "Links to neighbours that closed or fell silent.",
     "false_alarms": "Silent links that came back.",
     "handshakes": "End-to-end handshakes begun.",

@@ -12,6 +12,8 @@ from cacd_node.core.context import log
 from cacd_node.core.effects import Close, Dial
 from cacd_node.core.peer import Peer
 from cacd_node.process.acceptor import accept_forever
+from cacd_node.process.listening import bound_address
+from cacd_node.runtime import dialling
 from cacd_node.trust import tls
 from cacd_node.trust.identity import Identity
 from cacd_node.wire.stream import FrameStream, describe
@@ -26,10 +28,14 @@ class Network:
         listener: socket.socket,
         report: Callable[..., None],
         on_failure: Callable[[BaseException], None],
+        *,
+        offers_addresses: bool,
     ) -> None:
         """`report(method, *arguments)` tells the core what has happened, and when."""
         self._peer = peer
         self._listener = listener
+        self._bound = bound_address(listener)
+        self._offers_addresses = offers_addresses
         self._report = report
         self._on_failure = on_failure
         self._streams: dict[int, FrameStream] = {}  # those that the core still knows
@@ -107,15 +113,27 @@ class Network:
         )
 
     async def _connect(self, dial: Dial) -> None:
+        loop = asyncio.get_running_loop()
+        stream = partial(FrameStream, limits.MAX_FRAME, partial(self._dialled, dial))
         try:
-            await asyncio.get_running_loop().create_connection(
-                lambda: FrameStream(limits.MAX_FRAME, partial(self._opened, dial.connection)),
-                *dial.address,
-                ssl=self._joining if dial.to_coordinator else self._dialling,
-                server_hostname="",
-            )
+            if dial.punch:
+                raw = await dialling.punch(dial.address, self._listener)
+            else:
+                raw = await dialling.connect(dial.address, self._bound)
+            loop.call_soon(self._report, self._peer.answered, dial.connection)
+            if dial.punch == "server":
+                await loop.connect_accepted_socket(stream, raw, ssl=self._accepting)
+            else:
+                context = self._joining if dial.to_coordinator else self._dialling
+                await loop.create_connection(stream, sock=raw, ssl=context, server_hostname="")
         except (OSError, ValueError) as error:
             self._report(self._peer.closed, dial.connection, describe(error))
+
+    def _dialled(self, dial: Dial, stream: FrameStream) -> None:
+        if dial.to_coordinator and self._offers_addresses:
+            # They are read at each join, since the host may have moved to another network.
+            self._peer.listens_at(dialling.own_addresses(self._bound, stream.local_host))
+        self._opened(dial.connection, stream)
 
     def _opened(self, number: int, stream: FrameStream) -> None:
         def closed(reason: str) -> None:
@@ -133,4 +151,5 @@ class Network:
             stream.abort()
             return
         self._streams[number] = stream
-        self._report(self._peer.connected, number, stream.certificate)
+        connected = partial(self._peer.connected, round_trip=stream.kernel_round_trip)
+        self._report(connected, number, stream.certificate)

@@ -34,6 +34,8 @@ class Node(Messenger):
         listen: str | None = None,
         advertise: str | None = None,
         http: str | None = None,
+        zone: str | None = None,
+        relay: bool = True,
         join_timeout: float | None = limits.JOIN_TIMEOUT,
     ) -> None:
         super().__init__()
@@ -45,6 +47,8 @@ class Node(Messenger):
             listen=listen,
             advertise=advertise,
             http=http,
+            zone=zone,
+            relay=relay,
         )
         deadline_after(join_timeout)
         self._join_timeout = join_timeout

@@ -72,8 +72,15 @@ class NodeSettings(Settings):
         Field(
             None,
             title="HOST[:PORT]",
-            description="where neighbours dial this peer (default: as the coordinator sees it)",
+            description="where others dial this peer (default: the addresses of its interfaces, "
+            "and the one that the coordinator sees)",
         )
+    )
+    zone: Annotated[str | None, BeforeValidator(lambda v: parse_name(v, "zone"))] = Field(
+        None, title="NAME", description="the zone to be in (default: the nearest)"
+    )
+    relay: bool = Field(
+        True, description="with --no-relay, this peer is a leaf: it carries no other's traffic"
     )
     http: Annotated[InstanceOf[Address] | None, BeforeValidator(_http_address)] = Field(
         None,

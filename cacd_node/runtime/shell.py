@@ -45,7 +45,9 @@ class Shell:
         self.http: Address | None = None
         self._address = bound_address(listener)
         self._storage = storage
-        self._network = Network(self._peer, listener, self._report, self._crash)
+        self._network = Network(
+            self._peer, listener, self._report, self._crash, offers_addresses=join.host is None
+        )
         self.outbox = Outbox(partial(self._report, self._transmit), self._withdraw)
         self._streams = StreamEnds(self._peer.streams, self._call)
         self.dial = self._streams.dial
@@ -243,8 +245,9 @@ class Shell:
                 self._adopt(identity)
             case effects.SaveRevocations(signed) if self._storage:
                 self._storage.save_revocations(signed)
-            case effects.SaveAssignment(signed) if self._storage:
-                self._storage.save_place(SavedPlace(signed, self._address.port) if signed else None)
+            case effects.SaveAssignment(signed, is_zoned) if self._storage:
+                place = SavedPlace(signed, self._address.port) if signed else None
+                self._storage.save_place(place, is_zoned=is_zoned)
             case effects.Ready():
                 self.ready.set_result(None)
 

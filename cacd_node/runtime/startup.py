@@ -53,6 +53,8 @@ async def running_peer(settings: NodeSettings) -> AsyncIterator[Shell]:
             saved_assignment=place.assignment if place else None,
             saved_revocations=storage.load_revocations(identity) if storage else None,
             release=_release(),
+            zone=settings.zone,
+            relay=settings.relay,
         )
         shell = Shell(join, listener, storage)
         server = LocalServer(shell, settings.state_dir) if settings.state_dir else None

@@ -20,6 +20,7 @@ IDENTITY_FILE = "identity.json"
 ASSIGNMENT_FILE = "assignment.json"
 REVOCATIONS_FILE = "revocations.json"
 FORMAT = 1
+ZONED_FORMAT = 2  # of an assignment with zones, which a release without them would misread
 
 _BINARY_KEYS = ("seed", "certificate", "authority")
 _DAMAGE = (KeyError, TypeError, ValueError, RecursionError, ProtocolError)
@@ -97,8 +98,12 @@ class Storage:
             return None
         return signed
 
-    def save_place(self, place: SavedPlace | None) -> None:
-        fields = place and {"port": place.port, "assignment": _text(place.assignment)}
+    def save_place(self, place: SavedPlace | None, *, is_zoned: bool = False) -> None:
+        fields = place and {
+            "format": ZONED_FORMAT if is_zoned else FORMAT,
+            "port": place.port,
+            "assignment": _text(place.assignment),
+        }
         self._save_soon(ASSIGNMENT_FILE, fields)
 
     def save_revocations(self, signed: bytes) -> None:
@@ -129,11 +134,11 @@ class Storage:
         raw = self._folder.read(name)
         if raw is None:
             return None
-        fields = json.loads(raw)
-        if fields["format"] > FORMAT:
+        fields, latest = json.loads(raw), ZONED_FORMAT if name == ASSIGNMENT_FILE else FORMAT
+        if fields["format"] > latest:
             raise StateError(
                 f"{self._folder.path / name} has format {fields['format']}, from a later release "
-                f"of cacd; this one reads up to {FORMAT}"
+                f"of cacd; this one reads up to {latest}"
             )
         self._loaded[name] = fields
         return fields

@@ -6,7 +6,19 @@ from pydantic import Field, TypeAdapter
 
 from cacd_node import limits
 from cacd_node.errors import CODE_PATTERN
-from cacd_node.wire.model import PROTOCOL_VERSION, Host, Key, Name, Number, Port, Reason, WireModel
+from cacd_node.wire.model import (
+    PROTOCOL_VERSION,
+    Candidate,
+    Candidates,
+    Host,
+    Key,
+    Name,
+    Number,
+    Port,
+    Reason,
+    Seconds,
+    WireModel,
+)
 
 DEFAULT_PORT = 7400
 REVOKED = "this peer's key has been revoked; to join again, use a new state folder"
@@ -84,6 +96,16 @@ class Beat(WireModel):
 
     type: Literal["beat"] = "beat"
     epoch: Number
+    warning: Reason = ""  # for the peer's operator
+
+
+class Measure(WireModel):
+    """Dial that peer, time some pings, and hang up."""
+
+    type: Literal["measure"] = "measure"
+    number: Number
+    name: Name
+    candidates: Candidates
 
 
 class RollCall(WireModel):
@@ -116,11 +138,23 @@ class Join(WireModel):
     port: Port
     release: Annotated[str, Field(pattern=r"^[0-9A-Za-z.+!-]{0,64}$")] = "0.1.0"  # which names none
     features: Number = 0
+    candidates: list[Candidate] = Field(default_factory=list, max_length=limits.MAX_CANDIDATES)
+    zone: Name | None = None  # None: the nearest
+    relay: bool = True
 
 
 class Pulse(WireModel):
     type: Literal["pulse"] = "pulse"
     linked: Annotated[list[Name], Field(max_length=limits.MAX_PULSE_NAMES)]
+    round_trip: Seconds = 0  # the median of its links in the ring
+
+
+class Measured(WireModel):
+    type: Literal["measured"] = "measured"
+    number: Number
+    address: Candidate | None  # None: no address led to that peer
+    round_trip: Seconds = 0
+    trouble: Reason = ""
 
 
 class Present(WireModel):
@@ -181,6 +215,25 @@ class DialledBack(WireModel):
     trouble: Reason | None
 
 
+class Ping(WireModel):
+    """It may come before a Hello, on a connection that only measures."""
+
+    type: Literal["ping"] = "ping"
+    stamp: Number
+
+
+class Pong(WireModel):
+    type: Literal["pong"] = "pong"
+    stamp: Number
+
+
+class Ticket(WireModel):
+    """Asks a relay to keep a link that is not in its assignment."""
+
+    type: Literal["ticket"] = "ticket"
+    record: bytes  # the sender's own, signed, which names that relay as a home
+
+
 FromCoordinator = (
     Greeting
     | Welcome
@@ -193,12 +246,13 @@ FromCoordinator = (
     | PassOn
     | Found
     | Beat
+    | Measure
     | RollCall
     | Farewell
 )
-ToCoordinator = Join | Pulse | Present | Report | Staged | Find | Leave
-LinkNews = PassOn | Revoke | DialBack | DialledBack
-OnLink = Hello | Refusal | LinkNews
+ToCoordinator = Join | Pulse | Measured | Present | Report | Staged | Find | Leave
+LinkNews = PassOn | Revoke | DialBack | DialledBack | Ticket
+OnLink = Hello | Refusal | Ping | Pong | LinkNews
 
 _BY_TYPE = Field(discriminator="type")
 FROM_COORDINATOR: TypeAdapter[FromCoordinator] = TypeAdapter(Annotated[FromCoordinator, _BY_TYPE])

@@ -6,12 +6,15 @@ from pydantic import Field
 
 from cacd_node import limits
 from cacd_node.overlay.ring import RING, Segment
-from cacd_node.overlay.topology import Neighbour, View
-from cacd_node.wire.model import Host, Key, Name, Number, Port, WireModel
+from cacd_node.overlay.topology import Border, Exits, Neighbour, View
+from cacd_node.wire.model import Candidates, Host, Key, Name, Number, Port, WireModel, addresses_of
 from cacd_node.wire.names import Address
 
 Point = Annotated[int, Field(ge=0, lt=RING)]
 Length = Annotated[int, Field(ge=4, le=RING)]
+Zone = Annotated[int, Field(ge=0, lt=limits.MAX_ZONES)]
+
+ANY_LAYOUT = 0  # for a point in another zone; it is also the layout of a leaf, which has none
 
 
 class Document(WireModel):
@@ -25,6 +28,10 @@ class Placed(WireModel):
     session_key: Key  # X25519: for end-to-end sessions
     start: Point
     length: Length
+    zone: Zone = 0
+    leaf: bool = False
+    # Those of a leaf, or where the uplink of a site's member may lead. Spares come last.
+    homes: list[Name] = Field(default_factory=list, max_length=limits.MAX_HOMES)
 
     @property
     def segment(self) -> Segment:
@@ -37,7 +44,7 @@ class Record(Document, Placed):
     PURPOSE = b"cacd record 1"
 
     epoch: Number  # of its last change
-    layout: Number  # the epoch of the last full re-plan, which the segment belongs to
+    layout: Number  # the epoch of its zone's last full re-plan, which the segment belongs to
 
 
 class Revocations(Document):
@@ -56,10 +63,42 @@ class Contact(Placed):
     port: Port
     kinds: Number
     beyond: list[tuple[Point, Length]]
+    candidates: Candidates | None = None  # empty: it cannot be dialled from here
+    layout: Number | None = None  # given only if the two are not in one ring
+    punch: bool = False  # neither can be dialled, so they try a simultaneous open
 
     @property
     def address(self) -> Address:
         return Address(self.host, self.port)
+
+    @property
+    def addresses(self) -> tuple[Address, ...]:
+        return (self.address,) if self.candidates is None else addresses_of(self.candidates)
+
+
+class Home(WireModel):
+    """It has no segment here, so that a re-plan of its ring concerns none of its leaves."""
+
+    name: Name
+    key: Key
+    candidates: Candidates
+
+
+class Zones(WireModel):
+    """What a peer needs to know of the other zones."""
+
+    public: list[Zone]  # those that are no sites
+    homes: list[Home]
+    routes: list[tuple[Zone, list[Zone]]] = Field(default_factory=list)
+    borders: list[tuple[Zone, Name, Point, Length, bool]] = Field(default_factory=list)
+    across: list[tuple[Zone, list[Name]]] = Field(default_factory=list)
+    leaves: list[tuple[Point, Name]] = Field(default_factory=list)  # whose codewords lead here
+
+    def exits(self, zone: int) -> Exits:
+        borders: dict[int, list[Border]] = {}
+        for towards, name, start, length, is_spare in self.borders:
+            borders.setdefault(towards, []).append(Border(name, Segment(start, length), is_spare))
+        return Exits(zone, zone not in self.public, dict(self.routes), borders, dict(self.across))
 
 
 class Assignment(Document, Placed):
@@ -73,10 +112,14 @@ class Assignment(Document, Placed):
     record: bytes  # its own, signed
     neighbours: list[Contact]
     serves: dict[Name, bytes]  # signed records
+    zone_name: Name | None = None
+    zones: Zones | None = None  # None: the overlay is one ring
 
     def view(self) -> View:
         neighbours = {
             each.name: Neighbour(each.name, each.segment, tuple(map(Segment._make, each.beyond)))
             for each in self.neighbours
+            if each.layout is None
         }
-        return View(self.name, self.segment, neighbours)
+        exits = self.zones.exits(self.zone) if self.zones and not self.leaf else None
+        return View(self.name, self.segment, neighbours, exits)

@@ -11,6 +11,7 @@ class Feature(IntEnum):
     DEADLINES = 1  # A request's deadline and its cancellation reach the server.
     CODES = 2  # Bounces, refused streams and a daemon's errors carry a code.
     REJECTS = 4  # A receiver says so when it does not understand a chunk.
+    ZONES = 8  # A peer measures round trips, and routes between zones and to leaves.
 
 
 ALL_FEATURES = sum(Feature)

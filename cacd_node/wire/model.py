@@ -4,9 +4,10 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
+from cacd_node import limits
 from cacd_node.errors import ProtocolError, VersionMismatch
 from cacd_node.wire.framing import pack, unpack_message
-from cacd_node.wire.names import NAME_PATTERN, is_host, printable, quoted
+from cacd_node.wire.names import NAME_PATTERN, Address, is_host, printable, quoted
 
 PROTOCOL_VERSION = 1
 
@@ -17,13 +18,26 @@ def _host(text: str) -> str:
     return text
 
 
+def _candidate(text: str) -> str:
+    if not all(address := Address.parse(text, 0)):
+        raise ValueError("not a host and a port")
+    return str(address)
+
+
+def addresses_of(candidates: list[str]) -> tuple[Address, ...]:
+    return tuple(Address.parse(each, 0) for each in candidates)
+
+
 Name = Annotated[str, Field(pattern=f"^{NAME_PATTERN}$")]
 Host = Annotated[str, AfterValidator(_host)]
 Port = Annotated[int, Field(gt=0, lt=65536)]
 # Pydantic also makes an int of text or a float, which may be more than msgpack can send on.
 Number = Annotated[int, Field(ge=0, lt=1 << 63)]
 Key = Annotated[bytes, Field(min_length=32, max_length=32)]
-Reason = Annotated[str, Field(max_length=1000), AfterValidator(printable)]
+Reason = Annotated[str, Field(max_length=limits.MAX_REASON), AfterValidator(printable)]
+Seconds = Annotated[float, Field(ge=0, le=3600)]
+Candidate = Annotated[str, AfterValidator(_candidate)]  # HOST:PORT
+Candidates = Annotated[list[Candidate], Field(max_length=limits.MAX_CANDIDATES + 1)]
 
 _Message = TypeVar("_Message")
 

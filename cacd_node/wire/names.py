@@ -6,14 +6,13 @@ from typing import NamedTuple, Self
 
 from cacd_node import limits
 from cacd_node.errors import InvalidArgument
-from cacd_node.overlay.ring import BITS
 
 # Plain enough to be safe in a terminal, a log, a file name and a spreadsheet.
 NAME_PATTERN = rf"[a-z0-9][a-z0-9._-]{{0,{limits.MAX_NAME - 1}}}"
 CODEWORD_PREFIX = "cw:"
 
 _NAME = re.compile(NAME_PATTERN)
-_CODEWORD = re.compile(rf"{CODEWORD_PREFIX}[01]{{1,{BITS}}}")
+_CODEWORD = re.compile(rf"{CODEWORD_PREFIX}[01]{{1,{limits.MAX_CODEWORD}}}")
 _ADDRESS = re.compile(r"(?:\[(?P<v6>[^\]]+)\]|(?P<host>[^:\[\]]*))(?::(?P<port>.*))?", re.S)
 _HOST = re.compile(r"(?=.{1,253}\Z)[\w-]{1,63}(\.[\w-]{1,63})*\.?", re.A)
 _ZONE = re.compile(r"[\w.-]{0,15}", re.A)  # an interface's name; `ipaddress` takes any text
@@ -23,11 +22,11 @@ def is_name(text: object) -> bool:
     return isinstance(text, str) and _NAME.fullmatch(text) is not None
 
 
-def parse_name(text: str) -> str:
+def parse_name(text: str, of: str = "peer") -> str:
     if isinstance(text, str) and text.isascii() and is_name(text.lower()):
         return text.lower()
     raise InvalidArgument(
-        f"{quoted(text)} is not a peer name: use up to {limits.MAX_NAME} letters, digits, "
+        f"{quoted(text)} is not a {of} name: use up to {limits.MAX_NAME} letters, digits, "
         "'.', '_' and '-', starting with a letter or digit"
     )
 
@@ -107,6 +106,18 @@ class Address(NamedTuple):
     def is_loopback(self) -> bool:
         ip = _ip(self.host)
         return self.host == "localhost" or (ip is not None and ip.is_loopback)
+
+    @property
+    def ip(self) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+        """None if the host is a name."""
+        return _ip(self.host)
+
+    @property
+    def is_routable(self) -> bool:
+        """Whether it can stand for one host, wherever the dialler is."""
+        ip = _ip(self.host)
+        is_special = ip is not None and (ip.is_link_local or ip.is_multicast)
+        return not (is_special or self.is_loopback or self.is_wildcard)
 
 
 def is_host(text: str) -> bool:

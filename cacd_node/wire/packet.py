@@ -20,6 +20,7 @@ PROBE: Final = 3
 LOOKUP: Final = 4
 INITIATE: Final = 5  # with a Handshake
 SEEK: Final = 6
+PUNCH: Final = 7
 # Kinds of Reply.
 FIRST_REPLY_KIND: Final = 16
 ACCEPT: Final = 16
@@ -31,6 +32,7 @@ BOUNCE: Final = 21
 RESPOND: Final = 22  # with a Handshake
 CLAIM: Final = 23
 REJECT: Final = 24
+AGREE: Final = 25  # with a Punch
 
 SESSION_NUMBER_BYTES: Final = 8
 
@@ -57,6 +59,7 @@ class Packet(NamedTuple):
     length: int
     walk: list[Any]  # the state of the paper's routing; empty under greedy routing
     body: bytes
+    transit: list[int] = []  # noqa: RUF012  # left out unless it began outside the ring of `dst`
 
 
 class Reply(NamedTuple):
@@ -142,6 +145,14 @@ class Claim(NamedTuple):
     """The source of this reply does, or so it says."""
 
     number: int
+    leaf: str = ""  # left out unless the point is this leaf's
+
+
+class Punch(NamedTuple):
+    """The first of two times the route, and the second says to dial."""
+
+    stamp: int
+    dial: bool
 
 
 class Lookup(NamedTuple):
@@ -213,6 +224,8 @@ def decode(frame: bytes) -> Packet | Reply:
         reply = _shaped(Reply, fields)
         _check_names(reply.route)
         return reply
+    if type(fields) is list and len(fields) < len(Packet._fields):
+        fields.append([])
     packet = _shaped(Packet, fields)
     _check_names(packet.path)
     if not (packet.path and 0 <= packet.start < RING and 0 < packet.length <= RING):
@@ -221,6 +234,8 @@ def decode(frame: bytes) -> Packet | Reply:
         raise ProtocolError("a TTL over the limit")
     if packet.walk:
         _check_walk(packet.walk)
+    if packet.transit and (list(map(type, packet.transit)) != [int] * 4 or min(packet.transit) < 0):
+        raise ProtocolError("a malformed transit")
     return packet
 
 

@@ -4,8 +4,11 @@ import asyncio
 import os
 import socket
 import ssl
+import struct
+import sys
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from typing import cast
 
 from cacd_node import limits
@@ -14,6 +17,7 @@ from cacd_node.wire.framing import LENGTH, FrameReader
 
 _CERTIFICATE_TIME_CODES = (9, 10)  # OpenSSL's "not yet valid" and "has expired"
 _NOT_TLS = ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE")
+_TCP_INFO = struct.Struct("148xI")  # Linux's, up to tcpi_min_rtt, which is in microseconds
 
 
 class _Scratch(threading.local):
@@ -59,8 +63,25 @@ class FrameStream(asyncio.BufferedProtocol):
 
     @property
     def remote_host(self) -> str:
-        host: str = (self._transport.get_extra_info("peername") or ("",))[0]
+        return self._host("peername")
+
+    @property
+    def local_host(self) -> str:
+        return self._host("sockname")
+
+    def _host(self, end: str) -> str:
+        host: str = (self._transport.get_extra_info(end) or ("",))[0]
         return host.removeprefix("::ffff:")
+
+    @property
+    def kernel_round_trip(self) -> float | None:
+        """The least that TCP has seen. Busy hosts do not add to it, but a proxy cuts it short."""
+        raw = self._transport.get_extra_info("socket")
+        if sys.platform == "linux" and raw is not None:
+            with suppress(OSError, ValueError, struct.error):
+                info = raw.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
+                return cast(int, _TCP_INFO.unpack(info)[0]) / 1e6 or None
+        return None
 
     @property
     def queued_bytes(self) -> int:

@@ -33,7 +33,7 @@ class CoordinatorProcess(Process):
         return next(self._numbers)
 
     def connected(self, number, other):
-        self.core.connected(number, other.host)
+        self.core.connected(number, self.world.network.geography.seen(other.host))
 
     def received(self, number, frame):
         self.core.received(number, frame, self.now, TODAY)

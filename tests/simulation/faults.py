@@ -61,6 +61,22 @@ def lose_the_coordinator(world):
     return cut(world, between([peer.host], [world.coordinator.host]))
 
 
+def cut_uplink(world, site):
+    inside = [host for host in world.hosts if world.network.geography.site_of(host) is site]
+    world.say(f"the uplink of {site} is cut")
+    return cut(world, between(inside, [host for host in world.hosts if host not in inside]))
+
+
+def cut_an_uplink(world):
+    site = world.network.geography.site_of(_any_peer(world).host)
+    return cut_uplink(world, site) if site else None
+
+
+def move(world):
+    if places := world.network.geography.places:
+        world.move(_any_peer(world), world.rng.choice(places))
+
+
 def congestion(world):
     peer = _any_peer(world)
     world.say(f"the write queues of {peer} overflow")
@@ -151,6 +167,8 @@ ALL = (
     black_hole,
     partition,
     lose_the_coordinator,
+    cut_an_uplink,
+    move,
     congestion,
     betrayal,
     pause,

@@ -3,7 +3,9 @@
 from collections import Counter, deque
 
 from cacd_node.limits import CONNECT_TIMEOUT
+from cacd_node.wire.names import Address
 from cacd_node.wire.packet import is_packet
+from tests.simulation.geography import Geography
 
 
 class End:
@@ -32,7 +34,8 @@ class End:
 
     def transmit(self, effect, *arguments):
         clock = self._network.clock
-        self._last_arrival = max(self._last_arrival, clock.now + self._network.delay())
+        delay = self._network.delay() + self._network.geography.delay(self.host, self.other.host)
+        self._last_arrival = max(self._last_arrival, clock.now + delay)
         self._under_way.append((self._last_arrival, effect, arguments))
         clock.at(self._last_arrival, self.deliver)
 
@@ -74,10 +77,12 @@ class Network:
         self.congested = Counter()  # hosts whose write queues overflow
         self.undialable = set()  # hosts
         self.blocked = {}
-        self._latency = rng.choice([0.0002, 0.002, 0.02])
+        self.geography = Geography()
+        self.latency = rng.choice([0.0002, 0.002, 0.02])
+        self._punches = {}  # the ends that wait for the other's SYN, by their two hosts
 
     def delay(self):
-        return self._latency * (0.5 + self.rng.expovariate(1))
+        return self.latency * (0.5 + self.rng.expovariate(1))
 
     def overflows(self, host):
         return self.congested[host] and self.rng.random() < 0.3
@@ -109,14 +114,42 @@ class Network:
                 end.open, end.vanished = False, True
             end.close(drain=False)
 
-    def dial(self, process, number, address):
-        """As in TLS 1.3, the dialler has finished its handshake before the listener has."""
-        near, far = End(self, process.host, number, process), End(self, address.host)
+    def strand(self, process):
+        """Its host has moved, so nothing more passes over the connections that it had."""
+        self.cut(side for end in process.ends.values() for side in (end, end.other))
+
+    def _half_open(self, process, number, host):
+        near, far = End(self, process.host, number, process), End(self, host)
         near.other, far.other = far, near
         process.ends[number] = near
+        return near, far
+
+    def punch(self, process, number, address):
+        """Two SYNs make a connection if each NAT has seen its own, and has kept the port."""
+        near, _ = self._half_open(process, number, address.host)
+        for at, listener in self.listeners.items():
+            if Address(self.geography.seen(at.host), at.port) == address:
+                self._punches[process.host, at.host] = near
+                far = self._punches.get((at.host, process.host))
+                ends = process.host, at.host
+                if (
+                    far
+                    and far.open
+                    and far is not near
+                    and all(map(self.geography.keeps_ports, ends))
+                ):
+                    near.other, far.other = far, near
+                    del self._punches[ends], self._punches[ends[::-1]]
+                    near.transmit(far.tell, listener.connected, far.number, process)
+                    far.transmit(near.tell, process.connected, number, listener)
+
+    def dial(self, process, number, address):
+        """As in TLS 1.3, the dialler has finished its handshake before the listener has."""
+        host = self.geography.resolve(process.host, address.host)
+        near, far = self._half_open(process, number, host or address.host)
 
         def arrived():
-            listener = self.listeners.get(address)
+            listener = self.listeners.get(Address(host, address.port))
             if listener is None or not listener.certificate:
                 far.close(drain=True)
             else:
@@ -141,5 +174,5 @@ class Network:
             far.secured = True
             listener.connected(far.number, process)
 
-        if address.host not in self.undialable:
+        if host and host not in self.undialable:
             near.transmit(arrived)

@@ -6,6 +6,7 @@ from random import Random
 from cacd_node.core import effects
 from cacd_node.core.control.membership import JoinRequest
 from cacd_node.core.peer import Peer
+from cacd_node.errors import Code
 from cacd_node.trust.identity import Identity
 from cacd_node.wire import packet as wire
 from cacd_node.wire.envelopes import CANCELS
@@ -27,6 +28,9 @@ class Folder:
     ephemeral: bool
     identity: Identity
     assignment: bytes | None = None
+    zone: str | None = None
+    relay: bool = True
+    is_upgraded: bool = False  # it was once refused for its release
 
 
 class PeerProcess(Process):
@@ -37,10 +41,10 @@ class PeerProcess(Process):
         self.reading = True
         self.mischief = self.on_arrival = None
         self.streams = {}  # the programs' ends, by the core's id
-        self.is_old = world.rng.random() < world.old_share
+        self.is_old = world.rng.random() < world.old_share and not folder.is_upgraded
         self._readable = {}
         self._unsaved = None
-        port = world.rng.choice(PORTS)
+        self.port = port = world.rng.choice(PORTS)
         join = JoinRequest(
             coordinators=(world.COORDINATOR,),
             identity=folder.identity,
@@ -52,6 +56,8 @@ class PeerProcess(Process):
             port=port,
             saved_assignment=folder.assignment,
             features=0 if self.is_old else ALL_FEATURES,
+            zone=folder.zone,
+            relay=folder.relay,
         )
         self.core = Peer(join, self.now, Random(world.rng.getrandbits(64)))
         self._watch_inbox()
@@ -71,6 +77,9 @@ class PeerProcess(Process):
         return self.core.accepted()
 
     def connected(self, number, other):
+        if not self.is_old:
+            own = self.world.network.geography.own(self.host)
+            self.core.listens_at((Address(own, self.port),))
         self.core.connected(number, other.certificate, self.now)
 
     def received(self, number, frame):
@@ -111,8 +120,9 @@ class PeerProcess(Process):
                     self.ends[number].write(each)
             case effects.Close(number, drain) if number in self.ends:
                 self.ends.pop(number).close(drain=drain)
-            case effects.Dial(number, address) if self.alive:
-                self.world.network.dial(self, number, address)
+            case effects.Dial(number, address, _, punch) if self.alive:
+                network = self.world.network
+                (network.punch if punch else network.dial)(self, number, address)
             case effects.SaveIdentity(identity):
                 self.folder.identity = identity
             case effects.SaveAssignment(signed):
@@ -121,11 +131,17 @@ class PeerProcess(Process):
             case effects.Ready():
                 self.ready = True
             case effects.Stopped(error):
-                demand(error is None, f"{self}: {error}")
-                self._save()
-                self.kill()
+                self._stopped(error)
             case _:
                 self._tell_programs(effect)
+
+    def _stopped(self, error):
+        is_too_old = self.is_old and error is not None and error.code == Code.OLD_RELEASE
+        demand(error is None or is_too_old, f"{self}: {error}")
+        self._save()
+        self.kill()
+        if is_too_old:
+            self.world.upgrade(self)
 
     def _tell_programs(self, effect):
         match effect:

@@ -11,12 +11,15 @@ from cacd_node import limits
 from cacd_node.core.context import log
 from cacd_node.errors import PeerLost
 from cacd_node.overlay.router import Model
+from cacd_node.overlay.topology import ordered
 from cacd_node.results import Receipt
 from tests.simulation import faults
+from tests.simulation.geography import Site
 from tests.simulation.ledger import Violation, demand
 from tests.simulation.world import World
 
 FORMING = 15.0
+SURVEYING = 45.0  # instead, with zones: a dial that NAT swallows takes seconds, and some must wait
 STORM = 30.0
 HEALING = 60.0  # covers the eviction of the dead, and a re-plan after that
 ROUND = 5.0  # for one message between every pair of a healed overlay
@@ -43,14 +46,18 @@ def simulate(seed, *, narrate=False):
     tight = {
         key: value for each in TIGHT_LIMITS if rng.random() < 0.3 for key, value in each.items()
     }
+    is_spread = rng.random() < 0.5
     policy = Policy(
         routing=rng.choice(["greedy", "greedy", "greedy", "paper"]),
-        profile=rng.choice(["adaptive", "adaptive", "paper"]),
+        profile="adaptive" if is_spread else rng.choice(["adaptive", "adaptive", "paper"]),
+        flat=not is_spread and rng.random() < 0.3,
         replan_interval=rng.choice([5.0, 10.0, inf]),
     )
     world = World(seed, policy, narrate=narrate)
     world.forgetful = bool(tight.keys() & {"RECEIVER_IDLE", "MAX_RECEIVING_CHANNELS"})
-    world.old_share = rng.choice([0, 0, 0.3])
+    world.old_share = 0 if is_spread else rng.choice([0, 0.3])
+    if is_spread:
+        spread(world, rng)
     world.say(f"seed {seed}: {policy}, {tight}")
     with patch.dict(vars(limits), tight), narration(world):
         form(world, rng.choice([2, 3, 4, 6, 8, 10, 12, 20]))
@@ -71,12 +78,55 @@ def narration(world):
         yield
 
 
+def spread(world, rng):
+    """Regions, and sites behind NAT in them."""
+    regions = list(range(rng.choice([1, 2, 4])))
+    sites = [
+        Site(f"nat{number}", rng.choice(regions), rng.random() < 0.5, rng.random() < 0.3)
+        for number in range(rng.choice([0, 1, 3]))
+    ]
+    world.network.geography.places = regions + sites
+    world.network.latency = min(world.network.latency, 0.002)
+
+
 def form(world, size):
+    is_spread = bool(world.network.geography.places)
     for _ in range(size):
         world.add_peer()
-    if size > 2 and world.rng.random() < 0.3:
+    if size > 2 and world.rng.random() < 0.3 and not is_spread:
         world.network.undialable.add(world.hosts[-1])
-    converge(world, FORMING)
+    keep_a_public_peer(world)
+    converge(world, FORMING if world.policy.flat else SURVEYING)
+    if is_spread:
+        converge(world, SURVEYING, misplaced)
+
+
+def keep_a_public_peer(world):
+    """Nothing else can join two sites."""
+    network = world.network
+    relays = (peer.host for peer in world.live_peers() if peer.folder.relay)
+    if all(network.geography.site_of(host) or host in network.undialable for host in relays):
+        world.disturbed.add(world.add_peer(at=0, ephemeral=False).name)
+
+
+def misplaced(world):
+    """A region or a LAN is one zone, and whoever is alone behind NAT is a leaf."""
+    geography, places = world.network.geography, world.coordinator.core.overlay.places
+    groups = {}
+    for peer in world.live_peers():
+        site = geography.site_of(peer.host)
+        is_alone = not peer.folder.relay or (site and site.isolates)
+        groups.setdefault(peer.name if is_alone else geography.place_of(peer.host), []).append(peer)
+    zones = []
+    for where, peers in groups.items():
+        is_leaf = not isinstance(where, int) and len(peers) == 1
+        found = {(places[peer.name].zone, places[peer.name].leaf) for peer in peers}
+        zones += [zone for zone, leaf in found if not leaf]
+        if [leaf for _, leaf in found] != [is_leaf]:
+            yield f"the peers {peers} of {where} have the zones and roles {found}"
+    if len(zones) != len(set(zones)):
+        yield f"the groups {groups} share the zones {zones}"
+    yield from flaws(world)
 
 
 def storm(world):
@@ -95,6 +145,7 @@ def storm(world):
             burst(world)
         clock.run(rng.expovariate(fault_rate + burst_rate))
     world.ledger.has_bad_servers = False
+    keep_a_public_peer(world)
     world.say("everything is healed")
 
 
@@ -127,9 +178,9 @@ def converse(world, opener, listener):
         opener.later(rng.expovariate(1), conversation.ends[0].reset)
 
 
-def converge(world, timeout):
+def converge(world, timeout, check=None):
     deadline = world.clock.now + timeout
-    while flaw := next(flaws(world), None):
+    while flaw := next((check or flaws)(world), None):
         if world.clock.now > deadline:
             raise Violation(f"after {timeout:g} s without a fault, {flaw}")
         world.clock.run(0.5)
@@ -146,14 +197,20 @@ def flaws(world):
     if any(peer.leaving and peer.alive for peer in world.peers.values()):
         yield "a peer is still leaving"
     overlay = coordinator.overlay
+    hoped_for = coordinator.unpunched()
     for peer in peers:
-        status, planned = peer.core.status(), overlay.topology.adjacent[peer.name]
+        status, place = peer.core.status(), overlay.places[peer.name]
+        planned = {
+            other
+            for other in overlay.topology.adjacent[peer.name]
+            if ordered(peer.name, other) not in hoped_for
+        }
         if not (peer.ready and status["ready"] and status["coordinator"] == "connected"):
             yield f"{peer} is not ready: {status}"
-        codeword = str(overlay.places[peer.name].segment.codeword)
-        if (status["layout"], status["codeword"]) != (overlay.head.layout, codeword):
+        layout = 0 if place.leaf else overlay.zones[place.zone].layout
+        if (status["layout"], status["codeword"]) != (layout, overlay.topology.codeword(peer.name)):
             yield f"{peer} is not in its place: {status}"
-        if {link["peer"] for link in status["links"] if link["up"]} != planned.keys():
+        if {link["peer"] for link in status["links"] if link["up"]} != planned:
             yield f"{peer} has not the links {sorted(planned)}: {status}"
         if sum(bool(end.other.process) for end in peer.ends.values()) != len(planned) + 1:
             yield f"{peer} has {len(peer.ends)} connections for {len(planned)} links"
@@ -177,7 +234,13 @@ def exchange(world):
     for src, dst in world.rng.sample(pairs, min(5, len(pairs))):
         _, letter = _deliver(world, src, dst), _deliver(world, src, dst)
         route = Model(overlay.topology, overlay.head.routing).route(src.name, dst.name)
-        if world.coordinator.core.overlay is overlay:
+        # A sender keeps to whichever home last worked, and a punched link may be down.
+        has_one_route = not ({src.name, dst.name} & overlay.topology.leaves.keys())
+        if (
+            world.coordinator.core.overlay is overlay
+            and has_one_route
+            and not any(overlay.needs_punch(*pair) for pair in overlay.topology.direct)
+        ):
             demand(letter.outcome.hops == len(route) - 1, f"{letter} did not take {route}")
 
 

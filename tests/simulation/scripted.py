@@ -10,7 +10,8 @@ from tests.simulation.world import World
 
 
 def overlay(size, seed=0):
-    world = World(seed, Policy(replan_interval=inf))
+    """One ring, however slow its network is."""
+    world = World(seed, Policy(flat=True, replan_interval=inf))
     peers = [world.add_peer(ephemeral=False) for _ in range(size)]
     converge(world, FORMING)
     world.clock.run(limits.STABLE_AFTER)

@@ -52,11 +52,29 @@ class World:
     def start_coordinator(self):
         self.coordinator = CoordinatorProcess(self)
 
-    def add_peer(self, name=None, *, ephemeral=None):
+    def add_peer(self, name=None, *, ephemeral=None, at=None, **flags):
+        """`at` is a region or a site."""
         self.hosts.append(host := f"h{len(self.hosts)}")
+        geography = self.network.geography
+        if at is None and geography.places:
+            at, flags = self.rng.choice(geography.places), {"relay": self.rng.random() > 0.1}
+        geography.put(host, at or 0)
         name = name or f"p{len(self.hosts) - 1}"
         ephemeral = self.rng.random() < 0.3 if ephemeral is None else ephemeral
-        return self._start(Folder(name, host, ephemeral, Identity(self.rng.randbytes(SEED_BYTES))))
+        identity = Identity(self.rng.randbytes(SEED_BYTES))
+        return self._start(Folder(name, host, ephemeral, identity, **flags))
+
+    def move(self, peer, at):
+        self.say(f"{peer} moves to {at}")
+        self.network.geography.put(peer.host, at)
+        self.network.strand(peer)
+
+    def upgrade(self, peer):
+        """It is what the refusal tells an operator to do."""
+        self.disturbed.add(peer.name)
+        peer.folder.is_upgraded = True
+        if self.peers[peer.name] is peer and not peer.leaving:
+            self._start(peer.folder)
 
     def restart(self, peer):
         if peer.alive:

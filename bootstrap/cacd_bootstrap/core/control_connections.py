@@ -14,6 +14,7 @@ from math import inf
 from random import Random
 
 from cacd_bootstrap import limits
+from cacd_bootstrap.core.addresses import stated_whereabouts
 from cacd_bootstrap.core.admission import Admission, NeedsApproval
 from cacd_bootstrap.core.applicants import Applicant
 from cacd_bootstrap.core.authority import Authority
@@ -21,13 +22,16 @@ from cacd_bootstrap.core.connections import Connection, ConnectionTable
 from cacd_bootstrap.core.effects import Close, Outbox
 from cacd_bootstrap.core.epochs import Epochs
 from cacd_bootstrap.core.membership import ControlConnection, Member, Membership
-from cacd_bootstrap.core.refusals import NameNotFreeYet, NameTaken, Refused
+from cacd_bootstrap.core.refusals import NameNotFreeYet, NameTaken, Refused, TooOld
+from cacd_bootstrap.core.surveys import Surveys
 from cacd_bootstrap.core.token_bucket import TokenBucket
 from cacd_node.errors import Code
 from cacd_node.trust.certificates import is_signed, join_challenge
 from cacd_node.wire.control import REVOKED, Greeting, Join, Refusal, Renewal, RollCall, Welcome
 from cacd_node.wire.features import ALL_FEATURES
 from cacd_node.wire.names import Address, is_host
+
+_SILENT = "it fell silent"
 
 
 @dataclass
@@ -45,6 +49,7 @@ class ControlConnections:
         admission: Admission,
         members: Membership,
         epochs: Epochs,
+        surveys: Surveys,
         outbox: Outbox,
     ) -> None:
         self.connections = ConnectionTable()
@@ -54,6 +59,7 @@ class ControlConnections:
         self._admission = admission
         self._members = members
         self._epochs = epochs
+        self._surveys = surveys
         self._outbox = outbox
         self._claimants: dict[str, _Claimant] = {}
 
@@ -113,7 +119,9 @@ class ControlConnections:
 
     def _let_in(self, name: str, claimant: _Claimant, now: float) -> None:
         """Another key has to wait for the eviction: neighbours may still reach the holder."""
-        if self._holds(claimant.join, name):
+        if self._surveys.shuts_out(claimant.join):
+            self.refuse(claimant.connection, TooOld())
+        elif self._holds(claimant.join, name):
             self._welcome(claimant.connection, name, claimant.join, now, claimant.wall)
         else:
             self.refuse(claimant.connection, NameNotFreeYet(name))
@@ -157,7 +165,8 @@ class ControlConnections:
         self._forget(connection)
         if name := connection.name:
             member = self._members[name]
-            self._members.disconnect(member)
+            self._members.disconnect(member, fell_silent=reason == _SILENT)
+            self._surveys.disconnected(name, now)
             self._outbox.log(DEBUG if member.leaving else INFO, f"{name} disconnected: {reason}")
             if self._epochs.staging:
                 self._epochs.staging.waiting.discard(name)
@@ -189,7 +198,7 @@ class ControlConnections:
             if connection.silent_sweeps:
                 if not connection.name:
                     self.counters["silent_strangers"] += 1
-                self.close(connection, "it fell silent", now)
+                self.close(connection, _SILENT, now)
 
     def dismiss_claimant(self, name: str) -> None:
         """The name is changing hands, so whoever waits for it must ask again."""
@@ -213,8 +222,10 @@ class ControlConnections:
         challenge = join_challenge(self._authority.fingerprint, connection.nonce, join.session_key)
         if not is_signed(join.key, join.proof, challenge):
             raise Refused("the peer did not prove that it holds its key")
-        if not is_host(_address(connection, join).host):
+        if not is_host(stated_whereabouts(join, connection.host).host):
             raise Refused("the peer's address cannot be seen; give --advertise", final=False)
+        if self._surveys.shuts_out(join):
+            raise TooOld
         return self._admission.admit(join, wall)
 
     def _welcome(
@@ -222,8 +233,8 @@ class ControlConnections:
     ) -> None:
         if (previous := self._members.get(name)) and previous.control:
             self.hang_up(previous.control, "replaced by a new connection", now)
-        address = _address(connection, join)
-        control = ControlConnection(connection.id, join, address, wall.date())
+        stated = stated_whereabouts(join, connection.host)
+        control = ControlConnection(connection.id, join, stated.address, wall.date())
         ephemeral = self._admission.bindings[name].ephemeral
         member = self._members.connect(name, control, ephemeral=ephemeral)
         self.connections.welcome(connection, name)
@@ -232,13 +243,7 @@ class ControlConnections:
         if revocations := self._admission.revoked.message:
             self._outbox.send(connection.id, revocations)
         place = self._epochs.overlay.places.get(name)
-        self._outbox.log(INFO, f"{name} {'is back' if place else 'joins'}, at {address}")
+        self._outbox.log(INFO, f"{name} {'is back' if place else 'joins'}, at {stated.address}")
         if place:
             self._epochs.bring_up_to_date(member, now)
-        if not place or place.address != address:
-            self._epochs.batch.add(name, now, urgent=place is not None)
-
-
-def _address(connection: Connection, join: Join) -> Address:
-    advertised = Address(join.host or "", join.port)
-    return Address(connection.host, join.port) if advertised.is_wildcard else advertised
+        self._surveys.connected(name, stated, now)

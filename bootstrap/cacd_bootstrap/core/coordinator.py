@@ -11,7 +11,7 @@ from datetime import datetime
 from logging import ERROR, INFO, WARNING
 from math import inf
 from random import Random
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from cacd_bootstrap import limits
 from cacd_bootstrap.core.admission import Admission
@@ -24,15 +24,21 @@ from cacd_bootstrap.core.lookups import Lookups
 from cacd_bootstrap.core.matrix import Matrix
 from cacd_bootstrap.core.membership import ControlConnection, Member, Membership, State
 from cacd_bootstrap.core.overlay import Overlay
+from cacd_bootstrap.core.rechecks import Rechecks
 from cacd_bootstrap.core.refusals import Refused
 from cacd_bootstrap.core.replanning import PlanInputs, Replanning
 from cacd_bootstrap.core.saved import Head, Routing, Saved, SavedAuthority, SavedToken
+from cacd_bootstrap.core.surveys import Surveys
 from cacd_bootstrap.core.tokens import Tokens, token_id
 from cacd_bootstrap.core.traffic import Traffic
+from cacd_bootstrap.core.trials import Trials
+from cacd_bootstrap.core.troubles import Troubles
+from cacd_bootstrap.core.zones import Zones
 from cacd_bootstrap.planning.options import PlanOptions, Profile
 from cacd_bootstrap.planning.review import Decision, Review
 from cacd_node.errors import ProtocolError
 from cacd_node.overlay.ring import Segment
+from cacd_node.overlay.topology import Pair
 from cacd_node.trust.certificates import Holder
 from cacd_node.trust.identity import SEED_BYTES
 from cacd_node.trust.tokens import SECRET_BYTES, Token
@@ -47,6 +53,7 @@ class Policy:
     routing: Routing = "greedy"
     inputs: PlanInputs = field(default_factory=PlanInputs)
     profile: Profile = "adaptive"
+    flat: bool = False
     max_degree: int | None = None
     replan_interval: float = limits.REPLAN_INTERVAL
     return_sweeps: int = limits.RETURN_SWEEPS
@@ -59,6 +66,9 @@ class PeerStatus(NamedTuple):
     key: bytes
     join: control.Join | None  # None while the peer is not connected
     segment: Segment | None = None  # an applicant has none, even if it asks for a member's name
+    zone: str | None = None
+    role: Literal["relay", "leaf"] | None = None
+    trouble: str | None = None  # why it cannot be reached
 
 
 class Coordinator:
@@ -71,7 +81,9 @@ class Coordinator:
         self._outbox = outbox = Outbox()
         self.authority = self._fresh_authority(saved, wall)
         head = self._resume(saved, policy.routing)
-        overlay = Overlay(self.authority, head, saved.places, saved.direct)
+        overlay = Overlay(
+            self.authority, head, saved.places, saved.direct, saved.zones, saved.bridges
+        )
         self._admission = admission = Admission(
             saved, self.authority, outbox, open_to_all=policy.open_to_all
         )
@@ -82,10 +94,17 @@ class Coordinator:
         )
         for name, member in members.items():
             member.leaving = saved.bindings[name].key in admission.revoked
-        self._epochs = epochs = Epochs(overlay, members, admission, outbox, rng)
+        self._zones = zones = Zones(saved, flat=policy.flat, measures=policy.profile != "paper")
+        self._epochs = epochs = Epochs(overlay, members, zones, admission, outbox, rng)
+        self._trials = trials = Trials(members, outbox)
+        self._surveys = surveys = Surveys(zones, members, trials, outbox, rng)
+        self._rechecks = Rechecks(zones, members, trials, surveys, outbox, rng)
+        self.troubles = Troubles(zones, members, epochs)
         self._lookups = Lookups(members, epochs, outbox)
         self._lookups.restore_sweeps = limits.RESTORE_SWEEPS if saved.head.restored else 0
-        self._control = ControlConnections(self.authority, admission, members, epochs, outbox)
+        self._control = ControlConnections(
+            self.authority, admission, members, epochs, surveys, outbox
+        )
         self.counters = self._control.counters
         self.reviews: Counter[str] = Counter()  # by outcome
         self._traffic = Traffic()
@@ -98,6 +117,7 @@ class Coordinator:
         self._unheard = set(saved.places)  # not heard from since the restart
         self._sweeps = 0
         self._next_sweep = now + limits.SWEEP_INTERVAL
+        epochs.follow_zones(now)
 
     def _fresh_authority(self, saved: Saved, wall: datetime) -> Authority:
         """Peers pin the authority's key, so its certificate can be renewed."""
@@ -128,6 +148,7 @@ class Coordinator:
     def disconnected(self, connection_id: int, reason: str, now: float) -> None:
         if connection := self._control.connections.get(connection_id):
             self._control.lost(connection, reason, now)
+            self._epochs.follow_zones(now)
 
     def received(self, connection_id: int, frame: bytes, now: float, wall: datetime) -> None:
         connection = self._control.connections.get(connection_id)
@@ -146,6 +167,7 @@ class Coordinator:
                 self._control.close(connection, str(error), now)
             else:
                 self._control.refuse(connection, Refused(str(error)))
+        self._epochs.follow_zones(now)
 
     def _from_stranger(
         self, connection: Connection, message: control.ToCoordinator, now: float, wall: datetime
@@ -166,8 +188,12 @@ class Coordinator:
             case control.Pulse(linked=linked):
                 self._control.renew(member.name, member.control, wall)
                 self._relay_to_cut_off(member.name, member.control, linked, now)
-                beat = control.Beat(epoch=self.overlay.head.epoch)
+                self._rechecks.pulse(member.name, member.control, message, self.overlay, now)
+                warning = self.troubles.warning_for(member.name)
+                beat = control.Beat(epoch=self.overlay.head.epoch, warning=warning)
                 self._outbox.send(member.control.id, beat)
+            case control.Measured():
+                self._trials.reported(member.name, message, now)
             case control.Present(number=number):
                 self._control.present(member.name, number)
             case control.Report(sent=sent):
@@ -192,8 +218,8 @@ class Coordinator:
     ) -> None:
         """This pauses after a restore: cut-off peers would trust its incomplete directory."""
         if not self._lookups.restore_sweeps:
-            neighbours = self.overlay.topology.adjacent.get(name, {})
-            for cut_off in self._members.note_links(via, neighbours.keys() & linked):
+            planned = {other for other in linked if self.overlay.may_link(name, other)}
+            for cut_off in self._members.note_links(via, planned):
                 self._epochs.bring_up_to_date(cut_off, now)
 
     # --- Time
@@ -206,12 +232,14 @@ class Coordinator:
         if now >= self._next_sweep:
             self._sweep(now)
         self._control.end_roll_calls(now)
+        self._epochs.follow_zones(now)
         while now >= self._epochs.due:
-            placed = self.overlay.places.keys()
+            before = self.overlay
             for member in self._epochs.advance(now):
                 self._remove_member(member, now)
-            if placed != self.overlay.places.keys():
+            if before.memberships != self.overlay.memberships:
                 self._replanning.note_members_changed()
+            self._epochs.follow_zones(now)
             self._replanning.inspect(self.overlay, now)
         self._lookups.answer_waiting()
         if now >= self._review_due:
@@ -225,7 +253,13 @@ class Coordinator:
         self._control.sweep(now)
         self._admission.sweep(now)
         self._lookups.sweep()
-        for member in self._members.sweep():
+        self._trials.sweep(now)
+        self._surveys.sweep(now)
+        if self._rechecks.lift_bars(now):
+            self._replanning.note_members_changed()
+        if not self._unheard:
+            self._rechecks.sweep(now)
+        for member in self._members.sweep(self._rechecks.spared()):
             self._epochs.batch.add(member.name, now, urgent=False)
         self.matrix.fade(limits.SWEEP_INTERVAL, len(self._members))
         if self._sweeps % limits.DEMAND_SAVE_SWEEPS == 0:
@@ -239,6 +273,7 @@ class Coordinator:
             self._outbox.log(INFO, f"{member.name} left")
         else:
             self._outbox.log(WARNING, f"evicted {member.name}: nobody has heard from it")
+        self._rechecks.forget(member.name)
         del self._members[member.name]
         self._admission.release(member.name)
         if member.name not in self._admission.bindings:
@@ -263,7 +298,11 @@ class Coordinator:
         because, topology = self._replanning.start(), self.overlay.topology
         if self.overlay.places:
             options = replace(self._options, seed=self._rng.getrandbits(32))
-            review = Review(topology.layout, topology.direct, self.matrix.rows(), options, because)
+            review = Review(
+                *(topology.layout, topology.direct, self.matrix.rows(), options, because),
+                barred=frozenset(self._zones.barred),
+                zoning=self.overlay.zoning,
+            )
             self._outbox.do(StartReview(review))
         else:
             self._replanning.finish("there is no peer to lay out", now)
@@ -275,7 +314,8 @@ class Coordinator:
         self._outbox.log(INFO, str(decision))
         if decision.action == "replan" and self.overlay.places:
             basis = self._replanning.inputs.fingerprint
-            self._epochs.replan(decision.layout, decision.direct, basis, now)
+            layouts = {0: decision.layout} if decision.layouts is None else decision.layouts
+            self._epochs.replan(layouts, decision.direct, basis, now)
         elif decision.action == "relink" and self.overlay.places:
             self._epochs.relink(decision.direct, self._options.cap, now)
         if not self._epochs.staging:
@@ -333,24 +373,40 @@ class Coordinator:
     @property
     def settled(self) -> bool:
         """No change is waiting, being planned or being staged."""
-        return self._epochs.idle and self._replanning.idle
+        return self._epochs.idle and self._replanning.idle and self._surveys.idle
+
+    def unpunched(self) -> list[Pair]:
+        """The direct links through two NATs that have not come up, and may never."""
+        return [
+            (a, b)
+            for a, b in self.overlay.topology.direct
+            if self.overlay.needs_punch(a, b)
+            if not ((control := self._members[a].control) and b in control.linked)
+        ]
 
     def peers(self) -> list[PeerStatus]:
         """Lists the peers that are placed, joining, or waiting for approval."""
-        places, bindings = self.overlay.places, self._admission.bindings
         pending = [
             PeerStatus(each.join.name, "pending", each.address, key, each.join)
             for key, each in self._admission.applicants.items()
         ]
-        return sorted(pending) + [
-            PeerStatus(
-                name,
-                member.state(placed=name in places),
-                located.address,
-                bindings[name].key,
-                member.control.join if member.control else None,
-                self.overlay.topology.layout.segments.get(name),
-            )
-            for name, member in sorted(self._members.items())
-            if (located := member.control or places.get(name))
-        ]
+        members = (self._status(member) for _, member in sorted(self._members.items()))
+        return sorted(pending) + [status for status in members if status]
+
+    def _status(self, member: Member) -> PeerStatus | None:
+        name, control, place = member.name, member.control, self.overlay.places.get(member.name)
+        key, join = self._admission.bindings[name].key, control.join if control else None
+        if place is None:
+            return PeerStatus(name, "joining", control.address, key, join) if control else None
+        trouble, state = self.troubles.of(name), member.state
+        return PeerStatus(
+            name,
+            "unreachable" if trouble and state == "up" else state,
+            self._zones.peers.get(name, place).address,
+            key,
+            join,
+            place.segment,
+            self.overlay.zone_name(name),
+            "leaf" if place.leaf else "relay",
+            trouble,
+        )

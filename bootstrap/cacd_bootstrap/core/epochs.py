@@ -5,23 +5,24 @@ for the new members. A staged epoch's number is saved before any peer sees it an
 again. The plan is saved before the first Switch, because one switched peer switches the rest.
 """
 
+from collections.abc import Mapping
 from logging import INFO
 from math import inf
 from random import Random
 
 from cacd_bootstrap.core.admission import Admission
+from cacd_bootstrap.core.arranging import laid_out, rearranged
 from cacd_bootstrap.core.effects import Outbox
 from cacd_bootstrap.core.membership import Member, Membership
 from cacd_bootstrap.core.overlay import Overlay
 from cacd_bootstrap.core.rollout import Batch, Draft, Staging
-from cacd_bootstrap.core.saved import Place
-from cacd_bootstrap.planning.churn import merge, split
+from cacd_bootstrap.core.saved import Place, Whereabouts
+from cacd_bootstrap.core.zones import Zones
 from cacd_bootstrap.planning.direct import add_within_limits
 from cacd_node.overlay.layout import Layout
-from cacd_node.overlay.ring import RING, Segment
-from cacd_node.overlay.topology import Pair, Topology
+from cacd_node.overlay.ring import RING
+from cacd_node.overlay.topology import Pair
 from cacd_node.wire.control import Assign, PassOn, Stage, Switch
-from cacd_node.wire.names import Address
 
 
 class Epochs:
@@ -29,6 +30,7 @@ class Epochs:
         self,
         overlay: Overlay,
         members: Membership,
+        zones: Zones,
         admission: Admission,
         outbox: Outbox,
         rng: Random,
@@ -37,6 +39,7 @@ class Epochs:
         self.batch = Batch()
         self.staging: Staging | None = None
         self._members = members
+        self._zones = zones
         self._admission = admission
         self._outbox = outbox
         self._rng = rng
@@ -47,7 +50,7 @@ class Epochs:
 
     @property
     def idle(self) -> bool:
-        return not self.staging and not self.batch.names
+        return not self.staging and self.batch.due == inf
 
     @property
     def _next_epoch(self) -> int:
@@ -61,6 +64,17 @@ class Epochs:
             self._switch(self.staging)
             return []
         return self._apply_batch(now)
+
+    def follow_zones(self, now: float) -> None:
+        """Batches whatever has been found out since the last call."""
+        names, is_news = self._zones.take_news()
+        for name in names:
+            place, where = self.overlay.places.get(name), self._zones.peers.get(name)
+            if where and not (place and place.whereabouts == where):
+                is_elsewhere = place is not None and place.address != where.address
+                self.batch.add(name, now, urgent=is_elsewhere)
+        if is_news and self.batch.due == inf:
+            self.batch.open(now)
 
     def bring_up_to_date(self, member: Member, now: float) -> None:
         self._assign(member)
@@ -79,48 +93,34 @@ class Epochs:
     # --- Joins and leaves
 
     def _apply_batch(self, now: float) -> list[Member]:
-        members = [self._members[name] for name in sorted(self.batch.names)]
-        self.batch = Batch()
-        places = self.overlay.places
+        old, zones = self.overlay, self._zones
+        members = (self._members[name] for name in sorted(self.batch.names))
         departed = [member for member in members if member.departing]
-        leaving = [member.name for member in departed if member.name in places]
-        addresses = {
-            member.name: member.control.address
-            for member in members
-            if member.control and not member.departing
-            if member.name not in places or places[member.name].address != member.control.address
-        }
-        if leaving or addresses:
-            self._publish(self._rearranged(leaving, addresses))
-            joined = len(addresses.keys() - places.keys())
-            moved = len(addresses) - joined
-            self._log(f"{joined} joined, {len(leaving)} left, {moved} changed address")
+        for member in departed:
+            zones.forget(member.name)
+        self.follow_zones(now)
+        places = {name: place for name, place in old.places.items() if name in zones.peers}
+        left, moved = len(old.places) - len(places), 0
+        for name in sorted(self.batch.names & zones.peers.keys()):
+            if name in places:
+                moved += places[name].address != zones.peers[name].address
+            elif self._members[name].control:
+                places[name] = self._first_place(name, zones.peers[name])
+        changed = self.batch.names & places.keys()
+        self.batch = Batch()
+        new = rearranged(old, places, changed, zones, self._next_epoch, self._rng)
+        if not new.is_same_as(old):
+            self._publish(new)
+            joined = len(places) - len(old.places) + left
+            self._log(f"{joined} joined, {left} left, {moved} changed address")
             if self.staging:
                 self._restage(self.staging, now)
         return departed
 
-    def _rearranged(self, leaving: list[str], addresses: dict[str, Address]) -> Overlay:
-        old = self.overlay
-        epoch = self._next_epoch
-        kept = merge(old.topology.layout, leaving)
-        joining = [name for name in addresses if name not in old.places]
-        layout = split(kept, joining, self._rng.randrange(RING))
-        places = {}
-        for name, segment in layout.segments.items():
-            place = old.places.get(name) or self._first_place(name, segment, addresses[name], epoch)
-            if segment != place.segment:
-                place = place.updated(**segment._asdict(), epoch=epoch)
-            if name in addresses:
-                place = place.updated(**addresses[name]._asdict())
-            places[name] = place
-        # An empty ring is laid out afresh, from a new shift.
-        number = epoch if joining and not kept else old.head.layout
-        return old.successor(old.head.updated(epoch=epoch, layout=number), places, old.direct)
-
-    def _first_place(self, name: str, segment: Segment, address: Address, epoch: int) -> Place:
+    def _first_place(self, name: str, where: Whereabouts) -> Place:
+        """It gets its segment and its epoch next."""
         keys = self._admission.bindings[name].model_dump(include={"key", "session_key"})
-        where = {**segment._asdict(), **address._asdict()}
-        return Place(name=name, epoch=epoch, basis=b"", **keys, **where)
+        return Place(name=name, epoch=0, basis=b"", start=0, length=RING, **keys, **where._asdict())
 
     def _publish(self, overlay: Overlay) -> None:
         previous, self.overlay = self.overlay, overlay
@@ -134,26 +134,24 @@ class Epochs:
 
     def relink(self, direct: list[Pair], cap: int | None, now: float) -> None:
         def draft(old: Overlay, epoch: int) -> Overlay:
-            bare = Topology(old.topology.layout)
-            fitting = add_within_limits(bare, direct, cap).direct if cap else []
+            wanted = self._unbarred(direct)
+            fitting = add_within_limits(old.bare_topology(), wanted, cap).direct if cap else []
             return old.successor(old.head.updated(epoch=epoch), old.places, fitting)
 
         self._stage(draft, now)
 
-    def replan(self, planned: Layout, direct: list[Pair], basis: bytes, now: float) -> None:
-        """`planned` may be for the members of some epochs ago."""
+    def replan(
+        self, layouts: Mapping[int, Layout], direct: list[Pair], basis: bytes, now: float
+    ) -> None:
+        """`layouts` is by zone, and may be for the members of some epochs ago."""
 
         def draft(old: Overlay, epoch: int) -> Overlay:
-            kept = merge(planned, planned.segments.keys() - old.places.keys())
-            joined = sorted(old.places.keys() - planned.segments.keys())
-            places = {}
-            for name, segment in split(kept, joined, self._rng.randrange(RING)).segments.items():
-                laid_out_by = basis if name in planned.segments else b""
-                place = old.places[name]
-                places[name] = place.updated(**segment._asdict(), epoch=epoch, basis=laid_out_by)
-            return old.successor(old.head.updated(epoch=epoch, layout=epoch), places, direct)
+            return laid_out(old, layouts, self._unbarred(direct), basis, epoch, self._rng)
 
         self._stage(draft, now)
+
+    def _unbarred(self, direct: list[Pair]) -> list[Pair]:
+        return [pair for pair in direct if pair not in self._zones.barred]
 
     def _stage(self, draft: Draft, now: float) -> None:
         old = self.overlay

@@ -1,14 +1,16 @@
 """The peers that are placed or about to be, and how each can be reached.
 
-    pending   no member yet: it waits for approval
-    up        placed and connected
-    joining   admitted, and waiting for its first epoch
-    cut off   not connected, but a neighbour reports that its link to it is up
-    down      neither; evicted when the grace runs out
+    pending       no member yet: it waits for approval
+    up            placed and connected
+    unreachable   likewise, but no link leads from it to most of the others
+    joining       admitted, and waiting for its first epoch
+    cut off       not connected, but a neighbour reports that its link to it is up
+    down          neither; evicted when the grace runs out
 
 None of this is saved: after a restart every member is down until it or a neighbour is heard.
 """
 
+from collections.abc import Container
 from dataclasses import dataclass, field
 from datetime import date
 from typing import Literal
@@ -17,7 +19,7 @@ from cacd_bootstrap import limits
 from cacd_node.wire.control import Join
 from cacd_node.wire.names import Address
 
-State = Literal["pending", "up", "joining", "cut off", "down"]
+State = Literal["pending", "up", "unreachable", "joining", "cut off", "down"]
 
 
 @dataclass
@@ -28,6 +30,9 @@ class ControlConnection:
     certified_on: date
     relays_for: set[str] = field(default_factory=set)
     awaited_records: set[str] = field(default_factory=set)
+    down: dict[str, int] = field(default_factory=dict)  # pulses, by planned link
+    linked: frozenset[str] = frozenset()  # as of the last pulse
+    far_pulses: int = 0  # in a row, in which its ring was not near
 
 
 @dataclass
@@ -37,6 +42,7 @@ class Member:
     control: ControlConnection | None = None
     relay: ControlConnection | None = None  # the one neighbour that carries its assignments
     absent_sweeps: int = 0
+    has_hung_up: bool = False  # its connection was closed or reset, so the way to it works
     leaving: bool = False
 
     @property
@@ -45,9 +51,11 @@ class Member:
         grace = limits.EPHEMERAL_EVICTION_SWEEPS if self.ephemeral else limits.EVICTION_SWEEPS
         return self.leaving or self.absent_sweeps > grace
 
-    def state(self, *, placed: bool) -> State:
+    @property
+    def state(self) -> State:
+        """That of a placed member."""
         if self.control:
-            return "up" if placed else "joining"
+            return "up"
         return "cut off" if self.relay else "down"
 
 
@@ -59,8 +67,9 @@ class Membership(dict[str, Member]):
         self[name] = Member(name, ephemeral, control)
         return self[name]
 
-    def disconnect(self, member: Member) -> None:
+    def disconnect(self, member: Member, *, fell_silent: bool) -> None:
         if member.control:
+            member.has_hung_up = not fell_silent
             self.note_links(member.control, set())
             member.control = None
 
@@ -81,9 +90,11 @@ class Membership(dict[str, Member]):
                     carried.append(member)
         return carried
 
-    def sweep(self) -> list[Member]:
+    def sweep(self, spared: Container[str]) -> list[Member]:
         """Returns the members whose grace period has run out."""
         absent = [member for member in self.values() if member.control is None]
         for member in absent:
             member.absent_sweeps += 1
+            if member.name in spared and not member.has_hung_up:
+                member.absent_sweeps = min(member.absent_sweeps, 0)
         return [member for member in absent if member.departing]

@@ -18,6 +18,15 @@ class NameTaken(Refused):
         )
 
 
+class TooOld(Refused):
+    def __init__(self) -> None:
+        super().__init__(
+            "this overlay has zones or leaves, which this peer's release lacks; upgrade it, or "
+            "restart the coordinator with --flat",
+            Code.OLD_RELEASE,
+        )
+
+
 class NameNotFreeYet(Refused):
     def __init__(self, name: str) -> None:
         super().__init__(f"the name {name} is held by a process that may have gone", final=False)

@@ -96,7 +96,8 @@ class Replanning:
         """Call whenever the overlay changes."""
         is_measured = self._matrix.total >= enough_messages(len(overlay.places))
         inputs = PlanInputs(self.inputs.fingerprint) if is_measured else self.inputs
-        reflected = all(map(inputs.is_reflected_in, overlay.places.values()))
+        relays = (place for place in overlay.places.values() if not place.leaf)
+        reflected = all(map(inputs.is_reflected_in, relays))
         self._outdated_since = inf if reflected else min(self._outdated_since, now)
         fits = within_cap(overlay.topology, self._options)
         self._over_cap_since = inf if fits else min(self._over_cap_since, now)

@@ -15,8 +15,11 @@ def restored(backup: Mapping[str, bytes], replaced: Saved, wall: datetime) -> di
     """`replaced` is what survives of the same overlay's later state; it may be empty."""
     saved, entries = Saved.parse(backup), dict(backup)
     used = max(max(head.epoch, head.staged) for head in (saved.head, replaced.head))
-    epoch = max(used + 1, int(wall.timestamp() * 1000))
-    # The layout is new too, because cached segments may have moved since the backup.
+    epoch = max(used + max(1, len(saved.zones)), int(wall.timestamp() * 1000))
+    # The layouts are new too, because cached segments may have moved since the backup.
+    for index, (number, zone) in enumerate(saved.zones.items()):
+        if f"zone/{number}" in entries:
+            entries[f"zone/{number}"] = zone.updated(layout=epoch - index).encode()
     head = saved.head.updated(epoch=epoch, layout=epoch, staged=0, restored=True)
     entries["head"] = head.encode()
     for name, place in saved.places.items():

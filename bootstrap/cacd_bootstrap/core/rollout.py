@@ -22,8 +22,13 @@ class Batch:
         if name in self.names and not urgent:
             return
         self.names.add(name)
+        self.open(now, urgent=urgent)
+
+    def open(self, now: float, *, urgent: bool = False) -> None:
+        """With no name, this is for a change to what bridges and homes are chosen by."""
         longest = limits.BATCH_URGENT_WAIT if urgent else limits.BATCH_LONGEST_WAIT
-        quiet = min(len(self.names) * limits.BATCH_QUIET_PER_CHANGE, limits.BATCH_LONGEST_QUIET)
+        changes = max(1, len(self.names))
+        quiet = min(changes * limits.BATCH_QUIET_PER_CHANGE, limits.BATCH_LONGEST_QUIET)
         self._deadline = min(self._deadline, now + longest)
         self.due = min(self._deadline, now + quiet)
 

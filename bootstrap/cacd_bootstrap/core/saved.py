@@ -6,8 +6,11 @@ token/HASH       SavedToken, under the SHA-256 of its secret
 revoked          SavedRevocations
 name/NAME        Binding, for every name that is taken
 former/NAME      Binding, of the last ephemeral peer of that name, which has gone
-place/NAME       Place, for every peer on the ring
+place/NAME       Place, for every peer that is placed
+zone/NUMBER      SavedZone, for every ring
 direct/A/B       nothing: the key is the link
+bridge/A/B       likewise
+format           "2" while there are zones or leaves, so that a release without them does not start
 demand           DemandClock
 demand/NAME      DemandRow, what that peer has sent
 
@@ -17,18 +20,18 @@ Unknown keys and fields are kept, so that a rollback loses nothing that a later 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Annotated, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, NamedTuple, Self, TypeVar
 
 from pydantic import ConfigDict, Field, ValidationError
 
 from cacd_bootstrap.core.authority import Authority
 from cacd_node import limits as wire_limits
 from cacd_node.errors import ProtocolError, StateError
-from cacd_node.overlay.ring import MASK, RING
+from cacd_node.overlay.ring import MASK, RING, Segment
 from cacd_node.overlay.topology import Pair
-from cacd_node.wire.documents import Placed, Revocations
+from cacd_node.wire.documents import Placed, Revocations, Zone
 from cacd_node.wire.framing import unpack
-from cacd_node.wire.model import Host, Key, Name, Port, WireModel
+from cacd_node.wire.model import Candidates, Host, Key, Name, Number, Port, Seconds, WireModel
 from cacd_node.wire.names import Address, quoted
 
 Routing = Literal["greedy", "paper"]
@@ -55,7 +58,7 @@ class SavedAuthority(Stored):
 
 class Head(Stored):
     epoch: _Epoch = 0
-    layout: _Epoch = 0
+    layout: _Epoch = 0  # the latest of any zone
     routing: Routing = "greedy"
     staged: _Epoch = 0  # the number of a plan that peers may hold, but that is not in force
     restored: bool = False  # true from a restore until a coordinator starts
@@ -79,15 +82,64 @@ class Binding(Stored):
     ephemeral: bool
 
 
-class Place(Stored, Placed):
-    host: Host
-    port: Port
-    epoch: _Epoch  # when its segment last changed
-    basis: bytes  # the fingerprint of the demand that laid it out; empty if none did
+class Whereabouts(NamedTuple):
+    """What a peer has said of itself, and what surveys have found. Each is a field of its place."""
+
+    host: str
+    port: int
+    candidates: list[str]  # a peer of 0.1.0 has none
+    seen: str  # the host from which it connects
+    features: int
+    asked_zone: str | None
+    asked_leaf: bool
+    zone: int = 0
+    leaf: bool = False
+    public: bool = False  # it has been dialled from outside its zone
+    surveyed: bool = False  # false: it is in its zone for want of a better, and is no landmark
 
     @property
     def address(self) -> Address:
         return Address(self.host, self.port)
+
+
+class Place(Stored, Placed):
+    host: Host
+    port: Port
+    epoch: _Epoch  # when its record last changed
+    basis: bytes  # the fingerprint of the demand that laid it out; empty if none did
+    candidates: Candidates = Field(default_factory=list)
+    seen: str = ""
+    features: Number = 0
+    asked_zone: Name | None = None
+    asked_leaf: bool = False
+    public: bool = False
+    surveyed: bool = False
+
+    @property
+    def address(self) -> Address:
+        return Address(self.host, self.port)
+
+    @property
+    def whereabouts(self) -> Whereabouts:
+        return Whereabouts._make(getattr(self, field) for field in Whereabouts._fields)
+
+    def revised(self, epoch: int, **fields: Any) -> Self:
+        """Returns itself if nothing changes. A change to its record makes that one of `epoch`."""
+        changes = {key: value for key, value in fields.items() if getattr(self, key) != value}
+        if changes.keys() & Placed.model_fields.keys():
+            changes["epoch"] = epoch
+        return self.updated(**changes) if changes else self
+
+
+class SavedZone(Stored):
+    name: Name
+    is_named: bool = False  # by --zone, so it is never merged into another
+    layout: _Epoch = 0
+    round_trips: list[tuple[Zone, Seconds]] = Field(default_factory=list)  # to those it can dial
+
+
+def unnamed_zone(number: int) -> SavedZone:
+    return SavedZone(name=f"zone-{number}")
 
 
 class DemandClock(Stored):
@@ -115,7 +167,9 @@ class Saved:
     bindings: dict[str, Binding] = field(default_factory=dict)
     former: dict[str, Binding] = field(default_factory=dict)
     places: dict[str, Place] = field(default_factory=dict)
+    zones: dict[int, SavedZone] = field(default_factory=dict)
     direct: set[Pair] = field(default_factory=set)
+    bridges: set[Pair] = field(default_factory=set)
     demand_clock: DemandClock = field(default_factory=DemandClock)
     demand: dict[str, DemandRow] = field(default_factory=dict)
 
@@ -150,23 +204,37 @@ class Saved:
                 self.former[name] = _decode(Binding, value)
             case ["place", name]:
                 self.places[name] = _decode(Place, value)
-            case ["direct", a, b]:
-                self.direct.add((a, b))
+            case ["zone", number]:
+                self.zones[int(number)] = _decode(SavedZone, value)
+            case ["direct" | "bridge" as kind, a, b]:
+                (self.direct if kind == "direct" else self.bridges).add((a, b))
             case ["demand"]:
                 self.demand_clock = _decode(DemandClock, value)
             case ["demand", name]:
                 self.demand[name] = _decode(DemandRow, value)
 
     def _check_places(self) -> None:
+        rings: dict[int, list[Segment]] = {}
+        relays = {name for name, place in self.places.items() if not place.leaf}
         for name, place in self.places.items():
             binding = self.bindings.get(name)
             if binding is None or (place.name, place.key) != (name, binding.key):
                 raise StateError(f"{quoted(name)} is placed but was never admitted")
-        segments = [place.segment for place in self.places.values()]
-        starts = sorted(start for start, _ in segments)
-        ends = sorted((start + length) & MASK for start, length in segments)
-        if segments and (starts != ends or sum(length for _, length in segments) != RING):
-            raise StateError("its segments do not tile the ring")
+            if not relays.issuperset(place.homes):
+                raise StateError(f"a home of {quoted(name)} is no relay")
+            if not place.leaf:
+                rings.setdefault(place.zone, []).append(place.segment)
+        if not all(map(relays.issuperset, self.bridges)):
+            raise StateError("an end of a bridge is no relay")
+        for segments in rings.values():
+            starts = sorted(start for start, _ in segments)
+            ends = sorted((start + length) & MASK for start, length in segments)
+            if starts != ends or sum(length for _, length in segments) != RING:
+                raise StateError("its segments do not tile the ring")
+        # Release 0.1.0 keeps no entry for its one ring, and may have laid that out anew.
+        self.zones = {zone: self.zones.get(zone) or unnamed_zone(zone) for zone in sorted(rings)}
+        if len(rings) == 1:
+            self.zones = {zone: self.zones[zone].updated(layout=self.head.layout) for zone in rings}
 
 
 def _decode(kind: type[_Value], value: bytes) -> _Value:

@@ -1,7 +1,7 @@
 """Quick estimates of how well a topology fits some traffic."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from math import log2
 from random import Random
 
@@ -24,9 +24,16 @@ def entropy_of(rows: Iterable[Row]) -> float | None:
 
 
 def predicted_hops(
-    topology: Topology, routing: Routing, sent: Mapping[Pair, float], rng: Random
+    topology: Topology,
+    routing: Routing,
+    sent: Mapping[Pair, float],
+    rng: Random,
+    down: Iterable[Pair] = (),
 ) -> float | None:
-    """The mean hops of these messages with every link up. Of many pairs, a sample is routed."""
+    """The mean hops of these messages with every other link up. Of many, a sample is routed."""
+    live: dict[str, Collection[str]] = dict(topology.adjacent)
+    for a, b in down:
+        live[a], live[b] = set(live[a]) - {b}, set(live[b]) - {a}
     placed = topology.layout.segments
     weights = {
         pair: count for pair, count in sent.items() if pair[0] in placed if pair[1] in placed
@@ -34,7 +41,7 @@ def predicted_hops(
     if len(weights) > limits.PREDICTION_ROUTES:
         drawn = rng.choices(list(weights), list(weights.values()), k=limits.PREDICTION_ROUTES)
         weights = dict(Counter(drawn))
-    model = Model(topology, routing)
+    model = Model(topology, routing, live=live)
     hops = total = 0.0
     for pair, weight in weights.items():
         if route := model.route(*pair):

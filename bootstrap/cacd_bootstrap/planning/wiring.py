@@ -8,7 +8,6 @@ from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from heapq import nsmallest
 from itertools import combinations, product
-from math import inf
 from typing import NamedTuple
 
 from cacd_bootstrap.planning.direct import LINKS_PER_PEER
@@ -68,7 +67,10 @@ def sites_among(rings: Mapping[int, Collection[str]], public: Collection[str]) -
 
 
 class Wiring:
-    """`public` has the relays that can be dialled from outside their zones."""
+    """`public` has the relays that can be dialled from outside their zones.
+
+    A zone that is `cut_off` keeps its bridges for its return, but is nobody's home.
+    """
 
     def __init__(
         self,
@@ -77,6 +79,7 @@ class Wiring:
         public: Collection[str],
         round_trips: RoundTrips,
         barred: Collection[Pair] = (),
+        cut_off: Collection[int] = (),
     ) -> None:
         self._members = {zone: sorted(layout.names) for zone, layout in sorted(layouts.items())}
         self._zones = {name: zone for zone, names in self._members.items() for name in names}
@@ -86,6 +89,7 @@ class Wiring:
         }
         self._public = public
         self._barred = barred
+        self._cut_off = cut_off
         self._load: Counter[str] = Counter()
         sites = sites_among(self._members, public)
         self._zoning = Zoning(layouts, sites, round_trips, leaves, {}, ())
@@ -101,7 +105,7 @@ class Wiring:
             self._load.update(held[: homes_in_use(is_leaf=name in zoning.leaves)])
         chosen = {}
         for site in sorted(zoning.sites):
-            relays = self._relays_near(site, [], is_leaf=False)
+            relays = self._relays_near(site, is_leaf=False)
             taken: list[str] = []
             for name in self._uplink_holders(site, before) if relays else ():
                 chosen[name] = self._homes(name, relays, before.get(name, ()), taken)
@@ -109,8 +113,7 @@ class Wiring:
         relays_of: dict[int, dict[str, int]] = {}
         for name, (zone, _) in sorted(zoning.leaves.items()):
             if zone not in relays_of:
-                own = self._dialable.get(zone) or self._members.get(zone, [])
-                relays_of[zone] = self._relays_near(zone, own, is_leaf=True)
+                relays_of[zone] = self._relays_near(zone, is_leaf=True)
             chosen[name] = self._homes(name, relays_of[zone], before.get(name, ()), ())
         return zoning._replace(homes=chosen, bridges=chosen_bridges)
 
@@ -174,16 +177,19 @@ class Wiring:
 
         return sorted(nsmallest(MOST_UPLINKS, self._members[site], rank))
 
-    def _relays_near(self, zone: int, own: list[str], *, is_leaf: bool) -> dict[str, int]:
+    def _relays_near(self, zone: int, *, is_leaf: bool) -> dict[str, int]:
         """Enough relays to choose homes from, each with the rank of its zone."""
-        zoning, relays = self._zoning, dict.fromkeys(own, 0)
-        times = (
-            (zoning.between(zone, other) if is_leaf else zoning.round_trips.get((zone, other), inf))
-            for other in self._dialable
-        )
-        for rank, (time, other) in enumerate(sorted(zip(times, self._dialable, strict=True)), 1):
-            if other != zone and len(relays) < limits.MAX_HOMES and (is_leaf or time < inf):
-                relays |= dict.fromkeys(self._dialable[other], rank)
+        zoning, relays = self._zoning, dict[str, int]()
+
+        def distance(other: int) -> tuple[bool, float]:
+            time = 0 if other == zone else zoning.between(zone, other)
+            return other in self._cut_off, time
+
+        for rank, other in enumerate(sorted(self._members, key=distance)):
+            if len(relays) < limits.MAX_HOMES and (is_leaf or (zone, other) in zoning.round_trips):
+                # A leaf that chose a site is inside it, and can dial any member.
+                inside = self._members[other] if other == zone else []
+                relays |= dict.fromkeys(self._dialable[other] or inside, rank)
         return relays
 
     def _homes(

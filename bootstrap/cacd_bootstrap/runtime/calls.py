@@ -53,33 +53,50 @@ def peers(core: Coordinator) -> _Json:
         return {
             "name": peer.name,
             "state": peer.state,
-            "codeword": str(peer.segment.codeword) if peer.segment else None,
+            "codeword": graph.codeword(peer.name) if peer.segment else None,
             "degree": len(graph.adjacent[peer.name]) if peer.segment else 0,
             "address": str(peer.address),
             "fingerprint": shown(fingerprint(peer.key)),
             "release": peer.join and peer.join.release,
             "features": peer.join and feature_names(peer.join.features),
+            "zone": peer.zone,
+            "role": peer.role,
+            "trouble": peer.trouble,
         }
 
     return {
         "epoch": core.overlay.head.epoch,
         "fingerprint": shown(core.authority.fingerprint),
         "peers": list(map(row, core.peers())),
+        "warnings": core.troubles.warnings(),
     }
 
 
 def topology(core: Coordinator) -> _Json:
-    head, graph = core.overlay.head, core.overlay.topology
+    overlay = core.overlay
+    head, graph, zoning = overlay.head, overlay.topology, overlay.zoning
+    zoned = {"zone", "leaf", "homes"} if zoning else set()
     return {
         "epoch": head.epoch,
         "layout": head.layout,
         "routing": head.routing,
         "settled": core.settled,
         "peers": [
-            {"name": name, "start": start, "length": length}
-            for name, (start, length) in graph.layout.segments.items()
+            overlay.places[name].model_dump(include={"name", "start", "length", *zoned})
+            for name in graph.layout.names
         ],
         "direct": graph.direct,
+        "zones": [
+            {
+                "number": number,
+                "name": zone.name,
+                "site": number in zoning.sites,
+                "round_trips": zone.round_trips,
+            }
+            for number, zone in overlay.zones.items()
+            if zoning
+        ],
+        "bridges": sorted(overlay.bridges),
     }
 
 

@@ -89,6 +89,7 @@ def _policy(settings: CoordinatorSettings, planner: Planner) -> Policy:
         routing=settings.routing,
         inputs=planner.inputs,
         profile=settings.profile,
+        flat=settings.flat,
         max_degree=settings.max_degree,
         replan_interval=settings.replan_interval,
         return_sweeps=limits.TAKEOVER_SWEEPS if settings.store else limits.RETURN_SWEEPS,

@@ -65,6 +65,9 @@ class CoordinatorSettings(Settings):
     profile: Profile = Field(
         "adaptive", title="PROFILE", description="adaptive or paper (default: adaptive)"
     )
+    flat: bool = Field(
+        False, description="keep every peer in one ring, with no zones and no leaves"
+    )
     max_degree: int | None = Field(
         None,
         ge=ALWAYS_FEASIBLE_CAP,

@@ -5,15 +5,16 @@ from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
 
+from cacd_bootstrap.files import FORMAT_KEY, PLAIN_FORMAT, ZONED_FORMAT
 from cacd_bootstrap.store.protocol import Damaged
 from cacd_node.errors import StateError
 from cacd_node.wire.stream import describe
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = int(ZONED_FORMAT)  # the latest
 
 _SCHEMA = f"""
 CREATE TABLE entries (key TEXT PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID;
-PRAGMA user_version = {FORMAT_VERSION};
+PRAGMA user_version = {int(PLAIN_FORMAT)};
 """
 
 
@@ -51,6 +52,9 @@ class SqliteStore:
         with self._failing_to("write"), self._database:
             self._database.executemany("INSERT OR REPLACE INTO entries VALUES (?, ?)", written)
             self._database.executemany("DELETE FROM entries WHERE key = ?", deleted)
+            if FORMAT_KEY in changes:
+                version = ZONED_FORMAT if changes[FORMAT_KEY] else PLAIN_FORMAT
+                self._database.execute(f"PRAGMA user_version = {int(version)}")
 
     def confirm(self) -> None:
         """The lock on the state folder lasts as long as the process."""
@@ -63,10 +67,10 @@ class SqliteStore:
         if version > FORMAT_VERSION:
             raise StateError(
                 f"{self} has format {version}, from a later release; this one reads "
-                f"format {FORMAT_VERSION}"
+                f"up to format {FORMAT_VERSION}"
             )
         (verdict,) = self._database.execute("PRAGMA integrity_check(1)").fetchone()
-        if version != FORMAT_VERSION or verdict != "ok":
+        if version < int(PLAIN_FORMAT) or verdict != "ok":
             raise Damaged(f"{self} is damaged; restore it from a backup")
 
     @contextmanager

@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from itertools import islice
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 from cacd_node import limits
 from cacd_node.core.context import Alarm, Context, log
@@ -31,6 +30,8 @@ from cacd_node.wire.names import Address
 
 CONNECTED = "connected"
 
+ForOtherParts = control.Found | control.PassOn | control.Measure
+
 _Document = TypeVar("_Document", bound=Document)
 
 
@@ -50,6 +51,16 @@ class JoinRequest:
     saved_revocations: bytes | None = None
     release: str = ""
     features: int = ALL_FEATURES
+    zone: str | None = None  # None: the nearest
+    relay: bool = True
+
+
+class LinkState(Protocol):
+    @property
+    def live(self) -> Mapping[str, object]:
+        """The neighbours whose links are up."""
+
+    def pulse(self) -> control.Pulse: ...
 
 
 @dataclass
@@ -69,20 +80,21 @@ class Membership:
         context: Context,
         request: JoinRequest,
         views: Views,
-        linked: Mapping[str, object],
+        links: LinkState,
         meter: Meter,
         revoked: RevokedKeys,
     ) -> None:
         self.state = "not dialled yet"  # CONNECTED, or why not
         self.epoch = 0  # the coordinator's, as last heard
         self.features = 0  # that the coordinator has too, as last heard
+        self.warning = ""  # the coordinator's, as last heard
         self.leaving = False
         self._context = context
         self._request = request
         self._identity = request.identity
         self._anchor = TrustAnchor(self._identity.authority) if self._identity.authority else None
         self._views = views
-        self._linked = linked  # the neighbours whose links are up
+        self._links = links
         self._meter = meter
         self._revoked = revoked
         self._connection: _ControlConnection | None = None
@@ -133,7 +145,8 @@ class Membership:
             or connection.reported_staged == staged.assignment.epoch
         ):
             return
-        if staged.contacts.keys() <= self._linked.keys():
+        # Nothing depends on a link through two NATs, so no plan waits for one.
+        if all(name in self._links.live or each.punch for name, each in staged.contacts.items()):
             connection.reported_staged = staged.assignment.epoch
             self.send(control.Staged(epoch=staged.assignment.epoch))
 
@@ -146,7 +159,7 @@ class Membership:
         assert self._connection
         self._connection.certificate = certificate
 
-    def received(self, frames: list[bytes]) -> Iterator[control.Found | control.PassOn]:
+    def received(self, frames: list[bytes]) -> Iterator[ForOtherParts]:
         """Yields the messages that are for other parts."""
         connection = self._connection
         assert connection
@@ -162,7 +175,7 @@ class Membership:
                     self._refused(f"refused: {reason}", code, final=final)
                 case control.Welcome() as welcome if connection.anchor and not connection.welcomed:
                     self._welcomed(connection, connection.anchor, welcome)
-                case control.Found() | control.PassOn() as message if connection.welcomed:
+                case message if connection.welcomed and isinstance(message, ForOtherParts):
                     yield message
                 case message if connection.welcomed:
                     self._handle(message)
@@ -224,6 +237,9 @@ class Membership:
             port=asked.port,
             release=asked.release,
             features=self._context.features,
+            candidates=list(map(str, self._context.addresses)),
+            zone=asked.zone,
+            relay=asked.relay,
         )
         self._context.effects.append(Write(connection.id, join.encode()))
 
@@ -299,8 +315,10 @@ class Membership:
                 self.install_revocations(signed)
             case control.Renewal(certificate=certificate) if self._anchor:
                 self._certified(self._context.name, certificate, self._anchor)
-            case control.Beat(epoch=epoch):
-                self.epoch = epoch
+            case control.Beat(epoch=epoch, warning=warning):
+                if warning and warning != self.warning:
+                    log.warning("%s", warning)
+                self.epoch, self.warning = epoch, warning
             case control.RollCall(number=number):
                 self.send(control.Present(number=number))
             case control.Farewell() if self.leaving:
@@ -321,8 +339,7 @@ class Membership:
             self._send_pulse()
 
     def _send_pulse(self) -> None:
-        linked = list(islice(self._linked, limits.MAX_PULSE_NAMES))
-        if self.send(control.Pulse(linked=linked)) and (report := self._meter.report()):
+        if self.send(self._links.pulse()) and (report := self._meter.report()):
             self.send(report)
 
     def _hang_up(self, reason: str) -> None:

@@ -8,14 +8,16 @@ from cacd_node.core.effects import SaveAssignment
 from cacd_node.core.events import ViewChanged
 from cacd_node.overlay.ring import Segment
 from cacd_node.overlay.router import Router
-from cacd_node.wire.documents import Assignment, Contact
+from cacd_node.overlay.zones import zoned_codeword
+from cacd_node.wire.documents import ANY_LAYOUT, Assignment, Contact, Placed
 
 
 class Locator(NamedTuple):
     """An address in the overlay. A segment means something only within its layout."""
 
-    layout: int
+    layout: int  # no two zones have a layout of the same number
     segment: Segment
+    zone: int
 
 
 class Placement:
@@ -25,13 +27,27 @@ class Placement:
         self.assignment = assignment
         self.signed = signed
         self.router = Router(assignment.view(), context.rng)
-        self.own = Locator(assignment.layout, assignment.segment)
+        self.own = Locator(assignment.layout, assignment.segment, assignment.zone)
+        self.is_leaf = assignment.leaf
         self.contacts = {contact.name: contact for contact in assignment.neighbours}
         self.placed = {each.name: each for each in (assignment, *assignment.neighbours)}
-        self.locators = {
-            placed.name: Locator(assignment.layout, placed.segment)
-            for placed in self.placed.values()
+        self.locators = {assignment.name: self.own} | {
+            each.name: Locator(each.layout or assignment.layout, each.segment, each.zone)
+            for each in assignment.neighbours
+            if not each.leaf
         }
+
+    def is_in_ring_of(self, zone: int) -> bool:
+        return zone == self.own.zone and not self.is_leaf
+
+    def point(self, zone: int, point: int) -> Locator:
+        layout = self.own.layout if self.is_in_ring_of(zone) else ANY_LAYOUT
+        return Locator(layout, Segment(point, 1), zone)
+
+    def codeword_of(self, placed: Placed) -> str:
+        if self.assignment.zones is None:
+            return str(placed.segment.codeword)
+        return zoned_codeword(placed.zone, placed.segment, is_leaf=placed.leaf)
 
 
 class Views:
@@ -48,7 +64,7 @@ class Views:
         return {name: each for placement in held for name, each in placement.contacts.items()}
 
     def in_layout(self, layout: int) -> Placement | None:
-        if self.current and self.current.own.layout == layout:
+        if self.current and (layout == self.current.own.layout or layout == ANY_LAYOUT):
             return self.current
         return self.past.get(layout)
 
@@ -83,14 +99,16 @@ class Views:
         assignment = placement.assignment
         if self.staged and self.staged.assignment.epoch <= assignment.epoch:
             self.staged = None
-        if before and before.own.layout != assignment.layout:
+        if before and before.own.layout != assignment.layout and not before.is_leaf:
             self._keep_for_a_while(before)
         if before is None or before.own != placement.own:
+            role = "a leaf of" if assignment.leaf else "in"
             log.info(
-                "epoch %d: codeword %s, degree %d",
-                *(assignment.epoch, assignment.segment.codeword, len(assignment.neighbours)),
+                "epoch %d: codeword %s, degree %d%s",
+                *(assignment.epoch, placement.codeword_of(assignment), len(assignment.neighbours)),
+                f", {role} zone {assignment.zone_name}" if assignment.zones else "",
             )
-        self._context.effects.append(SaveAssignment(placement.signed))
+        self._context.effects.append(SaveAssignment(placement.signed, bool(assignment.zones)))
         self._context.events.append(ViewChanged())
 
     def _keep_for_a_while(self, placement: Placement) -> None:

@@ -8,23 +8,38 @@ A link that falls silent is first only suspect: packets go round it, but its nex
 
 from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass
+from functools import partial
 from math import inf
+from statistics import median_low
+from typing import NamedTuple
 
 from cacd_node import limits
 from cacd_node.core.backoff import Backoff
 from cacd_node.core.context import Alarm, Context, log
 from cacd_node.core.control.revocations import RevokedKeys
-from cacd_node.core.effects import Close, Dial, Write
+from cacd_node.core.effects import Close, Write
 from cacd_node.core.events import LinksChanged
+from cacd_node.core.link.races import Race, Races, Winner
 from cacd_node.errors import ProtocolError
+from cacd_node.overlay.topology import IN_RING
 from cacd_node.trust.certificates import holder_of
-from cacd_node.wire.control import ON_LINK, Hello, LinkNews, Refusal, Revoke
-from cacd_node.wire.documents import Contact
+from cacd_node.wire.control import ON_LINK, Hello, LinkNews, Ping, Pong, Pulse, Refusal, Revoke
+from cacd_node.wire.features import Feature
 from cacd_node.wire.framing import HEARTBEAT
 from cacd_node.wire.model import decode
-from cacd_node.wire.names import is_name
+from cacd_node.wire.names import Address, is_name
 
+_NOT_DIALLED = "not dialled yet"
 _SILENT = "it has gone silent"
+
+
+class Wanted(NamedTuple):
+    """A peer to be linked to."""
+
+    key: bytes
+    addresses: tuple[Address, ...]  # none: it is left to that peer to dial
+    kinds: int
+    is_eager: bool = False  # that peer may be unable to dial, so it gets no head start
 
 
 @dataclass(slots=True, eq=False)
@@ -37,39 +52,60 @@ class _Connection:
     serial: int = 0  # zero until both have said Hello
     silent_ticks: int = 0
     idle_ticks: int = 0
+    ticks_to_ping: int = limits.LINK_PING_TICKS
+    round_trips: tuple[float, ...] = ()  # the latest
 
 
 class _Link:
     """A neighbour, or an unplanned peer: one that is connected although we plan no link to it."""
 
     def __init__(self, context: Context, on_alarm: Callable[[], None]) -> None:
-        self.contact: Contact | None = None  # None: it is unplanned
-        self.dialling: _Connection | None = None
-        self.error = "not dialled yet"
+        self.contact: Wanted | None = None  # None: it is unplanned
+        self.race: Race | None = None
+        self.dialling: _Connection | None = None  # it has won the race, but is not the link yet
+        self.address: Address | None = None  # the last at which it answered
+        self.error = _NOT_DIALLED
         self.warned_of_version = False
         self.backoff = Backoff(context)
         self.alarm = Alarm(context, on_alarm)  # to dial a neighbour, or drop an unplanned peer
 
 
 class Links:
-    def __init__(self, context: Context, revoked: RevokedKeys) -> None:
+    def __init__(self, context: Context, revoked: RevokedKeys, races: Races) -> None:
         self.live: dict[str, _Connection] = {}  # not suspect
+        self.wanted: Mapping[str, Wanted] = {}
+        self.attached: set[str] = set()  # peers that have shown a ticket for their links
         self.dialable: bool | None = None  # whether others can dial this peer
         self._linked: dict[str, _Connection] = {}
         self._lag = 0.0  # how late our own timers have been lately
         self._context = context
         self._revoked = revoked
+        self._races = races
         self._links: dict[str, _Link] = {}
         self._connections: dict[int, _Connection] = {}
         self._ticker = Alarm(context, self._tick)
         self._next_tick()
 
     def __len__(self) -> int:
-        return len(self._connections)
+        return len(self._connections) + len(self._races)
 
     def error(self, name: str) -> str | None:
         """Why the link to a neighbour is down."""
         return None if name in self.live else self._link(name).error
+
+    def address(self, name: str) -> Address | None:
+        link = self._link(name)
+        return link.address or next(iter(link.contact.addresses if link.contact else ()), None)
+
+    def round_trip(self, name: str) -> float | None:
+        return min(self.live[name].round_trips, default=None) if name in self.live else None
+
+    def pulse(self) -> Pulse:
+        """Leaves come last, since a relay may hold more of them than fit."""
+        linked = sorted(self.live, key=self.attached.__contains__)[: limits.MAX_PULSE_NAMES]
+        ring = (name for name, contact in self.wanted.items() if contact.kinds & IN_RING)
+        round_trips = list(filter(None, map(self.round_trip, ring)))
+        return Pulse(linked=linked, round_trip=median_low(round_trips or [0]))
 
     def features(self, name: str) -> int:
         return self._linked[name].features if name in self._linked else 0
@@ -82,37 +118,48 @@ class Links:
         self._context.effects.append(Write(connection.id, frame))
         return True
 
-    def plan(self, contacts: Mapping[str, Contact], needed: Container[str], spread: float) -> None:
+    def plan(self, contacts: Mapping[str, Wanted], needed: Container[str], spread: float) -> None:
         """Those not `needed` yet belong to a staged plan, and are dialled within `spread`."""
-        for name, link in self._links.items():
-            if link.contact and name not in contacts:
-                link.contact = None
-                link.alarm.after(limits.UNPLANNED_LINK_GRACE)
+        for name in self.wanted:
+            if name not in contacts:
+                self._links[name].contact = None
+                self._links[name].alarm.after(limits.UNPLANNED_LINK_GRACE)
+        self.wanted = contacts
         for name, contact in contacts.items():
             link = self._link(name)
             before, link.contact = link.contact, contact
             if name in self._linked and self._linked[name].key != contact.key:
                 self._drop(self._linked[name], "its name has passed to another key")
+            if link.address not in contact.addresses:
+                link.address = None
             if name in self.live:
                 link.alarm.clear()
             elif before is None:
                 link.alarm.after(self._first_delay(name, 0 if name in needed else spread))
-            elif before.address != contact.address:
-                if link.dialling:
-                    self._drop(link.dialling, "it has a new address")
+            elif set(before.addresses) != set(contact.addresses):
+                self._stop_dialling(link, "it has a new address")
                 link.alarm.after(0)
 
-    def connected(self, connection_id: int, certificate: bytes) -> None:
+    def attach(self, name: str, key: bytes) -> None:
+        """Keeps the link of a peer whose home this is, for as long as that peer does."""
+        if name in self._linked and self._linked[name].key == key:
+            if len(self.attached) < limits.MAX_LEAVES or name in self.attached:
+                self.attached.add(name)
+            else:
+                self._refuse(self._linked[name], "it is the home of too many")
+
+    def accepted(self, connection_id: int, certificate: bytes) -> None:
         """TLS has checked that the authority issued `certificate`, but not to whom."""
-        connection = self._connections.setdefault(connection_id, _Connection(connection_id, ""))
-        name, connection.key = holder_of(certificate)
-        if connection.name and name != connection.name:
-            raise ProtocolError(f"{name} answers at its address")
+        name, key = holder_of(certificate)
         if not is_name(name) or name == self._context.name:
             raise ProtocolError(f"its certificate names {name}, who is no other peer")
-        if not connection.name:
-            self.dialable = True
-        connection.name = name
+        self.dialable = True
+        self.opened(connection_id, name, key)
+
+    def opened(self, connection_id: int, name: str, key: bytes) -> None:
+        connection = self._connections.setdefault(
+            connection_id, _Connection(connection_id, name, key)
+        )
         if connection.key in self._revoked:
             self._expel(connection)
         elif self._is_one_too_many(connection):
@@ -138,14 +185,11 @@ class Links:
         self._drop(connection, "it has been revoked")
 
     def _is_one_too_many(self, connection: _Connection) -> bool:
-        planned = {name for name, link in self._links.items() if link.contact}
         names = [each.name for each in self._connections.values()]
         if names.count(connection.name) > limits.MAX_CONNECTIONS_OF_ONE_PEER:
             return True
-        return (
-            connection.name not in planned
-            and len(names) > len(planned) + limits.MAX_UNPLANNED_CONNECTIONS
-        )
+        most = len(self.wanted) + len(self.attached) + limits.MAX_UNPLANNED_CONNECTIONS
+        return connection.name not in self.wanted and len(names) > most
 
     def heard(self, connection_id: int) -> str | None:
         """Any byte proves life. Returns the neighbour's name, if the connection is its link."""
@@ -167,6 +211,10 @@ class Links:
                     self._greeted(connection, hello)
                 case Refusal(reason=reason):
                     self._drop(connection, f"it refuses: {reason}")
+                case Ping(stamp=stamp):
+                    self._context.effects.append(Write(connection.id, Pong(stamp=stamp).encode()))
+                case Pong(stamp=stamp):
+                    self._timed(connection, self._context.age_of(stamp))
                 case news if not isinstance(news, Hello) and (
                     connection.serial or news.type == "revoke"
                 ):
@@ -193,15 +241,22 @@ class Links:
         delay = 0.0
         if self._linked.get(connection.name) is connection:
             del self._linked[connection.name]
+            self.attached.discard(connection.name)
             self._went_down(connection.name, reason)
             delay = min(self._first_delay(connection.name, 0), limits.SECOND_DIALLER_DELAY)
         elif link.dialling is connection:
             link.dialling = None
         else:
             return
+        self._failed(connection.name, reason, delay)
+
+    def _failed(self, name: str, reason: str, delay: float = 0) -> None:
+        link = self._links[name]
         link.error = reason
-        if link.contact and connection.name not in self.live:
+        if link.contact and name not in self.live:
             link.alarm.after(delay + link.backoff.next_delay())
+        elif not link.contact and link.alarm.when == inf:
+            link.alarm.after(limits.UNPLANNED_LINK_GRACE)
 
     def _came_up(self, connection: _Connection) -> None:
         self.live[connection.name] = connection
@@ -223,7 +278,8 @@ class Links:
         return self._context.name < name
 
     def _first_delay(self, name: str, spread: float) -> float:
-        if self._leads(name) or self.dialable is False:
+        is_eager = name in self.wanted and self.wanted[name].is_eager
+        if self._leads(name) or self.dialable is False or is_eager:
             return self._context.rng.uniform(0, spread)
         return spread + (limits.DIALABLE_DELAY if self.dialable else limits.SECOND_DIALLER_DELAY)
 
@@ -234,17 +290,36 @@ class Links:
 
     def _dial_or_drop(self, name: str) -> None:
         link = self._links[name]
-        if link.contact is None:
+        if link.contact is None and name not in self.attached:
             del self._links[name]
             self.live.pop(name, None)
-            for connection in (self._linked.pop(name, None), link.dialling):
-                if connection:
-                    self._drop(connection, "it is no neighbour")
-        elif name not in self.live and link.dialling is None:
-            link.dialling = dialling = _Connection(next(self._context.ids), name)
-            self._connections[dialling.id] = dialling
-            self._context.counters["dials"] += 1
-            self._context.effects.append(Dial(dialling.id, link.contact.address, False))
+            if connection := self._linked.pop(name, None):
+                self._drop(connection, "it is no neighbour")
+            self._stop_dialling(link, "it is no neighbour")
+        elif link.contact and name not in self.live and not (link.race or link.dialling):
+            if addresses := sorted(link.contact.addresses, key=lambda each: each != link.address):
+                self._context.counters["dials"] += 1
+                finished = partial(self._raced, name)
+                link.race = self._races.start(name, addresses, limits.CONNECT_TIMEOUT, finished)
+            elif link.error == _NOT_DIALLED:
+                link.error = "it cannot be dialled, and has not dialled yet"
+
+    def _raced(self, name: str, outcome: Winner | str) -> None:
+        link = self._links[name]
+        link.race = None
+        if isinstance(outcome, str):
+            self._failed(name, outcome)
+        else:
+            link.dialling = _Connection(outcome.connection, name, outcome.key)
+            link.address, self._connections[outcome.connection] = outcome.address, link.dialling
+            self.opened(outcome.connection, name, outcome.key)
+
+    def _stop_dialling(self, link: _Link, reason: str) -> None:
+        if link.race:
+            self._races.cancel(link.race)
+            link.race = None
+        if link.dialling:
+            self._drop(link.dialling, reason)
 
     def _say_hello(self, connection: _Connection, serial: int) -> None:
         hello = Hello(
@@ -258,9 +333,7 @@ class Links:
     def _greeted(self, connection: _Connection, hello: Hello) -> None:
         name, existing = connection.name, self._linked.get(connection.name)
         if objection := self._objection(connection, hello):
-            refusal = Refusal(reason=objection, final=False)
-            self._context.effects.append(Write(connection.id, refusal.encode()))
-            self._drop(connection, objection)
+            self._refuse(connection, objection)
             return
         serial = next(self._context.ids) if self._leads(name) else hello.serial
         if serial <= (
@@ -276,6 +349,7 @@ class Links:
         if hello.revocations < self._revoked.serial:
             self._share_revocations(connection)
         self._came_up(connection)
+        self._ping(connection)
         link = self._links[name]
         link.backoff.succeeded()
         if link.dialling is connection:
@@ -291,6 +365,22 @@ class Links:
             # If that process is dead, its silence soon frees the link. If not, they never swap.
             return f"another process is already linked as {connection.name}"
         return None
+
+    def _ping(self, connection: _Connection) -> None:
+        connection.ticks_to_ping = limits.LINK_PING_TICKS
+        if connection.features & Feature.ZONES:
+            self.send(connection.name, Ping(stamp=self._context.stamp).encode())
+
+    def _timed(self, connection: _Connection, round_trip: float) -> None:
+        kept = (*connection.round_trips, min(round_trip, limits.CONNECT_TIMEOUT))
+        connection.round_trips = kept[-limits.LINK_PINGS :]
+        if len(kept) < limits.LINK_PINGS:
+            self._ping(connection)
+
+    def _refuse(self, connection: _Connection, reason: str) -> None:
+        refusal = Refusal(reason=reason, final=False)
+        self._context.effects.append(Write(connection.id, refusal.encode()))
+        self._drop(connection, reason)
 
     def _drop(self, connection: _Connection, reason: str, *, drain: bool = True) -> None:
         self._context.effects.append(Close(connection.id, drain))
@@ -316,6 +406,9 @@ class Links:
             else:
                 if connection.silent_ticks >= limits.SUSPECT_TICKS + extra_ticks:
                     self._suspect(connection.name)
+                connection.ticks_to_ping -= 1
+                if not connection.ticks_to_ping:
+                    self._ping(connection)
                 if connection.idle_ticks >= limits.HEARTBEAT_TICKS:
                     self.send(connection.name, HEARTBEAT)
 

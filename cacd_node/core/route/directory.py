@@ -4,8 +4,12 @@ A lookup asks one replica, then the others, then the coordinator, and stops at t
 that is newer than the one it holds. Silent replicas are asked again while the coordinator is
 awaited. A replica may lag behind a join, so its "no such name" counts only if the coordinator
 cannot be asked and most replicas agree.
+
+With zones, those replicas lie across the overlay. A zone has more of its own members' records, so
+that it finds them when it is cut off. A leaf's record names its homes, whose addresses it uses.
 """
 
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from hashlib import blake2s
 from math import inf
@@ -14,18 +18,18 @@ from cacd_node import limits
 from cacd_node.core.context import Alarm, Context
 from cacd_node.core.control.membership import Membership
 from cacd_node.core.control.revocations import RevokedKeys
-from cacd_node.core.control.views import Locator, Views
+from cacd_node.core.control.views import Locator, Placement, Views
 from cacd_node.core.events import NameUnknown, RecordFound
 from cacd_node.core.route.forwarding import Forwarder
 from cacd_node.errors import Cause, Code, ProtocolError
-from cacd_node.overlay.directory import record_points
-from cacd_node.overlay.ring import Segment
+from cacd_node.overlay.directory import record_points, record_zones
 from cacd_node.wire import packet as wire
 from cacd_node.wire.control import Find
 from cacd_node.wire.documents import Placed, Record
 from cacd_node.wire.packet import Answer, Lookup, Packet, Reply
 
-_COORDINATOR = limits.DIRECTORY_REPLICAS  # asked like one more replica
+_ACROSS = limits.DIRECTORY_REPLICAS  # the replicas below this hold every name; the rest, a zone's
+_COORDINATOR = 2 * _ACROSS  # asked like one more replica
 
 
 @dataclass(slots=True)
@@ -45,6 +49,7 @@ class _Query:
         self.silent: set[int] = set()  # replicas that were asked, and of which nothing was heard
         self.denials: set[int] = set()
         self.deadline = -inf  # for the coordinator's answer
+        self.leaves: dict[str, None] = {}  # that wait for this home's address
 
 
 class Directory:
@@ -55,7 +60,9 @@ class Directory:
         forwarder: Forwarder,
         membership: Membership,
         revoked: RevokedKeys,
+        linked: Container[str],
     ) -> None:
+        self._linked = linked
         self._context = context
         self._views = views
         self._forwarder = forwarder
@@ -84,7 +91,14 @@ class Directory:
         if name in current.locators and self._holder(name):
             return current.locators[name]
         entry = self._valid_entry(name)
-        if entry and entry.locator.layout == current.own.layout:
+        holder = self._holder(name)
+        if holder and holder.leaf:
+            return None
+        # A packet finds out by itself whether another ring's layout still holds.
+        if entry and (
+            entry.locator.layout == current.own.layout
+            or not current.is_in_ring_of(entry.locator.zone)
+        ):
             return entry.locator
         self.refresh(name)
         # Just after a re-plan the old address still works, so traffic need not wait.
@@ -94,6 +108,30 @@ class Directory:
             if name in placement.locators and self._holder(name):
                 return placement.locators[name]
         return None
+
+    def homes_of(self, name: str) -> Sequence[str]:
+        holder = self._holder(name)
+        return holder.homes if holder and holder.leaf and name != self._context.name else ()
+
+    def locate_leaf(self, name: str, home: str) -> Locator | None:
+        if name in self._linked and self._views.current:
+            return self._views.current.own  # Any address will do for the last hop.
+        locator = self.locate(home)
+        self._await(name, home)
+        return locator
+
+    def refresh_leaf(self, name: str, home: str) -> None:
+        self.refresh(home)
+        self._await(name, home)
+
+    def _await(self, leaf: str, home: str) -> None:
+        if home in self._queries:
+            self._queries[home].leaves[leaf] = None
+
+    def codeword(self, name: str) -> str | None:
+        current, holder = self._views.current, self._holder(name)
+        is_known = holder and (holder.leaf or self.locate(name))
+        return current.codeword_of(holder) if current and holder and is_known else None
 
     def session_key(self, name: str) -> bytes | None:
         """An old record's key is still used while that record is checked again."""
@@ -131,15 +169,25 @@ class Directory:
             return
         if name in current.placed and current.placed[name].key not in self._revoked:
             return
-        replicas = list(range(limits.DIRECTORY_REPLICAS))
-        self._context.rng.shuffle(replicas)
-        if name in current.assignment.serves:
-            own = [current.own.segment.covers(point) for point in record_points(name)]
-            replicas.sort(key=own.__getitem__, reverse=True)
         alarm = Alarm(self._context, lambda: self._timed_out(name))
-        self._queries[name] = _Query([replicas[:1], replicas[1:], [_COORDINATOR]], alarm)
+        self._queries[name] = _Query([*self._steps(name, current), [_COORDINATOR]], alarm)
         self._context.counters["lookups"] += 1
         self._advance(name)
+
+    def _steps(self, name: str, current: Placement) -> list[list[int]]:
+        """First the nearest replica, and one that holds every name if that one does not."""
+        places, own = _replicas(name, current), current.own
+
+        def distance(replica: int) -> tuple[bool, bool, bool]:
+            _, (point, _), zone = places[replica]
+            is_here = name in current.assignment.serves and own.segment.covers(point)
+            return zone != own.zone, not is_here, replica >= _ACROSS
+
+        replicas = list(places)
+        self._context.rng.shuffle(replicas)
+        replicas.sort(key=distance)
+        first = dict.fromkeys([replicas[0], *[each for each in replicas if each < _ACROSS][:1]])
+        return [list(first), [each for each in replicas if each not in first]]
 
     def coordinator_answered(self, name: str, signed: bytes) -> None:
         if signed:
@@ -179,10 +227,11 @@ class Directory:
 
     def _heard(self, name: str, replica: int, signed: bytes) -> None:
         if signed and self._learn(name, signed):
+            leaves = self._queries[name].leaves if name in self._queries else ()
             self._end(name)
-            self._context.events.append(RecordFound(name))
+            self._context.events.extend(map(RecordFound, [name, *leaves]))
             return
-        if not signed and name in self._queries and replica >= 0:
+        if not signed and name in self._queries and 0 <= replica < _ACROSS:
             self._queries[name].denials.add(replica)
         self._stop_awaiting(name, replica)
 
@@ -202,7 +251,7 @@ class Directory:
         self._cache.pop(name, None)
         if len(self._cache) == limits.RECORD_CACHE:
             del self._cache[next(iter(self._cache))]
-        locator = Locator(record.layout, record.segment)
+        locator = Locator(record.layout, record.segment, record.zone)
         self._cache[name] = _Entry(signed, record, locator, self._context.now)
         self._views.switch_to_layout(record.layout)
         return True
@@ -248,12 +297,10 @@ class Directory:
     def _ask_replicas(self, name: str, replicas: set[int]) -> None:
         assert self._views.current
         self._queries[name].alarm.after(self._context.timeout(limits.LOOKUP_STEP_TIMEOUT))
-        layout, points = self._views.current.own.layout, record_points(name)
-        for replica in sorted(replicas):
-            locator = Locator(layout, Segment(points[replica], 1))
-            self._forwarder.send_to_point(
-                wire.LOOKUP, locator, Lookup(name, replica, self._cookie(name))
-            )
+        for replica, locator in _replicas(name, self._views.current).items():
+            if replica in replicas:
+                lookup = Lookup(name, replica, self._cookie(name))
+                self._forwarder.send_to_point(wire.LOOKUP, locator, lookup)
 
     def _conclude_unknown(self, name: str) -> None:
         self._end(name)
@@ -263,3 +310,15 @@ class Directory:
     def _end(self, name: str) -> None:
         if query := self._queries.pop(name, None):
             query.alarm.clear()
+
+
+def _replicas(name: str, current: Placement) -> dict[int, Locator]:
+    own, zones = current.own.zone, current.assignment.zones
+    across = dict(enumerate(record_zones(name, zones.public) if zones else [own] * _ACROSS))
+    places = {}
+    for replica, point in enumerate(record_points(name)):
+        if replica in across:
+            places[replica] = current.point(across[replica], point)
+        if across.get(replica) != own:
+            places[_ACROSS + replica] = current.point(own, point)
+    return places

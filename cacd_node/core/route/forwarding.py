@@ -9,27 +9,30 @@ from cacd_node import limits
 from cacd_node.core.context import Context
 from cacd_node.core.control.views import Locator, Placement, Views
 from cacd_node.core.events import Bounced, LookupBounced
+from cacd_node.core.link.homes import Homes
 from cacd_node.core.link.links import Links
 from cacd_node.errors import Code, ProtocolError
 from cacd_node.overlay.greedy import way_back
 from cacd_node.overlay.paper import Walk
 from cacd_node.overlay.ring import Segment
-from cacd_node.overlay.router import Routing, ttl_between
+from cacd_node.overlay.router import Routing, Transit, ttl_between
 from cacd_node.wire import packet as wire
 from cacd_node.wire.features import Feature
 from cacd_node.wire.framing import pack
 from cacd_node.wire.packet import Answer, Bounce, Lookup, Packet, Reply
 
 # The fields of a packet that relays do not change: kind, ttl, layout, dst, start and length.
-Header = tuple[int, int, int, str, int, int]
+Fixed = tuple[int, int, int, str, int, int]
+Header = tuple[Fixed, list[int]]  # with its first transit
 
 
 class Forwarder:
-    def __init__(self, context: Context, views: Views, links: Links) -> None:
+    def __init__(self, context: Context, views: Views, links: Links, homes: Homes) -> None:
         self._handlers: dict[int, Callable[[Any], None]] = {}  # by kind, for what arrives here
         self._context = context
         self._views = views
         self._links = links
+        self._homes = homes
         self.handle(wire.BOUNCE, Bounce, self._bounced)
 
     def handle(self, kind: int, body: type, handler: Callable[[Any, Any], None]) -> None:
@@ -43,14 +46,17 @@ class Forwarder:
         self.launch(self.header(kind, "", locator), pack(body))
 
     def header(self, kind: int, dst: str, locator: Locator, may_search: bool = True) -> Header:
-        assert self._views.current, "locators come from an assignment"
-        own = self._views.current.own.segment
-        ttl = ttl_between(own, locator.segment) if may_search else limits.SHORT_TTL
-        return kind, ttl, locator.layout, dst, *locator.segment
+        current, (layout, segment, zone) = self._views.current, locator
+        assert current, "locators come from an assignment"
+        if current.is_in_ring_of(zone):
+            ttl, transit = ttl_between(current.own.segment, segment), []
+        else:
+            ttl, transit = limits.TRANSIT_TTL, list(Transit(zone))
+        return (kind, ttl if may_search else limits.SHORT_TTL, layout, dst, *segment), transit
 
     def launch(self, header: Header, body: bytes) -> None:
-        kind, ttl, layout, dst, start, length = header
-        packet = Packet(kind, [], ttl, layout, dst, start, length, [], body)
+        (kind, ttl, layout, dst, start, length), transit = header
+        packet = Packet(kind, [], ttl, layout, dst, start, length, [], body, transit)
         self._context.soon(partial(self._route, packet))
 
     def source(self, packet: Packet) -> str:
@@ -89,9 +95,13 @@ class Forwarder:
             self._deliver(packet)
             self._correct_address(packet)
             return
+        current = self._views.current
+        if packet.transit and current and not current.is_in_ring_of(packet.transit[0]):
+            self._cross(packet, current)
+            return
         placement = self._views.in_layout(packet.layout)
         target = Segment(packet.start, packet.length)
-        if placement is None:
+        if placement is None or placement.is_leaf:
             self._hand_over(packet)
         elif not packet.dst:
             self._route_to_point(packet, placement, target)
@@ -103,13 +113,29 @@ class Forwarder:
         else:
             self._step(packet, placement, target, placement.assignment.routing)
 
+    def _cross(self, packet: Packet, current: Placement) -> None:
+        router, transit, live = current.router, Transit(*packet.transit), self._links.live
+        hop, detours = None, router.detours
+        if router.view.exits:
+            hop, transit = router.towards_zone(packet.dst, transit, packet.path, live)
+        elif current.is_leaf and not packet.path:
+            hop = packet.dst if packet.dst in live else self._homes.first
+            transit = transit._replace(leg=1)
+        if hop is None:
+            self.bounce(packet, Code.NO_ROUTE)
+            return
+        if router.detours > detours:
+            self._context.counters["reroutes"] += 1
+        self._forward(packet._replace(transit=list(transit)), hop, None)
+
     def _turns_back(self, packet: Packet, placement: Placement) -> bool:
         """A source always searches, since two neighbours may be unable to dial each other."""
         is_down = packet.dst in placement.contacts and packet.dst not in self._links.live
         return is_down and bool(packet.path)
 
     def _hand_over(self, packet: Packet) -> None:
-        if packet.dst in self._links.live:
+        is_leaf = self._views.current and self._views.current.is_leaf
+        if packet.dst in self._links.live and not is_leaf:
             self._forward(packet, packet.dst, None)
         else:
             self.bounce(packet, Code.OLD_ADDRESS)
@@ -131,9 +157,8 @@ class Forwarder:
     ) -> None:
         router, detours = placement.router, placement.router.detours
         walk = Walk(*packet.walk) if packet.walk else None
-        hop, walk = router.next_hop(
-            routing, packet.dst, target, packet.path, walk, self._links.live
-        )
+        path = packet.path[packet.transit[1] :] if packet.transit else packet.path
+        hop, walk = router.next_hop(routing, packet.dst, target, path, walk, self._links.live)
         if hop is None:
             self.bounce(packet, Code.NO_ROUTE)
             return
@@ -142,14 +167,17 @@ class Forwarder:
         self._forward(packet, hop, walk)
 
     def _forward(self, packet: Packet, hop: str, walk: Walk | None) -> None:
-        kind, path, ttl, layout, dst, start, length, _, body = packet
+        kind, path, ttl, layout, dst, start, length, _, body, transit = packet
         if len(path) >= ttl:
             self.bounce(packet, Code.TTL_EXPIRED)
             return
         if path:
             self._context.counters["packets_relayed"] += 1
         path = [*path, self._context.name]
-        self._emit(hop, pack((kind, path, ttl, layout, dst, start, length, walk or (), body)))
+        fields = (kind, path, ttl, layout, dst, start, length, walk or (), body)
+        # A relay's assignment may lag behind, and still have a neighbour of 0.1.0.
+        has_transit = transit and self._links.features(hop) & Feature.ZONES
+        self._emit(hop, pack((*fields, transit) if has_transit else fields))
 
     def _pass_back(self, reply: Reply) -> None:
         hop = reply.route.pop()
@@ -171,7 +199,9 @@ class Forwarder:
         about = packet.body if packet.kind == wire.LOOKUP else about
         self.reply(packet.path, wire.BOUNCE, Bounce(packet.kind, packet.dst, code, about))
 
-    def _bounced(self, _: Reply, bounce: Bounce) -> None:
+    def _bounced(self, reply: Reply, bounce: Bounce) -> None:
+        if bounce.code == Code.NO_ROUTE:
+            self._homes.found_no_route(reply.src)
         if bounce.kind == wire.LOOKUP:
             self._context.events.append(LookupBounced(wire.decode_body(Lookup, bounce.about)))
         else:
@@ -189,5 +219,7 @@ class Forwarder:
 
     def _correct_address(self, packet: Packet) -> None:
         current = self._views.current
-        if current and current.own != (packet.layout, (packet.start, packet.length)):
+        if current is None or current.is_leaf:
+            return  # A leaf has the address of any of its homes.
+        if current.own != (packet.layout, (packet.start, packet.length), current.own.zone):
             self.send_own_record(packet.path)

@@ -56,6 +56,8 @@ class Destination:
         self._directory = directory
         self._sessions = sessions
         self._locator: Locator | None = None  # as last used
+        self._home = ""  # of a leaf: the one that is tried now
+        self._next_home_at = -inf
         self._key: bytes | None = None
         self._checked_until = -inf  # The directory is not asked for these two before then.
         self._outage: Outage | None = None
@@ -72,7 +74,7 @@ class Destination:
         now = self._context.now
         if now >= self._checked_until or self.cause:
             self._checked_until = now + limits.LOCATOR_REUSE
-            locator = self._directory.locate(self.name)
+            locator = self._locate()
             self._key = locator and self._directory.session_key(self.name)
             if locator != self._locator:
                 self._locator, self._initiated_at = locator, -inf
@@ -98,6 +100,25 @@ class Destination:
         """Silence that no bounce explains may mean an old address or an old key."""
         if not (self.cause and self.cause.code in wire.UNREACHABLE):
             self._refresh()
+        self._try_next_home()
+
+    # --- Leaves
+
+    def _locate(self) -> Locator | None:
+        homes = self._directory.homes_of(self.name)
+        if self._home not in homes:
+            self._home = homes[0] if homes else ""
+        if self._home:
+            return self._directory.locate_leaf(self.name, self._home)
+        return self._directory.locate(self.name)
+
+    def _try_next_home(self) -> None:
+        """A window full of bounces moves on by one home, and so does each silence after it."""
+        homes, now = self._directory.homes_of(self.name), self._context.now
+        if self._home in homes and now >= self._next_home_at:
+            self._home = homes[(homes.index(self._home) + 1) % len(homes)]
+            self._next_home_at = now + self._context.timeout(limits.MIN_RETRANSMIT)
+            self._checked_until = -inf
 
     # --- From the directory and the network
 
@@ -127,6 +148,8 @@ class Destination:
             self.cause = self._outage.cause
         if is_news:
             self._refresh()
+        if code == Code.OLD_ADDRESS or code in wire.UNREACHABLE:
+            self._try_next_home()
         # Anybody can forge this bounce, so the old session stays until there is a new one.
         session = self._sessions.latest(self.name)
         if code == Code.NO_SESSION and session and session.number == about and self._locator:
@@ -198,6 +221,8 @@ class Destination:
             self._next_refresh = self._context.now + self._refresh_pause
             self._refresh_pause = min(2 * self._refresh_pause, limits.LONGEST_REFRESH)
             self._directory.refresh(self.name)
+            if self._home:
+                self._directory.refresh_leaf(self.name, self._home)
 
 
 class Destinations(dict[str, Destination]):

@@ -10,14 +10,15 @@ from typing import Any
 
 from cacd_node import limits
 from cacd_node.core.context import Alarm, Context
-from cacd_node.core.control.views import Locator, Views
+from cacd_node.core.control.views import Views
 from cacd_node.core.effects import Settled
 from cacd_node.core.route.directory import Directory
 from cacd_node.core.route.forwarding import Forwarder
 from cacd_node.core.transport.destination import NO_ANSWER, Destination, Destinations
 from cacd_node.core.transport.sessions import NoiseSessions, Origin
 from cacd_node.errors import CacdError, Cause, DeliveryTimeout, ProtocolError, UnknownPeer
-from cacd_node.overlay.ring import Codeword, Segment
+from cacd_node.overlay.ring import Codeword
+from cacd_node.overlay.zones import split_codeword
 from cacd_node.results import Trace
 from cacd_node.wire import packet as wire
 from cacd_node.wire.names import CODEWORD_PREFIX, is_name
@@ -89,9 +90,14 @@ class Probes:
             if session := destination.reach():
                 destination.send(session, wire.PROBE, Probe(number, self._context.stamp))
         elif current := self._views.current:
-            point = Codeword.parse(pending.dst.removeprefix(CODEWORD_PREFIX)).point
-            locator = Locator(current.own.layout, Segment(point, 1))
-            self._forwarder.send_to_point(wire.SEEK, locator, Seek(number))
+            bits, zones = pending.dst.removeprefix(CODEWORD_PREFIX), current.assignment.zones
+            where = (
+                split_codeword(bits) if zones else (current.own.zone, Codeword.parse(bits).point)
+            )
+            if where and where[0] < limits.MAX_ZONES:
+                self._forwarder.send_to_point(wire.SEEK, current.point(*where), Seek(number))
+            else:
+                self._settle(number, UnknownPeer(f"no peer holds {pending.dst} now"))
         else:
             pending.seek_cause = self._directory.cause
 
@@ -112,12 +118,14 @@ class Probes:
             self._settle(number, UnknownPeer(f"no peer is named {destination.name}"))
 
     def _sought(self, packet: Packet, seek: Seek) -> None:
-        self._forwarder.reply(packet.path, wire.CLAIM, Claim(seek.number))
+        zones = self._views.current.assignment.zones if self._views.current else None
+        leaves = [name for point, name in zones.leaves if point == packet.start] if zones else []
+        self._forwarder.reply(packet.path, wire.CLAIM, (seek.number, *leaves[:1]))
 
     def _claimed(self, reply: Reply, claim: Claim) -> None:
-        pending = self._pending.get(claim.number)
-        if pending and not pending.destination and is_name(reply.src):
-            pending.destination = self._destinations.attach(reply.src, pending)
+        pending, name = self._pending.get(claim.number), claim.leaf or reply.src
+        if pending and not pending.destination and is_name(name):
+            pending.destination = self._destinations.attach(name, pending)
             self._send(claim.number)
 
     def _probed(self, origin: Origin, probe: Probe) -> None:
@@ -129,12 +137,11 @@ class Probes:
         if not (echo.path and all(map(is_name, echo.path)) and echo.path[-1] == origin.src):
             raise ProtocolError("an echo without a path")
         self._directory.told(origin.src, echo.record)
-        pending, locator = self._pending.get(echo.number), self._directory.locate(origin.src)
+        pending, codeword = self._pending.get(echo.number), self._directory.codeword(origin.src)
         destination = pending.destination if pending else None
-        if not (pending and destination and destination.name == origin.src and locator):
+        if not (pending and destination and destination.name == origin.src and codeword):
             return
         destination.answered()
-        codeword = str(locator.segment.codeword)
         if pending.dst in (origin.src, CODEWORD_PREFIX + codeword):
             self._settle(echo.number, Trace(echo.path, self._context.age_of(echo.stamp), codeword))
         else:

@@ -75,7 +75,7 @@ class NoiseSessions:
         return is_trusted
 
     def send(self, session: NoiseSession, header: Header, body: tuple[Any, ...]) -> None:
-        self._forwarder.launch(header, _seal(session, pack(header), body))
+        self._forwarder.launch(header, _seal(session, pack(header[0]), body))
 
     def reply(self, origin: Origin, kind: int, body: tuple[Any, ...]) -> None:
         self._forwarder.reply(origin.path, kind, _seal(origin.session, pack(kind), body))

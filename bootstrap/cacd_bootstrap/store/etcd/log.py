@@ -17,13 +17,14 @@ from typing import NamedTuple
 import msgpack
 
 from cacd_bootstrap import limits
+from cacd_bootstrap.files import PLAIN_FORMAT, ZONED_FORMAT
 from cacd_bootstrap.store.etcd.gateway import Gateway, get, get_range
 from cacd_bootstrap.store.etcd.seal import Seal
 from cacd_bootstrap.store.etcd.url import EtcdUrl
 from cacd_bootstrap.store.protocol import Damaged
 from cacd_node.errors import StateError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = int(ZONED_FORMAT)  # the latest
 
 
 class Head(NamedTuple):
@@ -70,7 +71,7 @@ def read_tip(gateway: Gateway) -> Tip:
     version, stored = map(outcome.found.get, keys)
     if version is None and stored is None:
         return Tip(None, Head(), 0, outcome.revision)
-    if version and version.value != b"%d" % FORMAT_VERSION:
+    if version and version.value not in (PLAIN_FORMAT, ZONED_FORMAT):
         raise _foreign(url, version.value)
     if not url.secret.exists():
         raise StateError(
@@ -122,6 +123,6 @@ def _foreign(url: EtcdUrl, version: bytes) -> StateError:
     if version.isdigit() and len(version) < 10 and int(version) > FORMAT_VERSION:
         return StateError(
             f"{url} has format {int(version)}, from a later release; this one reads "
-            f"format {FORMAT_VERSION}"
+            f"up to format {FORMAT_VERSION}"
         )
     return StateError(f"{url} holds something other than a cacd store; choose another prefix")

@@ -1,0 +1,52 @@
+"""A peer's addresses, and the order in which another should try them.
+
+Addresses only nominate. Carrier NAT, isolated Wi-Fi and proxies share one without a LAN.
+"""
+
+from ipaddress import IPv4Network, IPv6Network, ip_network
+
+from cacd_bootstrap.core.saved import Place, Whereabouts
+from cacd_node.wire.control import Join
+from cacd_node.wire.features import Feature
+from cacd_node.wire.model import addresses_of
+from cacd_node.wire.names import Address, is_host
+
+Located = Whereabouts | Place
+
+
+def stated_whereabouts(join: Join, seen_host: str) -> Whereabouts:
+    """The address that we see is one candidate. It is wrong if the peer came through a proxy."""
+    advertised, seen = Address(join.host or "", join.port), Address(seen_host, join.port)
+    own = [each for each in addresses_of(join.candidates) if each.is_routable]
+    if not advertised.is_wildcard:
+        address, own = advertised, []
+    else:
+        address = seen if not own or (is_host(seen_host) and seen.is_routable) else own[0]
+    if not join.features & Feature.ZONES:
+        return Whereabouts(*address, [], "", 0, None, False)
+    candidates = list(map(str, dict.fromkeys([*own, address])))
+    return Whereabouts(*address, candidates, seen_host, join.features, join.zone, not join.relay)
+
+
+def hosts_of(where: Located) -> set[str]:
+    return {where.seen, *(each.host for each in addresses_of(where.candidates))}
+
+
+def subnets_of(where: Located) -> set[IPv4Network | IPv6Network]:
+    ips = (each.ip for each in addresses_of(where.candidates))
+    return {ip_network((ip.packed, 24 if ip.version == 4 else 64), False) for ip in ips if ip}
+
+
+def in_ring(target: Located) -> list[str] | None:
+    """The candidates for a member of the same ring: first the one that has worked."""
+    return sorted(target.candidates, key=str(target.address).__ne__) or None
+
+
+def from_outside(dialler: Located, target: Located) -> list[str]:
+    """A LAN comes first for those who may share it, and loopback is only for the same host."""
+    own = (Address(dialler.seen, 0), *addresses_of(dialler.candidates))
+    is_local = any(each.is_loopback for each in own)
+    usable = [each for each in addresses_of(target.candidates) if is_local or not each.is_loopback]
+    if dialler.seen != target.seen:
+        usable.sort(key=lambda each: each.host != target.seen)
+    return list(map(str, usable))

@@ -1,0 +1,241 @@
+"""Keeps the zones true after the first survey.
+
+a link that stays down                      is barred for a while, so that another is planned
+a ring that fails a member, or is far       gets that member surveyed again
+a lone peer, or one that is placed in doubt likewise, ever more rarely
+a relay that is not known to be public      is dialled from outside, ever more rarely
+a zone that has not dialled a public one    likewise
+zones that are near, or too many            merge
+a zone that falls silent as one             is not evicted, since its uplink may only be cut
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from functools import partial
+from itertools import islice
+from logging import INFO, WARNING
+from random import Random
+
+from cacd_bootstrap import limits
+from cacd_bootstrap.core.addresses import from_outside
+from cacd_bootstrap.core.effects import Outbox
+from cacd_bootstrap.core.membership import ControlConnection, Membership
+from cacd_bootstrap.core.overlay import Overlay
+from cacd_bootstrap.core.retries import Retries
+from cacd_bootstrap.core.surveys import Surveys
+from cacd_bootstrap.core.trials import Trials
+from cacd_bootstrap.core.zones import NOWHERE, Zones
+from cacd_node.limits import NEAR
+from cacd_node.overlay.topology import DIRECT, HOME, IN_RING, Pair, ordered
+from cacd_node.wire.control import Measured, Pulse
+from cacd_node.wire.features import Feature
+
+_OUTSIDERS = 16  # drawn to find one that is connected and behind another address
+
+
+class Rechecks:
+    def __init__(
+        self,
+        zones: Zones,
+        members: Membership,
+        trials: Trials,
+        surveys: Surveys,
+        outbox: Outbox,
+        rng: Random,
+    ) -> None:
+        self._zones = zones
+        self._members = members
+        self._trials = trials
+        self._surveys = surveys
+        self._outbox = outbox
+        self._rng = rng
+        pauses = limits.FIRST_RECHECK, limits.LONGEST_RECHECK
+        self._surveyed: Retries[str] = Retries(*pauses)
+        self._dialled: Retries[str | tuple[int, int]] = Retries(*pauses)
+        self._merged: Retries[None] = Retries(*pauses)
+        self._bars: Retries[Pair] = Retries(limits.FIRST_BAR, limits.LONGEST_BAR)
+        self._suspects: set[str] = set()  # public relays to which a link has failed
+        self._under_way = 0
+        self._prospects: tuple[set[int], bool] = zones.public_zones(), True
+        self._silent_sweeps: Counter[int] = Counter()
+
+    def forget(self, name: str) -> None:
+        self._surveyed.forget(name)
+        self._dialled.forget(name)
+        self._suspects.discard(name)
+
+    def _is_connected(self, name: str) -> bool:
+        return self._members[name].control is not None
+
+    # --- What peers report
+
+    def pulse(
+        self, name: str, control: ControlConnection, pulse: Pulse, overlay: Overlay, now: float
+    ) -> None:
+        control.linked = frozenset(pulse.linked)
+        place, links = overlay.places.get(name), overlay.topology.adjacent.get(name, {})
+        if place is None or not place.features & Feature.ZONES:
+            return
+        # A relay's pulse may have no room for all its leaves, so they speak for those links.
+        control.down = {
+            other: control.down.get(other, 0) + 1
+            for other, kinds in links.items()
+            if other not in control.linked and self._is_connected(other)
+            if kinds != HOME or other in place.homes
+        }
+        failed = [other for other, pulses in control.down.items() if pulses >= limits.FAILED_PULSES]
+        for other in failed:
+            if not links[other] & IN_RING:
+                self._bar(name, other, links[other], now)
+        is_far = pulse.round_trip > limits.STAY_FACTOR * NEAR and not place.asked_zone
+        control.far_pulses = control.far_pulses + 1 if is_far else 0
+        in_ring = [other for other in failed if links[other] & IN_RING]
+        if in_ring and 2 * len(in_ring) > sum(bool(kinds & IN_RING) for kinds in links.values()):
+            self._survey_if_due(name, now, in_ring[0])
+        elif control.far_pulses >= limits.FAR_PULSES:
+            self._survey_if_due(name, now)
+
+    def _bar(self, name: str, other: str, kinds: int, now: float) -> None:
+        if (pair := ordered(name, other)) not in self._zones.barred:
+            self._outbox.log(INFO, f"the link between {name} and {other} has not come up")
+            self._bars.note(pair, now)
+            self._zones.barred.add(pair)
+            self._zones.note_news()
+            for end in self._zones.public.intersection(pair) if kinds != DIRECT else ():
+                self._suspects.add(end)
+        if name in self._zones.leaves and kinds == HOME:
+            self._survey_if_due(name, now)
+
+    def lift_bars(self, now: float) -> bool:
+        """Returns whether any has ended."""
+        lifted = [pair for pair in self._zones.barred if self._bars.is_due(pair, now)]
+        self._zones.barred.difference_update(lifted)
+        if lifted:
+            self._zones.note_news()
+        return bool(lifted)
+
+    # --- At each sweep
+
+    def sweep(self, now: float) -> None:
+        zones = self._zones
+        if not zones.is_on:
+            return
+        public, has_room = zones.public_zones(), zones.has_room()
+        if public - self._prospects[0] or has_room > self._prospects[1]:
+            self._surveyed.hasten()
+            self._dialled.hasten()
+        self._prospects = public, has_room
+        self._merge(now)
+        for name in list(self._in_doubt()):
+            if name not in self._surveyed:
+                self._surveyed.note(name, now)  # Its first survey has only just ended.
+            self._survey_if_due(name, now)
+        if zones.is_in_use:
+            for key, dialler, target in islice(self._trials_due(now), limits.MAX_RECHECKS):
+                self._try(key, dialler, target, now)
+
+    def _in_doubt(self) -> Iterator[str]:
+        zones = self._zones
+        for name, where in zones.peers.items():
+            has_choice = len(zones.table) > 1 or (where.leaf and not where.asked_leaf)
+            is_alone = where.leaf or (zones.is_lone(name) and not where.asked_zone)
+            if not where.surveyed or (is_alone and has_choice):
+                yield name
+
+    def _survey_if_due(self, name: str, now: float, landmark: str | None = None) -> None:
+        where = self._zones.peers.get(name)
+        if where is None or self._zones.is_unsurveyed(where) or not self._is_connected(name):
+            return
+        is_homeless = where.zone == NOWHERE
+        longest = limits.LONGEST_HOMELESS_RECHECK if is_homeless else limits.LONGEST_RECHECK
+        has_room = len(self._surveys) < limits.MAX_RECHECKS
+        if has_room and name not in self._surveys and self._surveyed.is_due(name, now, longest):
+            self._surveyed.note(name, now)
+            self._surveys.start(name, now, landmark if landmark in self._zones.peers else None)
+
+    def _merge(self, now: float) -> None:
+        zones, census = self._zones, self._zones.census()
+        pair = census.nearest([number for number, zone in zones.table.items() if zone.is_named])
+        if pair is None:
+            return
+        are_near = zones.round_trips[pair] <= NEAR / limits.STAY_FACTOR
+        if (are_near and self._merged.is_due(None, now)) or not census.bridges_per_pair():
+            self._merged.note(None, now)
+            mover, other = (zones.table[zone].name for zone in pair)
+            why = "they are near" if are_near else "their bridges do not fit the budget of links"
+            self._outbox.log(INFO, f"{mover} merges into {other}: {why}")
+            zones.merge(*pair, are_near=are_near)
+
+    def _trials_due(self, now: float) -> Iterator[tuple[str | tuple[int, int], str, str]]:
+        zones = self._zones
+        for far in sorted(zones.public_zones()):
+            for near in sorted(zones.table.keys() - {far}):
+                if (near, far) not in zones.round_trips and self._dialled.is_due((near, far), now):
+                    diallers = list(filter(self._is_connected, zones.relays[near]))
+                    relays = filter(self._is_connected, zones.relays[far])
+                    targets = [name for name in relays if name in zones.public]
+                    if diallers and targets:
+                        yield (near, far), self._rng.choice(diallers), self._rng.choice(targets)
+        everyone = list(zones.peers)
+        for name in everyone:
+            is_unsure = name in self._suspects or not (name in zones.public or name in zones.leaves)
+            is_due = is_unsure and self._is_connected(name) and self._dialled.is_due(name, now)
+            if is_due and (outsider := self._outsider(name, everyone)):
+                yield name, outsider, name
+
+    def _outsider(self, name: str, everyone: list[str]) -> str | None:
+        """A public relay is best, since it can surely dial out."""
+        zones, target = self._zones, self._zones.peers[name]
+
+        def is_outside(other: str) -> bool:
+            where = zones.peers[other]
+            is_apart = where.seen != target.seen if where.leaf else where.zone != target.zone
+            return is_apart and self._is_connected(other)
+
+        groups = [everyone, *(list(islice(each, _OUTSIDERS)) for each in zones.relays.values())]
+        groups.append(list(islice(zones.leaves, _OUTSIDERS)))
+        drawn = [self._rng.choice(group) for group in groups if group]
+        self._rng.shuffle(drawn)
+        return max(filter(is_outside, drawn), key=zones.public.__contains__, default=None)
+
+    def _try(self, key: str | tuple[int, int], dialler: str, target: str, now: float) -> None:
+        if self._under_way < limits.MAX_RECHECKS:
+            self._under_way += 1
+            self._dialled.note(key, now)
+            candidates = from_outside(self._zones.peers[dialler], self._zones.peers[target])
+            self._trials.start(dialler, target, candidates, partial(self._tried, dialler, target))
+
+    def _tried(self, dialler: str, target: str, result: Measured | None, now: float) -> None:
+        self._under_way -= 1
+        if result and dialler in self._zones.peers and target in self._zones.peers:
+            self._surveys.note(dialler, target, result)
+            if target in self._suspects and not result.address:
+                self._zones.update(target, public=False)
+            self._suspects.discard(target)
+
+    # --- Zones that are cut off
+
+    def spared(self) -> set[str]:
+        """The members that are not to be evicted yet. Call this once in each sweep."""
+        zones, members = self._zones, self._members
+        silent = [
+            zone
+            for zone, names in zones.relays.items()
+            if len(zones.table) > 1 and len(names) > 1 and not any(map(self._is_connected, names))
+        ]
+        self._silent_sweeps = Counter({zone: self._silent_sweeps[zone] + 1 for zone in silent})
+        cut_off = frozenset(
+            zone
+            for zone in silent
+            if self._silent_sweeps[zone] > limits.EPHEMERAL_EVICTION_SWEEPS
+            if not any(members[name].relay for name in zones.relays[zone])
+        )
+        for zone in cut_off - zones.cut_off:
+            self._outbox.log(WARNING, f"nobody hears from {zones.table[zone].name}")
+        if cut_off != zones.cut_off:
+            zones.cut_off = cut_off
+            zones.note_news()
+        held = {zone for zone in silent if self._silent_sweeps[zone] <= limits.ZONE_EVICTION_SWEEPS}
+        return (
+            {name for name, where in zones.peers.items() if where.zone in held} if held else set()
+        )
