@@ -1,11 +1,11 @@
 """Hosts in network namespaces, on a bridge in one more. Nothing joins them to the real network."""
 
 import json
-import secrets
 import subprocess
 
 from cacd_bootstrap.files import ENDPOINTS_FILE
 from tests.coordinator.process import command
+from tests.networks.namespaces import Namespaces
 from tests.peer.cluster import until
 from tests.tools.running import SCRIPTS
 
@@ -17,21 +17,16 @@ table ip faults {
 """
 
 
-def _run(*words, stdin=None):
-    result = subprocess.run(words, input=stdin, capture_output=True, text=True)
-    assert result.returncode == 0, f"{words}: {result.stderr}"
-
-
 class Hosts:
     """The cluster's stack ends the processes first, and then removes the namespaces."""
 
     def __init__(self, cluster):
         self.processes = {}
         self._cluster = cluster
-        self._unique = f"cacd-test-{secrets.token_hex(6)}"
+        self._namespaces = Namespaces(cluster.stack)
         self._addresses = {}
-        self._create("switch")
-        self._ip("switch", "link add name lan up type bridge")
+        self._namespaces.create("switch")
+        self._namespaces.ip("switch", "link add name lan up type bridge")
 
     async def start(self, *names):
         """A coordinator and these peers, each on its own host. Returns the peers' clients."""
@@ -40,7 +35,7 @@ class Hosts:
         await until((cluster.folder / "coordinator" / ENDPOINTS_FILE).exists)
         for name in names:
             self._add(name)
-            self.processes[name] = cluster.process(name, prefix=self._on(name))
+            self.processes[name] = cluster.process(name, prefix=self._namespaces.prefix(name))
         clients = {name: await cluster.client(each) for name, each in self.processes.items()}
         await self.all_linked()
         return clients
@@ -59,7 +54,7 @@ class Hosts:
         await until(linked)
 
     def cacd(self, *arguments):
-        words = [*self._on("coordinator"), SCRIPTS / "cacd", *arguments, "--json"]
+        words = [*self._namespaces.prefix("coordinator"), SCRIPTS / "cacd", *arguments, "--json"]
         words += ["--state-dir", self._cluster.folder / "coordinator"]
         return json.loads(subprocess.run(words, stdout=subprocess.PIPE, check=True).stdout)
 
@@ -67,7 +62,7 @@ class Hosts:
         """Packets vanish on arrival, so the sender's kernel reports nothing."""
         addresses = ", ".join(self._addresses[name] for name in sources)
         for name in destinations:
-            self._nft(name, f"add element ip faults unheard {{ {addresses} }}")
+            self._namespaces.nft(name, f"add element ip faults unheard {{ {addresses} }}")
 
     def partition(self, side, other):
         self.black_hole(side, other)
@@ -75,7 +70,7 @@ class Hosts:
 
     def heal(self):
         for name in self._addresses:
-            self._nft(name, "flush set ip faults unheard")
+            self._namespaces.nft(name, "flush set ip faults unheard")
 
     def _start_coordinator(self):
         cluster, folder = self._cluster, self._cluster.folder / "coordinator"
@@ -83,36 +78,21 @@ class Hosts:
         cluster.bootstrap = f"{self._addresses['coordinator']}:7400"
         flags = ("--open", "--listen", cluster.bootstrap, "--replan-interval", "inf")
         with folder.with_suffix(".log").open("w") as log:
-            words = [*self._on("coordinator"), *command(folder, *flags)]
+            words = [*self._namespaces.prefix("coordinator"), *command(folder, *flags)]
             process = cluster.stack.enter_context(subprocess.Popen(words, stderr=log))
         cluster.stack.callback(process.kill)
 
     def _add(self, name):
         number = len(self._addresses) + 1
         self._addresses[name] = f"192.0.2.{number}"
-        self._create(name)
-        self._ip(
+        self._namespaces.create(name)
+        namespace = self._namespaces.full_name(name)
+        self._namespaces.ip(
             "switch",
-            f"link add name port{number} type veth peer name eth0 netns {self._namespace(name)}",
+            f"link add name port{number} type veth peer name eth0 netns {namespace}",
             f"link set port{number} master lan up",
         )
-        self._ip(
+        self._namespaces.ip(
             name, f"address add 192.0.2.{number}/24 dev eth0", "link set eth0 up", "link set lo up"
         )
-        self._nft(name, _FIREWALL)
-
-    def _create(self, name):
-        _run("ip", "netns", "add", self._namespace(name))
-        self._cluster.stack.callback(_run, "ip", "netns", "delete", self._namespace(name))
-
-    def _namespace(self, name):
-        return f"{self._unique}-{name}"
-
-    def _on(self, name):
-        return ("ip", "netns", "exec", self._namespace(name))
-
-    def _ip(self, name, *lines):
-        _run("ip", "-netns", self._namespace(name), "-batch", "-", stdin="\n".join(lines) + "\n")
-
-    def _nft(self, name, script):
-        _run(*self._on(name), "nft", "--file", "-", stdin=script + "\n")
+        self._namespaces.nft(name, _FIREWALL)
