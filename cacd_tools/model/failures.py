@@ -96,6 +96,7 @@ def deliver(
 
 class _Ttl:
     def __init__(self, topology: Topology, routing: Routing, factor: float | None) -> None:
+        self._topology = topology
         self._segments = topology.layout.segments
         self._routing = routing
         self._factor = factor
@@ -105,6 +106,10 @@ class _Ttl:
         if self._factor is not None:
             hops = len(intact_route(self._reference, src, dst)) - 1
             return math.floor(min(limits.MAX_TTL, round(self._factor * hops, 6)))
+        topology = self._topology
+        if src in topology.leaves or topology.zone_of(src) != topology.zone_of(dst):
+            return limits.TRANSIT_TTL
+        dst = topology.leaves.get(dst, [dst])[0]  # a leaf has the address of a home
         # A walk in a fixed direction is bounded by one codeword, and not by the shorter of two.
         a, b = {"forward": (dst, dst), "backward": (src, src)}.get(self._routing, (src, dst))
         return ttl_between(self._segments[a], self._segments[b])

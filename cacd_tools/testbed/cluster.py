@@ -7,6 +7,7 @@ import signal
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -95,6 +96,7 @@ class Cluster:
     async def settle(self) -> dict[str, Any]:
         """The plan, once it holds every peer and every peer runs it with all links up."""
         total, most, deadline = len(self.nodes), -1, 0.0
+        can_link = self._loopback.hosts.can_link
         with stage("linking", total) as update:
             while True:
                 plan = await self.plan()
@@ -102,7 +104,7 @@ class Cluster:
                 behind = [
                     f"{name} {cause}"
                     for name, status in zip(self.nodes, statuses, strict=True)
-                    if (cause := _why_behind(status, plan))
+                    if (cause := _why_behind(status, plan, partial(can_link, name)))
                 ]
                 ready = total - len(behind)
                 update(ready, f"{ready} of {total} peers ready")
@@ -157,12 +159,14 @@ async def _once_it_answers(label: str, attempt: Callable[[], Awaitable[_Result]]
         await asyncio.sleep(START_POLL)
 
 
-def _why_behind(status: dict[str, Any], plan: dict[str, Any]) -> str | None:
+def _why_behind(
+    status: dict[str, Any], plan: dict[str, Any], can_link: Callable[[str], bool]
+) -> str | None:
     if not status["ready"]:
         return f"is not ready: {status['waiting_for']}"
     if status["epoch"] != plan["epoch"]:
         return f"is at epoch {status['epoch']}, not {plan['epoch']}"
-    down = [link["peer"] for link in status["links"] if not link["up"]]
+    down = [link["peer"] for link in status["links"] if not link["up"] and can_link(link["peer"])]
     return f"has no link to {down[0]}" if down else None
 
 

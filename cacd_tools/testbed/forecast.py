@@ -77,7 +77,9 @@ class Forecast:
     def _adopt(self, plan: dict[str, Any]) -> None:
         self._epoch, self._layout = plan["epoch"], plan["layout"]
         self.routing = plan["routing"]
-        self.topology = topology_of(plan)
+        # The coordinator tries direct links between two NATs, which these do not let through.
+        direct = [link for link in plan["direct"] if self.hosts.can_link(*link)]
+        self.topology = topology_of(plan | {"direct": direct})
 
     def _close_plan(self) -> None:
         model, placed = Model(self.topology, self.routing), self.topology.adjacent
