@@ -81,7 +81,9 @@ class Router:
             return hop, Transit(zone, len(path) + 1, 0, detoured)
         # All packets of one source take the same way, and the sources spread over the borders.
         turn = crc32((path[0] if path else self.view.name).encode())
-        choices = exits.routes.get(zone, ())[: 1 if detoured else None]
+        choices = exits.routes.get(zone, ())
+        if detoured and choices:
+            choices = list(dict.fromkeys([zone if zone in choices else choices[0], choices[0]]))
         first_bit, last = 1, sum(len(exits.borders.get(each, ())) for each in choices)
         for rank, next_zone in enumerate(choices):
             if hop := self._link_into(next_zone, live):
@@ -106,11 +108,11 @@ class Router:
         return next((name for name in relays if name in live), None)
 
     def _in_order(self, borders: Sequence[Border], turn: int, live: Container[str]) -> list[int]:
-        """Spares come last, and a border that is next door comes first."""
+        """This peer rules itself out first. Then comes a border next door, and spares last."""
 
-        def rank(index: int) -> tuple[bool, bool, int]:
-            border = borders[index]
-            return border.is_spare, border.name not in live, (index + turn) % len(borders)
+        def rank(index: int) -> tuple[bool, bool, bool, int]:
+            name, _, is_spare = borders[index]
+            return name != self.view.name, is_spare, name not in live, (index + turn) % len(borders)
 
         return sorted(range(len(borders)), key=rank)
 

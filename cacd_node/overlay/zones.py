@@ -154,7 +154,7 @@ class ZonedTopology(Topology):
         ]
 
     def _next_zones(self, zone: int, goal: int) -> list[int]:
-        """The goal itself if it is next door. A site carries no other zone's packets."""
+        """The goal comes first if a link in use leads there. A site carries no other's packets."""
         borders, sites = self._borders, self.zoning.sites
 
         def is_standby(a: int, b: int) -> bool:
@@ -178,5 +178,5 @@ class ZonedTopology(Topology):
                     ranked.append((is_spare, zones_left, ends_on_spares, time, through))
         choices = [each[-1] for each in sorted(ranked)]
         if goal in borders[zone]:
-            choices.insert(zone in sites and is_standby(zone, goal), goal)
+            choices.insert(int(is_standby(zone, goal)), goal)
         return choices[: limits.MAX_NEXT_ZONES]
