@@ -10,7 +10,7 @@ from cacd_bootstrap.demand_files import limits
 from cacd_bootstrap.demand_files.numbers import is_missing, readings
 from cacd_bootstrap.demand_files.reader import opened_table, without_titles
 from cacd_bootstrap.demand_files.table import RowError
-from cacd_bootstrap.demand_files.tally import counted, name_key
+from cacd_bootstrap.demand_files.tally import check_name, counted, name_key
 from cacd_node.errors import InvalidArgument
 from cacd_node.limits import MAX_ZONES
 from cacd_node.wire.names import printable, quoted
@@ -103,12 +103,7 @@ class _Samples:
         return self._least[mark]
 
     def _place(self, number: int, name: str) -> str:
-        if not name:
-            raise RowError(number, "a place's name is missing")
-        if "\n" in name:
-            raise RowError(number, f"the name {quoted(name)} spans lines; is a quote left open?")
-        if len(name) > limits.MAX_NAME:
-            raise RowError(number, f"a name is over the limit of {limits.MAX_NAME} characters")
+        check_name(number, name, "place")
         spelling = self._spellings.setdefault(name_key(name), name)
         if len(self._spellings) > MAX_PLACES:
             raise RowError(number, f"the file is over the limit of {MAX_PLACES} places")

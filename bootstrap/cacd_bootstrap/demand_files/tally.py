@@ -26,6 +26,15 @@ def name_key(name: str) -> str:
     return unicodedata.normalize("NFKC", name).lower()
 
 
+def check_name(number: int, name: str, noun: str) -> None:
+    if not name:
+        raise RowError(number, f"a {noun}'s name is missing")
+    if "\n" in name:
+        raise RowError(number, f"the name {quoted(name)} spans lines; is a quote left open?")
+    if len(name) > limits.MAX_NAME:
+        raise RowError(number, f"a name is over the limit of {limits.MAX_NAME} characters")
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
@@ -74,12 +83,7 @@ class Tally:
         return Demand.product(self._names, activity, activity)
 
     def _check_new(self, number: int, name: str) -> None:
-        if not name:
-            raise RowError(number, "a peer's name is missing")
-        if "\n" in name:
-            raise RowError(number, f"the name {quoted(name)} spans lines; is a quote left open?")
-        if len(name) > limits.MAX_NAME:
-            raise RowError(number, f"a name is over the limit of {limits.MAX_NAME} characters")
+        check_name(number, name, "peer")
         if len(self._by_spelling) == limits.MAX_PEERS:
             raise RowError(number, f"the file is over the limit of {limits.MAX_PEERS:,} names")
 
