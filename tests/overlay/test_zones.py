@@ -1,7 +1,5 @@
 from itertools import combinations, groupby, pairwise, permutations
 
-import pytest
-
 from cacd_node import limits
 from cacd_node.overlay.ring import RING, Segment
 from cacd_node.overlay.router import Model
@@ -76,15 +74,12 @@ def test_with_all_bridges_of_a_pair_down_a_packet_passes_one_other_zone(hosts):
             if set(map(topology.zone_of, bridge)) == set(pair)
         }
         found = routes(topology, down=down)
-        # A site may hang behind the failed bridges; the next test has that case.
-        sites = topology.zoning.sites
-        assert all(topology.zone_of(dst) in sites for _, dst in lost(found)), pair
+        assert not lost(found), pair
         assert_only_public_relays_carry(topology, found)
         for ends, path in found.items():
             assert not set(ends) <= hosts.public or len(zones_along(topology, path)) <= 3
 
 
-@pytest.mark.xfail(strict=True, reason="the one detour goes to a zone that has only spare uplinks")
 def test_a_site_is_reached_around_the_failed_bridges_of_its_relay_s_zone():
     topology = ZonedTopology(fleet([1, 1, 1], sites=[1]).wired())
     assert not lost(routes(topology, down={("z0-0", "z1-0")}))
