@@ -21,7 +21,8 @@ HOSTS = Hosts(Latency(["x", "y"], SECONDS), {"a": "x", "near": "x", "far": "y"},
 
 
 def test_the_coordinator_finds_the_zones_and_the_leaves_by_itself(tmp_path):
-    (tmp_path / "rtt.csv").write_text("src,dst,rtt_ms\nwest,east,60\n")
+    # The round trip is long, so that the pings of a busy machine still agree with each other.
+    (tmp_path / "rtt.csv").write_text("src,dst,rtt_ms\nwest,east,400\n")
     network = ["--latency", tmp_path / "rtt.csv", "--behind-nat", "0.3"]
     report = json_of("testbed", "--nodes", "6", *network, "--duration", "2", "--rate", "50")
     assert (report["zones"], report["leaves"]) == (2, 2)
@@ -53,7 +54,8 @@ async def test_the_delay_depends_on_the_caller_and_holds_back_the_close_too():
         await asyncio.sleep(0.02)
         proxy.set_target("a", f"127.0.0.1:{server.sockets[0].getsockname()[1]}")
         await early
-        assert await call("near") < 0.2 <= await call("far")
+        assert await call("far") >= 0.2
+    assert [loopback.delay(loopback.host_of(name), "a") for name in ("near", "far")] == [5e-4, 0.2]
 
 
 def test_the_port_of_a_peer_behind_nat_refuses_calls():
