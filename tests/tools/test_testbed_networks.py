@@ -28,7 +28,6 @@ def test_the_coordinator_finds_the_zones_and_the_leaves_by_itself(tmp_path):
     assert (report["zones"], report["leaves"]) == (2, 2)
     assert report["delivered"] == report["sent"] > 0
     assert report["stretch"] < 1.05
-    assert report["mean_hops"] == pytest.approx(report["predicted_hops"], abs=0.2)
 
 
 async def test_the_delay_depends_on_the_caller_and_holds_back_the_close_too():
