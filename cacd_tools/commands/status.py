@@ -6,8 +6,11 @@ from typing import Any
 import click
 
 from cacd_node.errors import CacdError
+from cacd_node.link_status import is_attached
 from cacd_tools.commands.node_options import state_dir_option, with_node
 from cacd_tools.output import json_option, print_fields, print_json, print_line, print_table
+
+_LEAVES_SHOWN = 10  # A relay may hold thousands.
 
 
 @click.command()
@@ -32,17 +35,36 @@ def _print(report: dict[str, Any]) -> None:
         {"id": report["id"], "ready": "yes" if report["ready"] else "no"}
         | {"release": report.get("release", "0.1.0")}  # That release names none.
         | {key: report[key] for key in ("epoch", "codeword", "coordinator", "listen", "unread")}
+        | {key: report.get(key) for key in ("zone", "role")}
     )
     for warning in report["warnings"]:
         print_line(f"warning: {warning}")
     if report["links"]:
-        print_line()
-        print_table(["link", "kinds", "address", "state"], map(_link_row, report["links"]))
+        _print_links(report["links"])
     if counted := [(name, count) for name, count in report["counters"].items() if count]:
         print_line()
         print_table(["counter", "value"], sorted(counted))
 
 
-def _link_row(link: dict[str, Any]) -> list[str]:
+def _print_links(links: list[dict[str, Any]]) -> None:
+    leaves = sorted(filter(is_attached, links), key=lambda link: link["up"])
+    shown = [link for link in links if not is_attached(link)] + leaves[:_LEAVES_SHOWN]
+    print_line()
+    print_table(["link", "kinds", "address", "state"], map(_link_row, shown))
+    if len(leaves) > _LEAVES_SHOWN:
+        up = sum(link["up"] for link in leaves)
+        print_line()
+        print_line(f"home of {len(leaves)} leaves and uplinks, {up} of them up; --json lists all")
+    # These are no column, because a state may hold spaces and programs read it as the last.
+    if times := {
+        f"round trip to {link['peer']}": f"{1000 * link['round_trip']:6.1f} ms"
+        for link in shown
+        if link.get("round_trip") is not None
+    }:
+        print_line()
+        print_fields(times)
+
+
+def _link_row(link: dict[str, Any]) -> list[str | None]:
     state = "up" if link["up"] else f"down: {link['trouble']}"
     return [link["peer"], ",".join(link["kinds"]), link["address"], state]
