@@ -1,8 +1,10 @@
 """A peer's Prometheus metrics. No label holds a name, so their number is fixed."""
 
-from collections import Counter
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
 from itertools import accumulate
+from statistics import median_low
+from typing import Any
 
 from prometheus_client.metrics_core import (
     CounterMetricFamily,
@@ -14,6 +16,7 @@ from prometheus_client.utils import floatToGoString
 
 from cacd_node.core.control.membership import CONNECTED
 from cacd_node.core.histogram import Histogram
+from cacd_node.link_status import is_attached
 from cacd_node.process.monitoring import labelled
 from cacd_node.runtime.shell import Shell
 
@@ -52,6 +55,9 @@ DROP_REASONS = (
     "unauthentic",
     "way_back_down",
 )
+_STATISTICS = ("min", "median", "max")
+
+_Link = dict[str, Any]
 
 
 def peer_metrics(shell: Shell) -> Iterator[Metric]:
@@ -73,12 +79,46 @@ def peer_metrics(shell: Shell) -> Iterator[Metric]:
         ("unread_messages", "Messages in the inbox.", status["unread"]),
     ):
         yield GaugeMetricFamily(f"cacd_{name}", meaning, value)
-    up = sum(link["up"] for link in status["links"])
-    links = [("up", up), ("down", len(status["links"]) - up)]
-    yield labelled(GaugeMetricFamily, "cacd_links", "Links in its assignment.", "state", links)
+    roles = ((role, status["role"] == role) for role in ("relay", "leaf"))
+    yield labelled(GaugeMetricFamily, "cacd_role", "1 for the role that it has.", "role", roles)
+    yield from _of_the_links(status["links"])
     yield labelled(GaugeMetricFamily, "cacd_queue_bytes", "Bytes queued.", "queue", queues.items())
     tables = status["tables"].items()
     yield labelled(GaugeMetricFamily, "cacd_table_entries", "Entries held.", "table", tables)
+
+
+def _of_the_links(links: list[_Link]) -> Iterator[Metric]:
+    by_kind = defaultdict(list)
+    for link in links:
+        by_kind[_kind(link)].append(link)
+    # Leaves come and go as they please, so a silent one is no fault of its home.
+    own = (link for link in links if not is_attached(link))
+    yield _by_state("cacd_links", "Links in its assignment.", own)
+    yield _by_state("cacd_direct_links", "Those that were added for busy pairs.", by_kind["direct"])
+    yield _by_state("cacd_homes", "Those to its homes, or its uplink.", by_kind["home"])
+    leaves = sum(link["up"] for link in by_kind["leaf"])
+    yield GaugeMetricFamily("cacd_leaves", "Leaves and uplinks whose home it is.", leaves)
+    family = GaugeMetricFamily(
+        "cacd_link_round_trip_seconds", "Over its links that are up.", labels=["kind", "stat"]
+    )
+    for kind, group in by_kind.items():
+        if times := [link["round_trip"] for link in group if link["round_trip"] is not None]:
+            values = min(times), median_low(times), max(times)
+            for stat, value in zip(_STATISTICS, values, strict=True):
+                family.add_metric([kind, stat], value)
+    yield family
+
+
+def _kind(link: _Link) -> str:
+    if is_attached(link):
+        return "leaf"
+    return next((kind for kind in ("direct", "bridge", "home") if kind in link["kinds"]), "ring")
+
+
+def _by_state(name: str, meaning: str, links: Iterable[_Link]) -> Metric:
+    are_up = Counter(link["up"] for link in links)
+    states = [("up", are_up[True]), ("down", are_up[False])]
+    return labelled(GaugeMetricFamily, name, meaning, "state", states)
 
 
 def _histogram(name: str, meaning: str, values: Histogram) -> Metric:

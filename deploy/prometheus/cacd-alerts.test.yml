@@ -188,6 +188,94 @@ tests:
             exp_annotations:
               summary: The peer q cannot send. Its /readyz says why.
 
+  - name: sites wait for a public peer through a change of leader, until one starts
+    interval: 15s
+    input_series:
+      - series: cacd_coordinator_peers{job="cacd-coordinator", instance="a", state="unreachable"}
+        values: 2x12 stale
+      - series: cacd_coordinator_peers{job="cacd-coordinator", instance="b", state="unreachable"}
+        values: _x15 2x20 0x20
+    alert_rule_test:
+      - {alertname: CacdPeersUnreachable, eval_time: 4m, exp_alerts: []}
+      - alertname: CacdPeersUnreachable
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: Some peers are out of reach, and a public peer may be needed. See cacd peers.
+      - {alertname: CacdPeersUnreachable, eval_time: 11m, exp_alerts: []}
+
+  - name: an uplink is cut, first for a moment and then for good
+    interval: 15s
+    input_series:
+      - series: cacd_coordinator_silent_zones{job="cacd-coordinator", instance="a"}
+        values: 0 1 1 0x17 1x30
+    alert_rule_test:
+      - {alertname: CacdZoneCutOff, eval_time: 3m, exp_alerts: []}
+      - alertname: CacdZoneCutOff
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: Nobody hears from a whole zone, so its uplink may be cut. See cacd peers.
+
+  - name: leaves with no home, one and two, a public relay, and a site's member with its uplink
+    interval: 15s
+    input_series:
+      - series: cacd_homes{job="cacd-peer", instance="p", state="up"}
+        values: 0x70
+      - series: cacd_role{job="cacd-peer", instance="p", role="leaf"}
+        values: 1x70
+      - series: cacd_homes{job="cacd-peer", instance="q", state="up"}
+        values: 1x70
+      - series: cacd_role{job="cacd-peer", instance="q", role="leaf"}
+        values: 1x70
+      - series: cacd_homes{job="cacd-peer", instance="r", state="up"}
+        values: 2x70
+      - series: cacd_role{job="cacd-peer", instance="r", role="leaf"}
+        values: 1x70
+      - series: cacd_homes{job="cacd-peer", instance="s", state="up"}
+        values: 0x70
+      - series: cacd_role{job="cacd-peer", instance="s", role="leaf"}
+        values: 0x70
+      - series: cacd_homes{job="cacd-peer", instance="t", state="up"}
+        values: 1x70
+      - series: cacd_role{job="cacd-peer", instance="t", role="leaf"}
+        values: 0x70
+    alert_rule_test:
+      - alertname: CacdLeafHasNoHome
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: cacd-peer, instance: p, state: up}
+            exp_annotations:
+              summary: The leaf p reaches no relay. cacd status says why.
+      - {alertname: CacdLeafHasOneHome, eval_time: 14m, exp_alerts: []}
+      - alertname: CacdLeafHasOneHome
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: info, job: cacd-peer, instance: q, state: up}
+            exp_annotations:
+              summary: The leaf q depends on one relay. Start or mend a second.
+
+  - name: direct links through NATs keep failing at two peers, and one has lost a ring link too
+    interval: 15s
+    input_series:
+      - series: cacd_links{job="cacd-peer", instance="p", state="down"}
+        values: 2x50
+      - series: cacd_direct_links{job="cacd-peer", instance="p", state="down"}
+        values: 1x50
+      - series: cacd_links{job="cacd-peer", instance="q", state="down"}
+        values: 2x20 1x30
+      - series: cacd_direct_links{job="cacd-peer", instance="q", state="down"}
+        values: 2x20 1x30
+    alert_rule_test:
+      - alertname: CacdLinksDown
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: cacd-peer, instance: p, state: down}
+            exp_annotations:
+              summary: The peer p has links down. cacd status says why.
+
   - name: a link stays down, and another comes back
     interval: 15s
     input_series:

@@ -46,6 +46,20 @@ groups:
         annotations:
           summary: Some peers reach their neighbours but no coordinator. See cacd peers.
 
+      - alert: CacdPeersUnreachable
+        expr: max(max_over_time(cacd_coordinator_peers{state="unreachable"}[1m])) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Some peers are out of reach, and a public peer may be needed. See cacd peers.
+
+      - alert: CacdZoneCutOff
+        expr: max(max_over_time(cacd_coordinator_silent_zones[1m])) > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: Nobody hears from a whole zone, so its uplink may be cut. See cacd peers.
+
       - alert: CacdPeersAwaitApproval
         expr: max(max_over_time(cacd_coordinator_peers{state="pending"}[1m])) > 0
         for: 15m
@@ -77,8 +91,26 @@ groups:
         annotations:
           summary: The peer {{ $labels.instance }} cannot send. Its /readyz says why.
 
+      - alert: CacdLeafHasNoHome
+        expr: cacd_homes{state="up"} == 0 and ignoring (state, role) cacd_role{role="leaf"} == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: The leaf {{ $labels.instance }} reaches no relay. cacd status says why.
+
+      - alert: CacdLeafHasOneHome
+        expr: cacd_homes{state="up"} == 1 and ignoring (state, role) cacd_role{role="leaf"} == 1
+        for: 15m
+        labels: {severity: info}
+        annotations:
+          summary: The leaf {{ $labels.instance }} depends on one relay. Start or mend a second.
+
+      # Direct links through two NATs often fail, one after another, and nothing depends on them.
+      # A peer of 0.1.0 does not count them apart, so this cannot be a subtraction.
       - alert: CacdLinksDown
-        expr: cacd_links{state="down"} > 0
+        expr: |
+          cacd_links{state="down"} > 0
+            unless cacd_links{state="down"} == cacd_direct_links{state="down"}
         for: 10m
         labels: {severity: warning}
         annotations:

@@ -44,7 +44,10 @@ async def test_every_counter_in_the_source_is_exported_from_zero(cluster):
     assert set(labels) == {version("cacd"), str(PROTOCOL_VERSION)}
 
 
-async def test_messages_through_a_relay_are_counted_at_all_three(cluster, undialable):
+async def test_messages_through_a_relay_are_counted_at_all_three(bare_cluster, undialable):
+    cluster = bare_cluster
+    # With zones, a peer that cannot be dialled would be a leaf.
+    cluster.start_coordinator("--open", "--flat", "--replan-interval", "inf")
     hidden = {"listen": undialable[1], "advertise": undialable[3]}
     relay, at_relay = await watched(cluster, "relay")
     alice, at_alice = await watched(cluster, "alice", **hidden)

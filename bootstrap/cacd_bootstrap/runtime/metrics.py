@@ -1,16 +1,18 @@
 """The coordinator's Prometheus metrics. They name no peer, so they need no token."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import get_args
 
 from prometheus_client.metrics_core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from cacd_bootstrap.core.coordinator import Coordinator
+from cacd_bootstrap.core.coordinator import Coordinator, PeerStatus
 from cacd_bootstrap.core.membership import State
+from cacd_bootstrap.core.overlay import Overlay
 from cacd_bootstrap.runtime.history import History
 from cacd_bootstrap.runtime.leadership import Leadership
 from cacd_node.process.monitoring import labelled
+from cacd_node.wire.features import Feature
 
 _PREFIX = "cacd_coordinator_"
 _REVIEWS = ("keep", "relink", "replan", "failed")
@@ -35,7 +37,9 @@ def _of_the_overlay(core: Coordinator) -> Iterator[Metric]:
         ("max_degree", "The most links of one peer.", graph.max_degree),
     ):
         yield GaugeMetricFamily(_PREFIX + name, meaning, value)
-    states = Counter(peer.state for peer in core.peers())
+    listed = core.peers()
+    yield from _of_the_zones(core.overlay, listed)
+    states = Counter(peer.state for peer in listed)
     peers = ((state.replace(" ", "_"), states[state]) for state in get_args(State))
     yield labelled(GaugeMetricFamily, f"{_PREFIX}peers", "Peers.", "state", peers)
     reviews = ((outcome, core.reviews[outcome]) for outcome in _REVIEWS)
@@ -44,6 +48,24 @@ def _of_the_overlay(core: Coordinator) -> Iterator[Metric]:
     refusals = ((reason, core.counters[reason]) for reason in _REFUSALS)
     meaning = "Connections that were turned away."
     yield labelled(CounterMetricFamily, f"{_PREFIX}refusals", meaning, "reason", refusals)
+
+
+def _of_the_zones(overlay: Overlay, peers: Sequence[PeerStatus]) -> Iterator[Metric]:
+    sites = overlay.zoning.sites if overlay.zoning else ()
+    relays = [peer for peer in peers if peer.role == "relay"]
+    # A peer that is only down has no trouble. It gets one once its whole zone has stayed silent.
+    heard = {peer.zone for peer in relays if peer.state != "down" or not peer.trouble}
+    silent = {peer.zone for peer in relays} - heard
+    old = sum(not place.features & Feature.ZONES for place in overlay.places.values())
+    for name, meaning, value in (
+        ("zones", "Zones, sites included.", len(overlay.layouts)),
+        ("sites", "Zones that cannot be dialled from outside.", len(sites)),
+        ("silent_zones", "Zones that nobody hears from.", len(silent)),
+        ("bridges", "Links in the plan between public zones.", len(overlay.bridges)),
+        ("leaves", "Peers that carry nobody's traffic.", len(overlay.topology.leaves)),
+        ("peers_without_zones", "Peers whose release keeps the overlay flat.", old),
+    ):
+        yield GaugeMetricFamily(_PREFIX + name, meaning, value)
 
 
 def _of_the_traffic(history: History) -> Iterator[Metric]:
