@@ -66,7 +66,8 @@ async def test_a_poll_that_reorders_the_rows_spares_focus_selection_scroll_and_t
     await page.locator("#peers thead .relay button").click()
     await page.locator("#peers tbody button").nth(250).click()
     await page.evaluate("""() => {
-        getSelection().selectAllChildren(document.activeElement.closest("tr").cells[2]);
+        const row = document.activeElement.closest("tr");
+        getSelection().selectAllChildren(row.querySelector(".codeword"));
         document.querySelector("#to").value = "half-typ";
     }""")
     posture = """() => [

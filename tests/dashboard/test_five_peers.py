@@ -71,6 +71,8 @@ async def test_the_table_and_the_ring_show_the_coordinators_plan(overlay, page):
         assert await column(page, key) == [str(peer[key]) for peer in peers]
     await expect(page.locator("#tile-links dd").first).to_have_text(str(len(topology.links())))
     await expect(page.locator("#kinds label").first).to_have_text("ring5")
+    await expect(page.locator("#kinds label:visible")).to_have_count(4)
+    await expect(page.locator("#tile-zones")).to_be_hidden()
     assert sorted(await page.locator("#ring-labels text").all_text_contents()) == NAMES
 
     # Who is drawn at each degree, on a circle through the band.

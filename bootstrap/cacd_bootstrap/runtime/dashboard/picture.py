@@ -11,12 +11,13 @@ from cacd_bootstrap.core.overlay import Overlay
 from cacd_bootstrap.planning.measured import Row
 from cacd_bootstrap.runtime.dashboard import limits
 from cacd_bootstrap.runtime.dashboard.heat import Heat, rounded
+from cacd_bootstrap.runtime.dashboard.zones import round_trip, zones_of
 from cacd_bootstrap.runtime.history import Sample
 from cacd_bootstrap.runtime.server import Server
 from cacd_node.errors import UnknownPeer
-from cacd_node.overlay.ring import RING, Segment
+from cacd_node.overlay.ring import RING
 from cacd_node.overlay.router import Model
-from cacd_node.overlay.topology import DIRECT, Topology, kind_names
+from cacd_node.overlay.topology import BRIDGE, DIRECT, HOME, Topology, kind_names
 from cacd_node.trust.certificates import shown
 
 _Json = dict[str, Any]
@@ -32,6 +33,7 @@ class Moment(NamedTuple):
     rows: Sequence[Row]
     samples: Sequence[Sample]
     relay_load: Mapping[str, float]
+    warnings: Sequence[str] = ()
 
     @classmethod
     def of(cls, server: Server) -> Self:
@@ -44,6 +46,7 @@ class Moment(NamedTuple):
             core.matrix.rows(),
             list(history.samples),
             history.relay_load,
+            core.troubles.warnings(),
         )
 
 
@@ -62,6 +65,8 @@ def picture(moment: Moment) -> _Json:
         "max_degree": graph.max_degree,
         "peers": [_peer(peer, moment, heat) for peer in listed],
         "links": _links(listed, graph),
+        "zones": zones_of(moment.overlay, moment.peers),
+        "warnings": moment.warnings,
         "demand": heat.map(),
         "samples": list(map(_sample, moment.samples)),
     }
@@ -70,9 +75,8 @@ def picture(moment: Moment) -> _Json:
 def route(overlay: Overlay, src: str, dst: str) -> _Json:
     """`path` is null if the packet would be lost. Each step has the link that it came by."""
     graph = overlay.topology
-    segments = graph.layout.segments
     for name in (src, dst):
-        if name not in segments:
+        if name not in overlay.places:
             raise UnknownPeer(f"no peer named {name} is on the ring")
     names = Model(graph, overlay.head.routing).route(src, dst)
     if names is None:
@@ -81,7 +85,8 @@ def route(overlay: Overlay, src: str, dst: str) -> _Json:
         {
             "name": name,
             "via": kind_names(graph.adjacent[before].get(name, 0)),
-            **_place(segments[name]),
+            "round_trip": round_trip(overlay, graph.zone_of(before), graph.zone_of(name)),
+            **_place(name, overlay),
         }
         for before, name in zip([src, *names], names, strict=False)
     ]
@@ -89,27 +94,33 @@ def route(overlay: Overlay, src: str, dst: str) -> _Json:
 
 
 def _most_notable(peers: Sequence[PeerStatus]) -> list[PeerStatus]:
-    """Peers that are not up come first, then those with the longest segments."""
+    """Peers that are not up come first, then the relays with the longest segments."""
 
-    def rank(peer: PeerStatus) -> tuple[bool, int]:
-        return peer.state != "up", peer.segment.length if peer.segment else 0
+    def rank(peer: PeerStatus) -> tuple[bool, bool, int]:
+        return peer.state != "up", peer.role != "leaf", peer.segment.length if peer.segment else 0
 
     return sorted(nlargest(limits.MAX_PEERS, peers, key=rank), key=lambda peer: peer.name)
 
 
-def _place(segment: Segment) -> _Json:
-    return {
-        "start": segment.start / RING,
-        "length": segment.length / RING,
-        "codeword": str(segment.codeword),
-    }
+def _place(name: str, overlay: Overlay) -> _Json:
+    """A leaf covers no part of a ring, and has no zone until it has a home."""
+    place = overlay.places[name]
+    described: _Json = {"codeword": overlay.topology.codeword(name)}
+    if zone := overlay.zone_name(name):
+        described["zone"] = zone
+    if place.leaf:
+        return described | {"role": "leaf", "home": next(iter(place.homes), None)}
+    start, length = place.segment
+    return described | {"role": "relay", "start": start / RING, "length": length / RING}
 
 
 def _peer(peer: PeerStatus, moment: Moment, heat: Heat) -> _Json:
     graph, name = moment.overlay.topology, peer.name
     described: _Json = {"name": name, "state": peer.state, "address": str(peer.address)}
+    if peer.trouble:
+        described["trouble"] = peer.trouble
     if peer.segment:
-        described |= _place(peer.segment) | {
+        described |= _place(name, moment.overlay) | {
             "degree": len(graph.adjacent[name]),
             "relay": rounded(moment.relay_load.get(name, 0)),
             "sent": heat.share(heat.sent.get(name, 0)),
@@ -127,7 +138,13 @@ def _links(listed: Sequence[PeerStatus], graph: Topology) -> list[tuple[int, int
         for other in graph.adjacent[name]
         if name < other and other in index
     )
-    return nsmallest(limits.MAX_LINKS, links, key=lambda link: link[2] != DIRECT)
+
+    def is_ordinary(link: tuple[int, int, int]) -> bool:
+        a, b, kinds = link
+        is_uplink = kinds == HOME and listed[a].role == listed[b].role
+        return not (is_uplink or kinds & (DIRECT | BRIDGE))
+
+    return nsmallest(limits.MAX_LINKS, links, key=is_ordinary)
 
 
 def _sample(sample: Sample) -> _Json:

@@ -10,7 +10,11 @@ export const decimal = (value) => (value == null ? NONE : value.toFixed(2));
 
 export const rate = (value) => (value && value < 100 ? value.toFixed(1) : count(value));
 
-export const plural = (value, noun) => `${count(value)} ${noun}${value === 1 ? "" : "s"}`;
+export const plural = (value, one, many = `${one}s`) =>
+  `${count(value)} ${value === 1 ? one : many}`;
+
+export const milliseconds = (seconds) =>
+  seconds < 0.001 ? "<1 ms" : `${(1000 * seconds).toFixed(seconds < 0.01 ? 1 : 0)} ms`;
 
 export function percent(share) {
   if (share == null) return NONE;

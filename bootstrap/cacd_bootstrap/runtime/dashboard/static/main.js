@@ -10,6 +10,7 @@ import { setUpStatus, showStatus } from "./status.js";
 import { setUpTable } from "./table.js";
 import { setUpTiles } from "./tiles.js";
 import { offerToken } from "./token.js";
+import { setUpWarnings } from "./warnings.js";
 
 const POLL_SECONDS = 2;
 
@@ -41,6 +42,7 @@ function followAddress() {
 
 setUpStatus(poll);
 setUpTiles();
+setUpWarnings();
 setUpRing();
 setUpRoute();
 setUpHops();

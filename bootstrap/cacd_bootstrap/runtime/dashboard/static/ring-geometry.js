@@ -1,4 +1,4 @@
-// Where things lie on the drawn ring. A position is in [0, 1), clockwise from the top.
+// Where things lie on a drawn ring. A position is in [0, 1), clockwise from the top.
 
 const TURN = 2 * Math.PI;
 
@@ -10,11 +10,11 @@ export function apart(a, b) {
 }
 
 export class Geometry {
-  constructor(width, height, margin) {
-    this.x = width / 2;
-    this.y = height / 2;
-    this.outer = Math.max(40, Math.min(this.x, this.y) - margin);
-    this.inner = this.outer - Math.min(18, this.outer / 9);
+  constructor(x, y, outer, thickness = Math.min(18, outer / 9)) {
+    this.x = x;
+    this.y = y;
+    this.outer = outer;
+    this.inner = outer - thickness;
     this.pixel = 1 / (TURN * this.outer); // as a share of the ring
   }
 
@@ -49,17 +49,5 @@ export class Geometry {
     const between = Math.abs(from - to) > 0.5 ? (from + to + 1) / 2 : (from + to) / 2;
     const depth = radius * 0.95 * (1 - 2 * span) ** 1.6;
     return [this.point(from, radius), this.point(between, depth), this.point(to, radius)];
-  }
-
-  chord(a, b) {
-    const [start, control, end] = this.curve(a, b);
-    return `M${start}Q${control} ${end}`;
-  }
-
-  /** A transform that puts an arrowhead halfway along a link. */
-  halfway(a, b) {
-    const [[x0, y0], [x1, y1], [x2, y2]] = this.curve(a, b);
-    const degrees = (Math.atan2(y2 - y0, x2 - x0) * 360) / TURN;
-    return `translate(${(x0 + 2 * x1 + x2) / 4} ${(y0 + 2 * y1 + y2) / 4}) rotate(${degrees})`;
   }
 }

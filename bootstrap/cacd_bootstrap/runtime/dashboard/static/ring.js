@@ -1,93 +1,94 @@
-// The ring: segments to scale, shaded by relay load, with the chosen peer's links or the route.
+// The rings: segments to scale, shaded by relay load, with the chosen peer's links or the route.
 
-import { $, svg } from "./dom.js";
+import { heading, pathOf } from "./curves.js";
+import { $, setText, svg } from "./dom.js";
 import { figure } from "./figure.js";
+import { FlatMap } from "./flat-map.js";
 import { percent, plural, rate } from "./format.js";
-import { Geometry, apart, middle } from "./ring-geometry.js";
-import { Labels } from "./ring-labels.js";
 import { drawLinks, kindOf, setUpKinds } from "./ring-links.js";
 import { chosenNames, pick, state } from "./state.js";
+import { ZoneMap } from "./zone-map.js";
 
-const REACH = 24; // pixels inside the band from which the pointer still takes a peer
 const ARROWHEAD = "M9,0L-6,7L-3,0L-6,-7Z";
-const CAPTION = "Segments to scale, clockwise from 0 at the top. A stronger shade relays more.";
 
-let geometry, labels, byImportance;
+let map, byImportance;
 
 export function setUpRing() {
+  const at = (x, y) => map.at(x, y);
   setUpKinds(figure("ring", { draw, drawCursor, at, moved, activate: pick }));
 }
 
 function draw(width, height) {
-  const { ring, mostRelayed } = state.overlay;
-  labels = new Labels(ring, width);
-  geometry = new Geometry(width, height, labels.margin);
-  byImportance = [...ring].sort((a, b) => b.length - a.length || b.degree - a.degree);
-  drawLinks(state.overlay, geometry);
-  const segments = ring.map((peer) =>
+  const { mostRelayed, zones } = state.overlay;
+  setText($("#ring-title"), zones ? "Zones" : "Ring");
+  map = new (zones ? ZoneMap : FlatMap)(state.overlay, width, height);
+  const share = (peer) => peer.length ?? 0;
+  byImportance = [...map.peers].sort((a, b) => share(b) - share(a) || b.degree - a.degree);
+  drawLinks(state.overlay, map, width, height);
+  const segments = map.peers.map((peer) =>
     svg("path", {
-      class: "segment",
-      d: geometry.band(peer),
+      class: peer.role === "leaf" ? "leaf" : "segment",
+      d: map.shape(peer),
       "data-name": peer.name,
       "data-state": peer.state,
       "--load": `${100 * Math.sqrt(peer.relay / mostRelayed)}%`,
     }),
   );
   // A segment may be thinner than a pixel, and its fault must still be seen.
-  const alarms = ring
+  const alarms = map.peers
     .filter((peer) => !isUp(peer))
-    .map((peer) => dot(peer, geometry.outer + 4, { class: "alarm", "data-state": peer.state }));
-  $("#segments").replaceChildren(...segments, ...alarms);
-  return ring.length > 0;
+    .map((peer) => dot(map.alarm(peer), { class: "alarm", "data-state": peer.state }));
+  $("#segments").replaceChildren(...map.backdrop(), ...segments, ...alarms);
+  return map.peers.length > 0;
 }
 
 const isUp = (peer) => peer.state === "up";
 
-function dot(peer, radius, attributes) {
-  const [cx, cy] = geometry.point(middle(peer), radius);
-  return svg("circle", { cx, cy, r: 3, ...attributes });
-}
+const dot = ([cx, cy], attributes) => svg("circle", { cx, cy, r: 3, ...attributes });
 
 function drawCursor(name) {
   const { members } = state.overlay;
   const path = state.route?.path;
-  const pointed = members.get(name);
-  const chosen = path ?? [...chosenNames()].flatMap((each) => members.get(each) ?? []);
+  const pointed = map.peers.find((peer) => peer.name === name);
+  const named = path ?? [...chosenNames()].flatMap((each) => members.get(each) ?? []);
+  const chosen = named.filter(map.holds);
   const centre = pointed ?? (path ? null : chosen[0]);
-  const links = state.overlay.links.filter(
-    (link) => (link.a === centre || link.b === centre) && kindOf(link),
-  );
+  const links = state.overlay.links
+    .filter((link) => (link.a === centre || link.b === centre) && kindOf(link))
+    .filter((link) => map.holds(link.a) && map.holds(link.b));
 
   $("#ring").classList.toggle("focused", Boolean(centre || path));
   $("#highlights").replaceChildren(
     ...links.map((link) => {
       const ink = `var(--${kindOf(link).name})`;
-      return svg("path", { class: "link", d: geometry.chord(link.a, link.b), "--ink": ink });
+      return svg("path", { class: "link", d: pathOf(map.curve(link.a, link.b)), "--ink": ink });
     }),
-    ...chosen.map((peer) => svg("path", { class: "outline chosen", d: geometry.band(peer) })),
-    ...(pointed ? [svg("path", { class: "outline", d: geometry.band(pointed) })] : []),
+    ...chosen.map((peer) => svg("path", { class: "outline chosen", d: map.shape(peer) })),
+    ...(pointed ? [svg("path", { class: "outline", d: map.shape(pointed) })] : []),
     ...(path ? drawRoute(path) : []),
   );
   const wanted = [
-    ...(pointed ? [[pointed, chosenNames().has(name) ? "chosen" : "strong"]] : []),
+    ...(pointed ? [[pointed, chosenNames().has(name) ? "chosen" : "pointed"]] : []),
     ...chosen.map((peer) => [peer, "chosen"]),
     ...byImportance.filter((peer) => !isUp(peer)).map((peer) => [peer, "troubled"]),
     ...links.map(({ a, b }) => [a === centre ? b : a, "strong"]),
     ...byImportance.map((peer) => [peer, ""]),
   ];
-  $("#ring-labels").replaceChildren(...labels.draw(wanted, geometry));
-  return centre ? describe(centre) : CAPTION;
+  $("#ring-labels").replaceChildren(...map.labels(wanted));
+  return centre ? describe(centre) : map.caption;
 }
 
 function drawRoute(path) {
   const hops = path.slice(1).map((step, index) => [path[index], step]);
+  const curves = hops.filter((hop) => hop.every(map.holds)).map((hop) => map.curve(...hop));
+  const ends = curves.flatMap((curve) => [curve[0], curve.at(-1)]);
   return [
-    ...hops.map((hop) => svg("path", { class: "halo", d: geometry.chord(...hop) })),
-    ...hops.map((hop) => svg("path", { class: "hop", d: geometry.chord(...hop) })),
-    ...hops.map((hop) =>
-      svg("path", { class: "arrow", d: ARROWHEAD, transform: geometry.halfway(...hop) }),
+    ...curves.map((curve) => svg("path", { class: "halo", d: pathOf(curve) })),
+    ...curves.map((curve) => svg("path", { class: "hop", d: pathOf(curve) })),
+    ...curves.map((curve) =>
+      svg("path", { class: "arrow", d: ARROWHEAD, transform: heading(curve, map.arrowAt) }),
     ),
-    ...path.map((step) => dot(step, geometry.inner - 2, { r: 4 })),
+    ...ends.map((end) => dot(end, { r: 4 })),
   ];
 }
 
@@ -95,21 +96,18 @@ const describe = (peer) =>
   [
     peer.name,
     peer.state,
+    peer.trouble,
+    state.overlay.zones && peer.zone && `${peer.role} in ${peer.zone}`,
     `cw:${peer.codeword}`,
-    `${percent(peer.length)} of the ring`,
+    peer.length && `${percent(peer.length)} of the ring`,
     plural(peer.degree, "link"),
-    `relays ${rate(peer.relay)}/s`,
-  ].join(" · ");
-
-function at(x, y) {
-  const { position, radius } = geometry.polar(x, y);
-  if (radius < geometry.inner - REACH || radius > geometry.outer + labels.margin) return null;
-  const beyondEdge = (peer) => apart(position, middle(peer)) - peer.length / 2;
-  return state.overlay.ring.reduce((a, b) => (beyondEdge(b) < beyondEdge(a) ? b : a)).name;
-}
+    peer.length && `relays ${rate(peer.relay)}/s`,
+  ]
+    .filter(Boolean)
+    .join(" · ");
 
 function moved(name, dx, dy) {
-  const { ring } = state.overlay;
-  const index = ring.findIndex((peer) => peer.name === (name ?? state.from));
-  return ring.at(index < 0 ? 0 : (index + dx + dy) % ring.length).name;
+  const { peers } = map;
+  const index = peers.findIndex((peer) => peer.name === (name ?? state.from));
+  return peers.at(index < 0 ? 0 : (index + dx + dy) % peers.length).name;
 }

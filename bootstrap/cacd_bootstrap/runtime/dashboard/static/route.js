@@ -2,7 +2,7 @@
 
 import { ask } from "./api.js";
 import { $, changeDetector, html, setText } from "./dom.js";
-import { plural } from "./format.js";
+import { milliseconds, plural } from "./format.js";
 import { choose, onChange, state, update } from "./state.js";
 
 const namesChanged = changeDetector();
@@ -59,9 +59,14 @@ function draw() {
   $("#route-remark").className = route?.problem || downOn(path).length ? "problem" : "muted";
 }
 
-function drawStep({ name, codeword, via }) {
+function drawStep({ name, codeword, zone, role, via, round_trip }, index, path) {
   const stop = html("span", { class: "stop" }, html("b", {}, name), html("code", {}, codeword));
-  const link = via.length ? [html("span", { class: "via" }, via.join(", "))] : [];
+  if (state.overlay.zones) stop.append(html("small", {}, role === "leaf" ? role : zone));
+  const inRings = role === "relay" && path[index - 1]?.role === "relay";
+  const kinds = via.map((kind) => (kind === "home" && inRings ? "uplink" : kind));
+  // The time is that between two zones, and a leaf may lie far from its own.
+  if (inRings && round_trip != null) kinds.push(milliseconds(round_trip));
+  const link = via.length ? [html("span", { class: "via" }, kinds.join(", "))] : [];
   return html("li", {}, ...link, stop);
 }
 

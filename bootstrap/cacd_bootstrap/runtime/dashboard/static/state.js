@@ -2,6 +2,10 @@
 
 import { byName } from "./format.js";
 
+// These are bits of cacd_node/overlay/topology.py.
+const DIRECT = 16;
+const HOME = 64;
+
 export const state = {
   overlay: null,
   from: "",
@@ -41,15 +45,21 @@ export function pick(name) {
 export const chosenNames = () =>
   new Set(state.route?.path?.map((step) => step.name) ?? [state.from, state.to]);
 
+function link(a, b, kinds) {
+  return { a, b, kinds, isDirect: kinds === DIRECT, isUplink: kinds === HOME && a.role === b.role };
+}
+
 /** The coordinator's answer, with the indices that the views share. */
 export function indexed(answer) {
-  const ring = answer.peers.filter((peer) => peer.codeword).sort((a, b) => a.start - b.start);
+  const ring = answer.peers
+    .filter((peer) => peer.codeword)
+    .sort((a, b) => byName(a.zone ?? "", b.zone ?? "") || (a.start ?? 1) - (b.start ?? 1));
   return {
     ...answer,
     ring,
     names: ring.map((peer) => peer.name).sort(byName),
     members: new Map(ring.map((peer) => [peer.name, peer])),
-    links: answer.links.map(([a, b, kinds]) => ({ a: answer.peers[a], b: answer.peers[b], kinds })),
+    links: answer.links.map(([a, b, kinds]) => link(answer.peers[a], answer.peers[b], kinds)),
     mostRelayed: Math.max(1, ...ring.map((peer) => peer.relay)),
   };
 }

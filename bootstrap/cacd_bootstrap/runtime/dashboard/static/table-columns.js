@@ -2,7 +2,7 @@
 
 import { NONE, byName, count, percent, rate } from "./format.js";
 
-const STATES = ["down", "cut off", "pending", "joining", "up"]; // faults sort first
+const STATES = ["down", "unreachable", "cut off", "pending", "joining", "up"]; // faults sort first
 
 const text = (key, title, compare = byName) => ({
   key,
@@ -22,6 +22,8 @@ const number = (key, title, show, meaning) => ({
 export const COLUMNS = [
   text("name", "Name"),
   text("state", "State", (a, b) => STATES.indexOf(a) - STATES.indexOf(b)),
+  { ...text("zone", "Zone"), isShown: (overlay) => overlay.zones },
+  { ...text("role", "Role"), isShown: (overlay) => overlay.zones },
   text("codeword", "Codeword", (a, b) => (a > b) - (a < b)),
   number("length", "Segment", percent, "Its share of the ring"),
   number("degree", "Degree", count, "Its links in the plan"),
@@ -29,6 +31,7 @@ export const COLUMNS = [
   number("received", "Receives", percent, "Its share of the demand, as a receiver"),
   number("relay", "Relay load", rate, "Packets a second that it passes on for others"),
   text("address", "Address"),
+  { ...text("trouble", "Trouble"), isShown: ({ peers }) => peers.some((peer) => peer.trouble) },
 ];
 
 /** Peers with no value come last, in either direction. */
@@ -39,13 +42,14 @@ export const comparing = ({ key, compare }, direction) => (a, b) => {
 };
 
 /** Every word must match. A codeword needs its "cw:", or digits in a name would match most. */
-export function matching(query) {
+export function matching(query, isZoned) {
   const words = query.toLowerCase().split(/\s+/).filter(Boolean);
-  return ({ name, state, address, codeword }) =>
+  return ({ name, state, address, codeword, zone, role }) =>
     words.every((word) => {
       if (word.startsWith("cw:")) return codeword?.startsWith(word.slice(3));
       // An address needs a "." or ":", because bare digits would match ports.
       const inAddress = /[.:]/.test(word) && address.toLowerCase().includes(word);
-      return name.includes(word) || state.includes(word) || inAddress;
+      const texts = isZoned ? [name, state, zone, role] : [name, state];
+      return texts.some((text) => text?.includes(word)) || inAddress;
     });
 }

@@ -46,9 +46,11 @@ function drawFromTop() {
 }
 
 function draw() {
-  const { peers } = state.overlay;
+  const { peers, zones } = state.overlay;
   const query = $("#search").value.trim();
-  const shown = peers.filter(matching(query)).sort(comparing(sorting.column, sorting.direction));
+  const shown = peers
+    .filter(matching(query, Boolean(zones)))
+    .sort(comparing(sorting.column, sorting.direction));
   const chosen = chosenNames();
   const before = rows;
   rows = new Map();
@@ -65,6 +67,8 @@ function draw() {
   const order = sorting.direction > 0 ? "ascending" : "descending";
   COLUMNS.forEach((column, index) => {
     $("#peers thead tr").cells[index].ariaSort = column === sorting.column ? order : null;
+    if (!column.isShown) return;
+    $("#peers").classList.toggle(`with-${column.key}`, Boolean(column.isShown(state.overlay)));
   });
   setText($("#peer-count"), (query ? `${count(shown.length)} of ` : "") + count(peers.length));
   $("#no-peers").hidden = shown.length > 0;
@@ -85,6 +89,7 @@ function fill(row, peer, chosen) {
   const isChosen = Boolean(peer.codeword) && chosen.has(peer.name);
   setAttributes(button, { title: peer.name, "aria-pressed": isChosen });
   setAttributes(row, { "data-state": peer.state, "data-member": peer.codeword ? peer.name : "" });
+  setAttributes(row.querySelector(".trouble"), { title: peer.trouble ?? "" });
   row.classList.toggle("chosen", isChosen);
   const load = (peer.relay ?? 0) / state.overlay.mostRelayed;
   row.querySelector(".relay").style.setProperty("--load", load.toFixed(2));

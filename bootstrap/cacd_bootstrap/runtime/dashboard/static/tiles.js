@@ -8,15 +8,22 @@ export const setUpTiles = () => onChange(draw);
 
 function draw() {
   const { overlay } = state;
-  const { states, samples } = overlay;
+  const { states, samples, zones } = overlay;
   const latest = samples.at(-1) ?? {};
   const known = Object.values(states).reduce((sum, each) => sum + each, 0);
-  const notUp = ["down", "cut off", "joining", "pending"]
+  const notUp = ["down", "unreachable", "cut off", "joining", "pending"]
     .filter((name) => states[name])
     .map((name) => `${count(states[name])} ${name}`);
 
   tile("peers", count(overlay.placed), notUp.join(", ") || (known ? "all up" : "none yet"));
-  $("#tile-peers").classList.toggle("troubled", Boolean(states.down || states["cut off"]));
+  const isTroubled = Boolean(states.down || states.unreachable || states["cut off"]);
+  $("#tile-peers").classList.toggle("troubled", isTroubled);
+  $("#board").classList.toggle("zoned", Boolean(zones));
+  $("#tile-zones").hidden = !zones;
+  if (zones) {
+    const parts = [plural(zones.sites, "site"), plural(zones.leaves, "leaf", "leaves")];
+    tile("zones", count(zones.count), parts.join(", "));
+  }
   tile("links", count(overlay.link_count), `highest degree ${overlay.max_degree}`);
   const prediction = latest.predicted ? `predicted ${decimal(latest.predicted)}` : "no traffic";
   tile("hops", decimal(latest.measured), prediction);
@@ -27,15 +34,28 @@ function draw() {
   tile("epoch", count(overlay.epoch), layout);
 
   setText($("#identity"), `overlay ${overlay.fingerprint} · ${overlay.routing} routing`);
-  $("#cut-short").hidden =
-    overlay.peers.length === known && overlay.links.length === overlay.link_count;
+  const omitted = omissions(overlay, known);
+  $("#cut-short").hidden = !omitted;
   setText(
     $("#cut-short"),
-    `This overlay is too large to show whole. The ring and the table hold ` +
-      `${count(overlay.peers.length)} of ${plural(known, "peer")} and ` +
-      `${count(overlay.links.length)} of ${plural(overlay.link_count, "link")}: ` +
-      "peers that are not up, then the longest segments. A route takes any two names.",
+    `This overlay is too large to show whole. ${omitted}A route takes any two names.`,
   );
+}
+
+function omissions({ peers, links, link_count, zones }, known) {
+  let text = "";
+  if (peers.length < known || links.length < link_count) {
+    text +=
+      `The ring and the table hold ${count(peers.length)} of ${plural(known, "peer")} and ` +
+      `${count(links.length)} of ${plural(link_count, "link")}: ` +
+      "peers that are not up, then the longest segments. ";
+  }
+  if (zones && zones.drawn.length < zones.count) {
+    text +=
+      `${zones.drawn.length} of ${zones.count} zones are drawn: ` +
+      "the public ones, then those in trouble, then the largest. ";
+  }
+  return text;
 }
 
 function tile(name, figure, remark) {
