@@ -22,6 +22,7 @@ TYPE_NAMES = {
     bool: " boolean",
     float: " float",
 }
+SHARED_BODIES = {"INITIATE": packet.Handshake, "RESPOND": packet.Handshake, "AGREE": packet.Punch}
 
 
 def table(heading):
@@ -73,7 +74,7 @@ def test_kinds_of_packet_and_their_bodies():
     in_source = {}
     for name, kind in constants(packet, int).items():
         if name not in ("BITS", "RING", "FIRST_REPLY_KIND", "SESSION_NUMBER_BYTES"):
-            body = get_type_hints(getattr(packet, name.title(), packet.Handshake))
+            body = get_type_hints(SHARED_BODIES.get(name) or getattr(packet, name.title()))
             items = (f"`{item}`{TYPE_NAMES[get_origin(it) or it]}" for item, it in body.items())
             in_source[str(kind)] = (f"`{name.title()}`", ", ".join(items))
     assert {kind: (name, items) for kind, (name, _, items) in table("kind").items()} == in_source
