@@ -6,6 +6,7 @@ finds the dependencies in the tests' own environment. And the old release is the
 earlier number; tests/compatibility/ runs the real one.
 """
 
+import json
 import re
 from contextlib import ExitStack
 from importlib.metadata import version
@@ -20,9 +21,14 @@ from tests.deploy.page import blocks_by_heading, copy_as_release, write_dependen
 NODE = "--state-dir /var/lib/cacd-node"
 COORDINATOR = "--state-dir /var/lib/cacd-bootstrap"
 OLD, NEW = next(iter(RELEASES)), version("cacd")
-PEERS = ("alice", "bob", "carol")
+RELAYS = ("hub", "alice", "bob")
+PEERS = (*RELAYS, "carol")
 GET = (
     "python3 -S -c 'import sys, urllib.request as r; print(r.urlopen(sys.argv[1]).read().decode())'"
+)
+USER_VERSION = (
+    "runuser -u cacd-bootstrap -- python3 -S -c 'import sys, sqlite3; "
+    'print(*sqlite3.connect(sys.argv[1]).execute("PRAGMA user_version").fetchone())\''
 )
 
 
@@ -55,6 +61,18 @@ class Operator:
     def members(self):
         return self.on["hub"].json(f"cacd peers {COORDINATOR}")
 
+    def places(self):
+        return {peer["name"]: (peer["zone"], peer["role"]) for peer in self.members()["peers"]}
+
+    def sees(self, name, zone, role):
+        wait_for(lambda: self.places().get(name) == (zone, role))
+
+    def formats(self):
+        """Those of the coordinator's store and of the peers' saved assignments."""
+        saved = (self.on[host].run("cat /var/lib/cacd-node/assignment.json") for host in PEERS)
+        store = int(self.on["hub"].run(f"{USER_VERSION} /var/lib/cacd-bootstrap/state.sqlite"))
+        return {store, *(json.loads(text)["format"] for text in saved)}
+
     def scrape(self, address):
         return self.on["hub"].run(f"{GET} http://{address}/metrics")
 
@@ -77,7 +95,7 @@ def operator(tmp_path):
 def sets_up_three_hosts(operator):
     operator.follows("Install")
     operator.clipboard = operator.follows("Start the coordinator")
-    printed = operator.follows("Start the peers")
+    printed = operator.follows("One cloud")
     assert "hello from alice" in printed
     assert re.search(r"alice +up .*\n.*bob +up ", printed)
 
@@ -95,13 +113,26 @@ def connects_an_application(operator):
         assert "permission denied" in refusal.lower()
 
 
+def adds_a_public_peer(operator):
+    operator.follows("A public peer")
+    assert operator.places() == dict.fromkeys(("alice", "bob", "hub"), ("zone-0", "relay"))
+
+
 def goes_behind_nat(operator):
     operator.follows("Install", steps=slice(1, None), hosts=["carol"])
-    operator.follows("Start the peers", steps=slice(2), hosts=["carol"])
-    wait_for(lambda: operator.status("carol")["warnings"])
-    assert "cannot be dialled" in operator.status("carol")["warnings"][0]
+    operator.follows("One cloud", steps=slice(2), hosts=["carol"])
     assert "hello behind NAT" in operator.follows("Behind NAT")
-    wait_for(lambda: operator.status("carol")["dialable"])
+    operator.sees("carol", "zone-0", "leaf")
+    operator.follows("Forward a port")
+    operator.sees("carol", "zone-0", "relay")
+    operator.follows("A laptop")
+    operator.sees("carol", "zone-0", "leaf")
+
+
+def names_a_zone(operator):
+    operator.follows("Several regions")
+    operator.sees("bob", "frankfurt", "relay")
+    operator.on["carol"].run(f"cacd ping -c 1 bob {NODE}")
 
 
 def loses_the_coordinator_and_restores_it(operator):
@@ -112,19 +143,24 @@ def loses_the_coordinator_and_restores_it(operator):
     operator.on["carol"].run(f"cacd send bob 'with no coordinator' {NODE}")
 
     operator.follows("Restore")
-    wait_for(lambda: [peer["state"] for peer in operator.members()["peers"]] == ["up"] * 3)
+    wait_for(lambda: [peer["state"] for peer in operator.members()["peers"]] == ["up"] * len(PEERS))
     assert operator.members()["fingerprint"] == before["fingerprint"]
     epoch = operator.on["hub"].json(f"cacd replan {COORDINATOR}")["epoch"]
     assert epoch > before["epoch"]
-    wait_for(lambda: all(operator.status(host)["layout"] >= epoch for host in PEERS))
+    # Each zone's new layout takes an epoch of its own, and a leaf has no layout.
+    wait_for(lambda: all(operator.status(host)["layout"] >= epoch - 1 for host in RELAYS))
+    operator.on["bob"].run(f"cacd ping -c 1 carol {NODE}")
 
 
 def upgrades_and_rolls_back(operator):
     operator.checkout = operator.new
     operator.follows("Upgrade")
     operator.sees_running(NEW)
+    wait_for(lambda: operator.formats() == {2})
     operator.checkout = operator.old
-    operator.follows("Roll back")
+    operator.follows("Roll back", steps=slice(2))
+    assert operator.formats() == {1}
+    operator.follows("Roll back", steps=slice(2, None))
     operator.sees_running(OLD)
 
 
@@ -132,9 +168,11 @@ def upgrades_and_rolls_back(operator):
 def test_the_page_works_as_written_with_a_stand_in_for_systemctl(operator):
     sets_up_three_hosts(operator)
     connects_an_application(operator)
+    adds_a_public_peer(operator)
     goes_behind_nat(operator)
+    names_a_zone(operator)
     loses_the_coordinator_and_restores_it(operator)
     upgrades_and_rolls_back(operator)
     assert not any(operator.unread.values())
-    for host in ("hub", *PEERS):
+    for host in PEERS:
         assert "Traceback" not in operator.on[host].run("cat /var/log/cacd-*.log")
