@@ -86,7 +86,7 @@ def test_the_daemons_and_the_planner_stay_within_their_units_filters(hub):
     hub.variables["TRACE_TO"] = "/var/lib/traces"
     hub.run("mkdir -m 777 $TRACE_TO; mount --bind $TRACE_TO $TRACE_TO")
     token = hub.run(page["Start the coordinator"][0].script, cwd=CHECKOUT)
-    for block in page["Start the peers"][:2]:
+    for block in page["One cloud"][:2]:
         hub.run(block.script, cwd=CHECKOUT, stdin=token)
     hub.run(WORK)
 
