@@ -329,6 +329,11 @@ class Peer:
             return f"a link ({name}{where}: {links.error(name)})"
         return None
 
+    @property
+    def _is_shut_in(self) -> bool:
+        """Whether it is a leaf because it cannot be dialled."""
+        return bool(self._views.current and self._views.current.is_leaf and self._join.relay)
+
     def _warnings(self) -> list[str]:
         membership, join = self._membership, self._join
         warnings = [self._reachability.warning, membership.warning]
@@ -345,6 +350,7 @@ class Peer:
             "peer": name,
             "kinds": kind_names(kinds),
             "up": name in self._links.live,
+            "attached": name in self._links.attached and name not in self._links.wanted,
             "address": str(address) if address else None,
             "round_trip": self._links.round_trip(name),
             "trouble": self._links.error(name),
@@ -367,7 +373,7 @@ class Peer:
             "role": ("leaf" if current.is_leaf else "relay") if current else None,
             "coordinator": self._membership.state,
             "coordinator_features": feature_names(self._membership.features),
-            "dialable": self._links.dialable,
+            "dialable": False if self._is_shut_in else self._links.dialable,
             "warnings": self._warnings(),
             "links": [self._link_status(*each) for each in sorted(links.items())],
             "unread": len(self.inbox),

@@ -16,7 +16,6 @@ from prometheus_client.utils import floatToGoString
 
 from cacd_node.core.control.membership import CONNECTED
 from cacd_node.core.histogram import Histogram
-from cacd_node.link_status import is_attached
 from cacd_node.process.monitoring import labelled
 from cacd_node.runtime.shell import Shell
 
@@ -92,7 +91,7 @@ def _of_the_links(links: list[_Link]) -> Iterator[Metric]:
     for link in links:
         by_kind[_kind(link)].append(link)
     # Leaves come and go as they please, so a silent one is no fault of its home.
-    own = (link for link in links if not is_attached(link))
+    own = (link for link in links if not link["attached"])
     yield _by_state("cacd_links", "Links in its assignment.", own)
     yield _by_state("cacd_direct_links", "Those that were added for busy pairs.", by_kind["direct"])
     yield _by_state("cacd_homes", "Those to its homes, or its uplink.", by_kind["home"])
@@ -110,7 +109,7 @@ def _of_the_links(links: list[_Link]) -> Iterator[Metric]:
 
 
 def _kind(link: _Link) -> str:
-    if is_attached(link):
+    if link["attached"]:
         return "leaf"
     return next((kind for kind in ("direct", "bridge", "home") if kind in link["kinds"]), "ring")
 

@@ -6,7 +6,6 @@ from typing import Any
 import click
 
 from cacd_node.errors import CacdError
-from cacd_node.link_status import is_attached
 from cacd_tools.commands.node_options import state_dir_option, with_node
 from cacd_tools.output import json_option, print_fields, print_json, print_line, print_table
 
@@ -47,8 +46,8 @@ def _print(report: dict[str, Any]) -> None:
 
 
 def _print_links(links: list[dict[str, Any]]) -> None:
-    leaves = sorted(filter(is_attached, links), key=lambda link: link["up"])
-    shown = [link for link in links if not is_attached(link)] + leaves[:_LEAVES_SHOWN]
+    leaves = sorted((link for link in links if link.get("attached")), key=lambda link: link["up"])
+    shown = [link for link in links if not link.get("attached")] + leaves[:_LEAVES_SHOWN]
     print_line()
     print_table(["link", "kinds", "address", "state"], map(_link_row, shown))
     if len(leaves) > _LEAVES_SHOWN:

@@ -34,8 +34,10 @@ async def test_a_peer_and_a_coordinator_both_name_the_versions(cluster):
 
 
 @pytest.mark.parametrize(("old", "new"), [("alice", "bob"), ("bob", "alice")])
-async def test_two_neighbours_both_name_the_versions(cluster, undialable, old, new):
+async def test_two_neighbours_both_name_the_versions(bare_cluster, undialable, old, new):
     """Only the higher name says Hello at first, and here only the new peer can dial."""
+    cluster = bare_cluster
+    cluster.start_coordinator("--open", "--flat")
     stays, goes = cluster.process(old), cluster.process(new, *undialable)
     await cluster.settled(await stays.ready(), await goes.ready())
     await until((goes.folder / "assignment.json").exists)

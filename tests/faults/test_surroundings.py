@@ -14,7 +14,20 @@ from tests.peer.cluster import PeerProcess, freeze
 from tests.tools.running import output_of
 
 
-async def test_a_peer_that_cannot_be_dialled_works_and_is_told_so(cluster, undialable):
+async def test_a_peer_that_cannot_be_dialled_becomes_a_leaf(cluster, undialable):
+    alice, zoe = await cluster.nodes("alice", "zoe")
+    hidden = cluster.process("hidden", *undialable)
+    client = await cluster.client(hidden)
+    status = await client.status()
+    assert (status["role"], status["dialable"], status["warnings"]) == ("leaf", False, [])
+    for node in (alice, zoe):
+        assert (await node.send("hidden", b"")).hops == 1
+        assert (await client.send(node.id, b"")).hops == 1
+
+
+async def test_in_a_flat_overlay_it_works_and_is_told_so(bare_cluster, undialable):
+    cluster = bare_cluster
+    cluster.start_coordinator("--open", "--flat")
     # One name on each side of its own, because the lower name dials first.
     alice, zoe = await cluster.nodes("alice", "zoe")
     hidden = cluster.process("hidden", *undialable)

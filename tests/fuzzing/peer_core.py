@@ -137,8 +137,9 @@ class Pair:
         send, reply = sessions.send, sessions.reply
 
         def sending(session, header, body):
-            self.sealed.append([header[0], body])
-            self.send_sealed = lambda kind, body: send(session, (kind, *header[1:]), body)
+            (sent_kind, *address), transit = header
+            self.sealed.append([sent_kind, body])
+            self.send_sealed = lambda kind, body: send(session, ((kind, *address), transit), body)
             send(session, header, body)
 
         def replying(origin, kind, body):
@@ -230,6 +231,25 @@ def _next_assignment():
     return now.model_dump() | {"epoch": now.epoch + 1, "layout": now.layout + 1, "routing": "paper"}
 
 
+def _zoned_assignment(*, leaf):
+    near = cast().assignments[cast().neighbour.name]
+    zones = {
+        "public": [0, 1],
+        "homes": [{"name": near.name, "key": near.key, "candidates": ["192.0.2.1:7"]}],
+        "routes": [[1, [1, 2]]],
+        "borders": [[1, near.name, *near.segment, False], [2, "other", 0, 4, True]],
+        "across": [[2, [near.name]]],
+        "leaves": [[0, "leaf"]],
+    }
+    return _next_assignment() | {"zones": zones, "leaf": leaf, "homes": [near.name]}
+
+
+def _record_of_a_leaf():
+    roles = cast()
+    record = roles.authority.anchor.open(Record, roles.assignments[roles.neighbour.name].record)
+    return record.model_dump() | {"leaf": True, "homes": [roles.subject.name]}
+
+
 def _revoke():
     return {
         "type": "revoke",
@@ -262,6 +282,16 @@ def neighbour_seeds():
         script(pass_on, packet(wire.DATA, [], distant, mine.layout + 1, [True, 5, 4, 1])),
         script(pass_on, {"type": "dial_back"}, {"type": "dialled_back", "trouble": "refused"}),
         script(_revoke(), {"type": "refusal", "reason": "no", "final": False}),
+        script({"type": "ping", "stamp": 1}, {"type": "pong", "stamp": 1}),
+        script({"type": "ticket", "record": _record_of_a_leaf()}),
+        *(
+            script(
+                pass_on | {"assignment": _zoned_assignment(leaf=leaf)},
+                packet(wire.DATA, [], distant)._replace(transit=[1, 0, 0, 0]),
+                packet(wire.SEEK, wire.Seek(1))._replace(dst="", layout=0, transit=[0, 1, 1, 1]),
+            )
+            for leaf in (False, True)
+        ),
     ]
 
 
@@ -281,6 +311,7 @@ def session_seeds():
         script([wire.DATA, second], [wire.DATA, first]),
         script([wire.RESET, wire.Reset(ack.channel, "", 1.0)], [wire.ACK, ack]),
         script([wire.REJECT, wire.Reject(ack.channel, "", ack.expected - 1)]),
+        script([wire.PUNCH, wire.Punch(1, dial=True)], [wire.AGREE, wire.Punch(1, dial=False)]),
         script(*sealed),
     ]
 
@@ -298,7 +329,8 @@ def coordinator_seeds():
         [{"type": "roll_call", "number": 1}],
         [{"type": "renewal", "certificate": me.identity.certificate}],
         [{"type": "refusal", "reason": "no", "final": True}],
-        [assign, {"type": "beat", "epoch": 1}],
+        [assign, {"type": "beat", "epoch": 1, "warning": "a public peer is needed"}],
+        [{"type": "measure", "number": 1, "name": far, "candidates": ["192.0.2.1:7", "[::1]:7"]}],
         [assign, stage, {"type": "switch", "epoch": later["epoch"]}],
         [assign, {"type": "found", "name": far, "record": record}, _revoke()],
         [{"type": "pass_on", "name": far, "assignment": b"signed"}, {"type": "farewell"}],

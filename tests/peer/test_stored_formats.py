@@ -13,7 +13,6 @@ from cacd_node.errors import StateError
 from cacd_node.process.folder import StateFolder
 from cacd_node.runtime.storage import (
     ASSIGNMENT_FILE,
-    FORMAT,
     IDENTITY_FILE,
     REVOCATIONS_FILE,
     Storage,
@@ -164,10 +163,10 @@ def test_a_truncated_assignment_is_not_used(storage, tmp_path):
         assert storage.load_place(identity) is None
 
 
-@pytest.mark.parametrize("name", [IDENTITY_FILE, ASSIGNMENT_FILE])
-def test_a_later_format_is_named_as_such_whatever_it_holds(name, storage, tmp_path):
-    (tmp_path / name).write_text(json.dumps({"format": FORMAT + 1}))
-    with pytest.raises(StateError, match=f"{name} has format {FORMAT + 1}, from a later release"):
+@pytest.mark.parametrize(("name", "later"), [(IDENTITY_FILE, 2), (ASSIGNMENT_FILE, 3)])
+def test_a_later_format_is_named_as_such_whatever_it_holds(name, later, storage, tmp_path):
+    (tmp_path / name).write_text(json.dumps({"format": later}))
+    with pytest.raises(StateError, match=f"{name} has format {later}, from a later release"):
         storage.load_place(storage.load_identity())
 
 

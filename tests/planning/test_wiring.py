@@ -100,10 +100,10 @@ def test_bridges_get_fewer_as_zones_get_more(zones, bridges):
     assert census(fleet([10] * zones)).bridges_per_pair() == bridges
 
 
-def test_the_nearest_zones_merge_first_and_a_site_or_a_fixed_zone_never_moves():
+def test_the_nearest_zones_merge_first_and_a_site_or_a_fixed_zone_never_does():
     where = {0: 0, 1: 100, 2: 130, 3: 131}
     trips = {(a, b): abs(where[a] - where[b]) for a, b in permutations(where, 2) if b != 3}
     counted = Census({0: 5, 1: 5, 2: 4, 3: 1}, {3}, 0, trips)
     assert counted.nearest() == (2, 1)
-    assert counted.nearest(fixed={2}) == (1, 2)
+    assert counted.nearest(fixed={2}) == (0, 1)
     assert counted.nearest(fixed={0, 1, 2}) is None

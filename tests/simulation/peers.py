@@ -149,7 +149,9 @@ class PeerProcess(Process):
                 self._readable[topic] = None
             case effects.Settled(tickets, outcome):
                 for ticket in tickets:
-                    self.world.ledger.settled(ticket, outcome)
+                    ticket(outcome) if callable(ticket) else self.world.ledger.settled(
+                        ticket, outcome
+                    )
             case effects.StreamAccepted():
                 self.world.conversations.accepted(self, effect)
             case effects.StreamReceived(stream) | effects.StreamFailed(stream):

@@ -112,6 +112,7 @@ def keep_a_public_peer(world):
 def misplaced(world):
     """A region or a LAN is one zone, and whoever is alone behind NAT is a leaf."""
     geography, places = world.network.geography, world.coordinator.core.overlay.places
+    yield from flaws(world)
     groups = {}
     for peer in world.live_peers():
         site = geography.site_of(peer.host)
@@ -126,7 +127,6 @@ def misplaced(world):
             yield f"the peers {peers} of {where} have the zones and roles {found}"
     if len(zones) != len(set(zones)):
         yield f"the groups {groups} share the zones {zones}"
-    yield from flaws(world)
 
 
 def storm(world):

@@ -58,7 +58,7 @@ def test_an_old_record_or_assignment_does_not_replace_a_newer_one():
     src.core._membership.install(old.assignment(src.name))
     directory.told(dst.name, old.record(dst.name))
     assert src.core.status()["layout"] == new.head.layout
-    assert directory.locate(dst.name) == (new.head.layout, new.places[dst.name].segment)
+    assert directory.locate(dst.name) == (new.head.layout, new.places[dst.name].segment, 0)
 
 
 def test_a_revocation_ends_sessions_within_five_seconds_at_peers_without_the_coordinator():
@@ -199,7 +199,8 @@ def test_a_packet_that_outgrows_the_limit_on_its_way_closes_no_link():
     world, peers = overlay(16)
     src, dst = far_apart(world)
     relay = Model(world.coordinator.core.overlay.topology).route(src.name, dst.name)[1]
-    kind, *address = src.core._forwarder.header(wire.DATA, dst.name, dst.core._views.current.own)
+    locator = dst.core._views.current.own
+    (kind, *address), _ = src.core._forwarder.header(wire.DATA, dst.name, locator)
     packet = wire.Packet(kind, [src.name], *address, [], bytes(70_000))
     padding = bytes(limits.MAX_PACKET - len(pack(packet)))
     src.do(src.core._links.send, relay, pack(packet._replace(body=packet.body + padding)))

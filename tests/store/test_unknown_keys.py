@@ -19,12 +19,20 @@ from tests.store.test_transfer import flags, store
 UNKNOWN_ENTRIES = {"later": b"\xc1", "later/p0": b"", "place/p0/later": b"not msgpack"}
 FIELDS_OF_FORMAT_1 = {
     "authority": {"seed", "certificate"},
-    "head": {"epoch", "layout", "routing", "staged", "restored"},
+    "head": {"epoch", "layout", "routing", "staged", "restored", "zone_name"},
     "token": {"created", "expires", "single_use", "ephemeral", "spent"},
     "revoked": {"serial", "keys"},
     "name": {"key", "session_key", "ephemeral"},
     "former": {"key", "session_key", "ephemeral"},
-    "place": {"name", "key", "session_key", "start", "length", "host", "port", "epoch", "basis"},
+    "place": {"name", "key", "session_key", "start", "length", "host", "port", "epoch", "basis"}
+    | {
+        "zone",
+        "leaf",
+        "homes",
+        "public",
+        "surveyed",
+    }  # Release 0.1.0 ignores these, and those below.
+    | {"candidates", "seen", "features", "asked_zone", "asked_leaf"},
     "demand": {"age"},
     "demand/": {"age", "weights"},
 }

@@ -43,7 +43,9 @@ def test_a_destination_is_a_name_or_a_codeword():
     assert [parse_destination(text) for text in ("Bob", "CW:0101")] == ["bob", "cw:0101"]
 
 
-@pytest.mark.parametrize("text", ["cw:", "cw:012", "cw:01\n", "cw:" + "0" * 49])
+@pytest.mark.parametrize(
+    "text", ["cw:", "cw:012", "cw:01\n", "cw:" + "0" * (limits.MAX_CODEWORD + 1)]
+)
 def test_a_malformed_codeword_is_refused(text):
     with pytest.raises(InvalidArgument, match="is not a codeword"):
         parse_destination(text)

@@ -77,7 +77,10 @@ def test_the_fullest_packet_that_a_peer_can_build_is_accepted():
         (PACKET._replace(walk=[True, 0, 1 << 62, 0]), "malformed walk"),
         (PACKET._replace(walk=[True, 0, 2, -1]), "malformed walk"),
         (PACKET._replace(body=bytes(limits.MAX_PACKET)), "over the limit"),
-        (PACKET[:-1], "malformed Packet"),
+        (PACKET._replace(transit=[1, 0, 0]), "malformed transit"),
+        (PACKET._replace(transit=[1, -1, 0, 0]), "malformed transit"),
+        (PACKET._replace(transit=[1, 0, "", 0]), "malformed transit"),
+        (PACKET[:-2], "malformed Packet"),
         ([], "malformed Packet"),
     ],
 )

@@ -32,9 +32,14 @@ def hosts_of(where: Located) -> set[str]:
     return {where.seen, *(each.host for each in addresses_of(where.candidates))}
 
 
+def subnet_of(address: Address) -> IPv4Network | IPv6Network | None:
+    """Peers do not tell their masks, so these are the usual ones."""
+    ip = address.ip
+    return ip_network((ip.packed, 24 if ip.version == 4 else 64), strict=False) if ip else None
+
+
 def subnets_of(where: Located) -> set[IPv4Network | IPv6Network]:
-    ips = (each.ip for each in addresses_of(where.candidates))
-    return {ip_network((ip.packed, 24 if ip.version == 4 else 64), False) for ip in ips if ip}
+    return set(filter(None, map(subnet_of, addresses_of(where.candidates))))
 
 
 def in_ring(target: Located) -> list[str] | None:
@@ -43,10 +48,22 @@ def in_ring(target: Located) -> list[str] | None:
 
 
 def from_outside(dialler: Located, target: Located) -> list[str]:
-    """A LAN comes first for those who may share it, and loopback is only for the same host."""
-    own = (Address(dialler.seen, 0), *addresses_of(dialler.candidates))
-    is_local = any(each.is_loopback for each in own)
-    usable = [each for each in addresses_of(target.candidates) if is_local or not each.is_loopback]
+    """A LAN comes first for those who may share it.
+
+    Loopback and link-local addresses are only for a dialler that lives on such an address too.
+    """
+    scopes = set(map(_scope, (Address(dialler.seen, 0), *addresses_of(dialler.candidates))))
+    usable = [
+        each
+        for each in addresses_of(target.candidates)
+        if each.is_routable or _scope(each) in scopes - {None}
+    ]
     if dialler.seen != target.seen:
         usable.sort(key=lambda each: each.host != target.seen)
     return list(map(str, usable))
+
+
+def _scope(address: Address) -> str | None:
+    if address.is_loopback:
+        return "host"
+    return "link" if address.ip and address.ip.is_link_local else None

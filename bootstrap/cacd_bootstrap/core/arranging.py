@@ -79,7 +79,8 @@ def _numbered(old: Overlay, fresh: list[int], first_epoch: int) -> tuple[int, di
 
 def _head(old: Overlay, epoch: int, table: Mapping[int, SavedZone]) -> Head:
     layout = max((zone.layout for zone in table.values()), default=old.head.layout)
-    return old.head.updated(epoch=epoch, layout=layout)
+    name = table[0].name if 0 in table and table[0].is_named else None
+    return old.head.updated(epoch=epoch, layout=layout, zone_name=name)
 
 
 def _fitted(layout: Layout, names: set[str], rng: Random) -> Layout:

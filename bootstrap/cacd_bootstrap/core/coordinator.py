@@ -177,6 +177,7 @@ class Coordinator:
         self._control.join(connection, message, now, wall)
         if connection.name:
             self._unheard.discard(connection.name)
+            self._rechecks.forget(connection.name)  # It may be on another network now.
             self._replanning.note_join(now)
 
     def _from_member(
@@ -273,6 +274,7 @@ class Coordinator:
             self._outbox.log(INFO, f"{member.name} left")
         else:
             self._outbox.log(WARNING, f"evicted {member.name}: nobody has heard from it")
+        self._zones.forget(member.name)  # A survey of it may have ended since the epoch.
         self._rechecks.forget(member.name)
         del self._members[member.name]
         self._admission.release(member.name)

@@ -33,6 +33,7 @@ class ControlConnection:
     down: dict[str, int] = field(default_factory=dict)  # pulses, by planned link
     linked: frozenset[str] = frozenset()  # as of the last pulse
     far_pulses: int = 0  # in a row, in which its ring was not near
+    failed_trial: str = ""  # a landmark that it could not dial in its last survey, and why
 
 
 @dataclass

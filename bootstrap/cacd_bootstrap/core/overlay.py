@@ -16,6 +16,7 @@ from cacd_node.overlay.ring import Segment
 from cacd_node.overlay.topology import HOME, Pair, Topology
 from cacd_node.overlay.zones import Leaf, ZonedTopology, Zoning
 from cacd_node.wire.documents import ANY_LAYOUT, Assignment, Contact, Home, Placed, Record, Zones
+from cacd_node.wire.names import Address
 
 
 def rings_of(places: Mapping[str, Place]) -> dict[int, Layout]:
@@ -102,7 +103,9 @@ class Overlay:
         if bool(self.zoning) != bool(previous.zoning):
             outbox.save(FORMAT_KEY, ZONED_FORMAT if self.zoning else None)
         _save_entries("place", self.places, previous.places, outbox)
-        _save_entries("zone", self.zones, previous.zones, outbox)
+        # Release 0.1.0 takes an entry that it does not know for damage, so a flat store has none.
+        zones, zones_before = (each.zones if each.zoning else {} for each in (self, previous))
+        _save_entries("zone", zones, zones_before, outbox)
         for kind, links, before in (
             ("direct", self.direct, previous.direct),
             ("bridge", self.bridges, previous.bridges),
@@ -181,10 +184,10 @@ class Overlay:
         if self._share_a_ring(of, name):
             beyond = self.topology.neighbour(name).beyond
             return Contact(**known, beyond=list(beyond), candidates=in_ring(place))
-        if punch := self.needs_punch(of, name):
-            known["host"] = place.seen or place.host
-        is_dialable = place.public or place.seen == own.seen
-        candidates = from_outside(own, place) if is_dialable else []
+        usable = from_outside(own, place)
+        if punch := bool(usable) and self.needs_punch(of, name):
+            known |= Address.parse(usable[0], 0)._asdict()
+        candidates = usable if place.public or place.seen == own.seen else []
         layout = self._layout_of(name)
         return Contact(**known, beyond=[], candidates=candidates, layout=layout, punch=punch)
 

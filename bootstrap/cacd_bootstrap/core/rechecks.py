@@ -63,6 +63,7 @@ class Rechecks:
         self._surveyed.forget(name)
         self._dialled.forget(name)
         self._suspects.discard(name)
+        self._zones.barred -= {pair for pair in self._zones.barred if name in pair}
 
     def _is_connected(self, name: str) -> bool:
         return self._members[name].control is not None
@@ -147,7 +148,7 @@ class Rechecks:
         if where is None or self._zones.is_unsurveyed(where) or not self._is_connected(name):
             return
         is_homeless = where.zone == NOWHERE
-        longest = limits.LONGEST_HOMELESS_RECHECK if is_homeless else limits.LONGEST_RECHECK
+        longest = limits.LONGEST_STRANDED_RECHECK if is_homeless else limits.LONGEST_RECHECK
         has_room = len(self._surveys) < limits.MAX_RECHECKS
         if has_room and name not in self._surveys and self._surveyed.is_due(name, now, longest):
             self._surveyed.note(name, now)
@@ -168,19 +169,25 @@ class Rechecks:
 
     def _trials_due(self, now: float) -> Iterator[tuple[str | tuple[int, int], str, str]]:
         zones = self._zones
+        longest = limits.LONGEST_STRANDED_RECHECK if zones.is_split() else limits.LONGEST_RECHECK
+        is_due = partial(self._dialled.is_due, now=now, longest=longest)
         for far in sorted(zones.public_zones()):
             for near in sorted(zones.table.keys() - {far}):
-                if (near, far) not in zones.round_trips and self._dialled.is_due((near, far), now):
+                if (near, far) not in zones.round_trips and is_due((near, far)):
                     diallers = list(filter(self._is_connected, zones.relays[near]))
                     relays = filter(self._is_connected, zones.relays[far])
                     targets = [name for name in relays if name in zones.public]
                     if diallers and targets:
                         yield (near, far), self._rng.choice(diallers), self._rng.choice(targets)
         everyone = list(zones.peers)
-        for name in everyone:
-            is_unsure = name in self._suspects or not (name in zones.public or name in zones.leaves)
-            is_due = is_unsure and self._is_connected(name) and self._dialled.is_due(name, now)
-            if is_due and (outsider := self._outsider(name, everyone)):
+        unsure = [
+            name
+            for name in everyone
+            if name in self._suspects or not (name in zones.public or name in zones.leaves)
+            if self._is_connected(name) and is_due(name)
+        ]
+        for name in self._rng.sample(unsure, min(len(unsure), limits.MAX_RECHECKS)):
+            if outsider := self._outsider(name, everyone):
                 yield name, outsider, name
 
     def _outsider(self, name: str, everyone: list[str]) -> str | None:

@@ -7,7 +7,7 @@ revoked          SavedRevocations
 name/NAME        Binding, for every name that is taken
 former/NAME      Binding, of the last ephemeral peer of that name, which has gone
 place/NAME       Place, for every peer that is placed
-zone/NUMBER      SavedZone, for every ring
+zone/NUMBER      SavedZone, for every ring, unless the overlay is flat
 direct/A/B       nothing: the key is the link
 bridge/A/B       likewise
 format           "2" while there are zones or leaves, so that a release without them does not start
@@ -62,6 +62,7 @@ class Head(Stored):
     routing: Routing = "greedy"
     staged: _Epoch = 0  # the number of a plan that peers may hold, but that is not in force
     restored: bool = False  # true from a restore until a coordinator starts
+    zone_name: Name | None = None  # that --zone gave to zone 0
 
 
 class SavedToken(Stored):
@@ -133,7 +134,7 @@ class Place(Stored, Placed):
 
 class SavedZone(Stored):
     name: Name
-    is_named: bool = False  # by --zone, so it is never merged into another
+    is_named: bool = False  # by --zone, so it never merges
     layout: _Epoch = 0
     round_trips: list[tuple[Zone, Seconds]] = Field(default_factory=list)  # to those it can dial
 
@@ -231,10 +232,12 @@ class Saved:
             ends = sorted((start + length) & MASK for start, length in segments)
             if starts != ends or sum(length for _, length in segments) != RING:
                 raise StateError("its segments do not tile the ring")
-        # Release 0.1.0 keeps no entry for its one ring, and may have laid that out anew.
-        self.zones = {zone: self.zones.get(zone) or unnamed_zone(zone) for zone in sorted(rings)}
-        if len(rings) == 1:
-            self.zones = {zone: self.zones[zone].updated(layout=self.head.layout) for zone in rings}
+        if rings.keys() == {0} and not self.zones:
+            given = self.head.zone_name
+            zone = SavedZone(name=given, is_named=True) if given else unnamed_zone(0)
+            self.zones[0] = zone.updated(layout=self.head.layout)
+        if rings.keys() != self.zones.keys():
+            raise StateError("its zones are not those of its rings")
 
 
 def _decode(kind: type[_Value], value: bytes) -> _Value:

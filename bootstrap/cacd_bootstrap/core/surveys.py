@@ -24,7 +24,7 @@ from cacd_node.wire.control import Join, Measured
 from cacd_node.wire.features import Feature
 from cacd_node.wire.names import Address
 
-_SAMPLE = 32  # members of a zone among which a landmark is chosen, or leaves among which nominees
+_SUBNET_SAMPLE = 32  # sites and leaves whose addresses one survey compares with its peer's
 
 
 @dataclass
@@ -88,7 +88,8 @@ class Surveys:
         if zones.is_unsurveyed(stated):
             zone = zones.default_zone() if stated.features else 0
             is_public = before is not None and before.public and before.zone == zone
-            zones.put(name, stated._replace(zone=zone, public=is_public, surveyed=zones.is_on))
+            is_final = zones.is_on and bool(stated.features)
+            zones.put(name, stated._replace(zone=zone, public=is_public, surveyed=is_final))
         elif before is None:
             self._waiting[name] = stated
         else:
@@ -141,14 +142,11 @@ class Surveys:
 
     def _landmark(self, survey: _Survey, zone: int) -> str | None:
         """Landmarks are drawn at random, so that a crowd of newcomers spreads over a zone."""
-        peers, names = self._zones.peers, list(self._zones.relays[zone])
-        self._rng.shuffle(names) if len(names) > 1 else None
-        able = (name for name in names if peers[name].surveyed and self._is_available(survey, name))
-
-        def rank(name: str) -> tuple[bool, bool]:
-            return not peers[name].public, peers[name].seen != survey.stated.seen
-
-        return min(islice(able, _SAMPLE), key=rank, default=None)
+        peers, names = self._zones.peers, self._zones.relays[zone]
+        able = [name for name in names if peers[name].surveyed and self._is_available(survey, name)]
+        public = [name for name in able if peers[name].public]
+        alike = [name for name in public or able if peers[name].seen == survey.stated.seen]
+        return self._rng.choice(alike or public or able) if able else None
 
     def _lone_leaves(self, survey: _Survey) -> Iterator[str]:
         """Newest first: those that would be relays, if they had anybody to share a ring with."""
@@ -167,7 +165,7 @@ class Surveys:
         subnets = subnets_of(stated)
         sites = (self._landmark(survey, zone) for zone in zones.table if zone not in public)
         others = [*filter(None, sites), *self._lone_leaves(survey)]
-        for name in self._rng.sample(others, min(len(others), _SAMPLE)):
+        for name in self._rng.sample(others, min(len(others), _SUBNET_SAMPLE)):
             if zones.peers[name].seen != stated.seen and subnets & subnets_of(zones.peers[name]):
                 yield name
 
@@ -256,7 +254,12 @@ class Surveys:
         if is_moving and zones.is_in_use:
             label = zones.table[zone].name if zone in zones.table else "no zone"
             self._outbox.log(INFO, f"{name} is {'a leaf of' if leaf else 'in'} {label}")
+        control = self._members[name].control
+        assert control, "a survey ends with its peer's connection"
+        control.failed_trial = ""
         for landmark, pairing in survey.pairings.items():
+            if pairing.out and pairing.out.trouble and not control.failed_trial:
+                control.failed_trial = f"{landmark} ({pairing.out.trouble})"
             if landmark in zones.peers:
                 self.note(name, landmark, pairing.out)
                 self.note(landmark, name, pairing.back)
@@ -264,13 +267,14 @@ class Surveys:
     def note(self, dialler: str, target: str, result: Measured | None) -> None:
         """A peer is listed at the first address at which it has been dialled."""
         if result and result.address:
-            self._zones.note_dial(dialler, target, result.round_trip)
+            address = Address.parse(result.address, 0)
+            self._zones.note_dial(dialler, target, address, result.round_trip)
             if (
                 target not in self._confirmed
                 and result.address in self._zones.peers[target].candidates
             ):
                 self._confirmed.add(target)
-                self._zones.update(target, **Address.parse(result.address, 0)._asdict())
+                self._zones.update(target, **address._asdict())
 
 
 def _carried_over(before: Whereabouts, stated: Whereabouts) -> Whereabouts:

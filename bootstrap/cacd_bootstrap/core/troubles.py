@@ -8,14 +8,15 @@ from cacd_bootstrap.core.epochs import Epochs
 from cacd_bootstrap.core.membership import Membership
 from cacd_bootstrap.core.overlay import Overlay
 from cacd_bootstrap.core.zones import Zones
+from cacd_node.limits import MAX_REASON
 from cacd_node.overlay.zones import ZonedTopology
 
 _NAMES_SHOWN = 5
 _NO_PUBLIC_PEER = (
     "a public peer is needed: on a host that every site can dial, run "
-    "cacd-node --bootstrap HOST:PORT --listen :7401, and open that TCP port"
+    "cacd-node --bootstrap HOST:PORT --token TOKEN --listen :7401, and open that TCP port"
 )
-_NO_WAY = "it cannot dial a public peer that the others use; check the firewalls on the way"
+_NO_WAY = "no public peer can be dialled from there; check the firewalls on the way"
 
 
 class Troubles:
@@ -54,11 +55,11 @@ class Troubles:
             why = "the coordinator runs with --flat" if zones.is_flat else "some peers are too old"
             return f"--zone and --no-relay have no effect, because {why}; see: cacd peers"
         stranded, reason = self._stranded()
-        return (
-            f"most peers cannot reach this one: {reason}"
-            if name in stranded
-            else (self._about_stranded())
-        )
+        if name not in stranded:
+            return self._about_stranded()
+        control = self._members[name].control
+        tried = control and control.failed_trial[: MAX_REASON // 2]
+        return f"this peer is out of reach{f', and cannot dial {tried}' if tried else ''}: {reason}"
 
     def _about_stranded(self) -> str:
         stranded, reason = self._stranded()

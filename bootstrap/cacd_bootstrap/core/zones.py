@@ -7,11 +7,13 @@ lacks the feature.
 from itertools import count
 from typing import Any
 
+from cacd_bootstrap.core.addresses import subnet_of, subnets_of
 from cacd_bootstrap.core.saved import Saved, SavedZone, Whereabouts, unnamed_zone
 from cacd_bootstrap.planning.wiring import Census, sites_among
 from cacd_node.limits import MAX_ZONES
 from cacd_node.overlay.topology import Pair
 from cacd_node.wire.features import Feature
+from cacd_node.wire.names import Address
 
 NOWHERE = MAX_ZONES - 1  # the zone of a leaf that has not reached any relay
 _NOTABLE_CHANGE = 0.2  # of a round trip; a smaller one would only reshuffle routes
@@ -75,6 +77,12 @@ class Zones:
         where = self.peers.get(name)
         return where is not None and not where.leaf and len(self.relays[where.zone]) == 1
 
+    def is_split(self) -> bool:
+        """Whether a site or a leaf knows no way to the others."""
+        linked = {zone for pair in self.round_trips for zone in pair}
+        is_apart = len(self.table) > 1 and not linked.issuperset(self.table)
+        return is_apart or any(self.peers[name].zone == NOWHERE for name in self.leaves)
+
     def public_zones(self) -> set[int]:
         return {self.peers[name].zone for name in self.public}
 
@@ -132,10 +140,11 @@ class Zones:
                 is_public = where.public and not are_near
                 self.update(name, zone=other, public=is_public, surveyed=are_near or where.leaf)
 
-    def note_dial(self, dialler: str, target: str, round_trip: float) -> None:
-        """A leaf behind the same NAT as a relay says nothing about the way in from outside."""
+    def note_dial(self, dialler: str, target: str, address: Address, round_trip: float) -> None:
+        """A leaf on a relay's LAN says nothing about the way in from outside."""
         near, far = self.peers[dialler], self.peers[target]
-        if far.leaf or (near.seen == far.seen if near.leaf else near.zone == far.zone):
+        is_on_lan = near.seen == far.seen or subnet_of(address) in subnets_of(near)
+        if far.leaf or (is_on_lan if near.leaf else near.zone == far.zone):
             return
         if not far.public:
             self.update(target, public=True)

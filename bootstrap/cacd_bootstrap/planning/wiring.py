@@ -48,14 +48,13 @@ class Census(NamedTuple):
         return max(0, min(MOST_BRIDGES, room // pairs)) if pairs else MOST_BRIDGES
 
     def nearest(self, fixed: Collection[int] = ()) -> tuple[int, int] | None:
-        """The two public zones to merge first, the smaller one first. `fixed` ones never move."""
+        """The two public zones to merge first, the smaller one first. `fixed` ones never merge."""
         trips = self.round_trips
         choices = [
             (max(trips[a, b], trips[b, a]), self.sizes[mover], mover, other)
             for a, b in self.bridged()
-            if (a, b) in trips and (b, a) in trips
+            if (a, b) in trips and (b, a) in trips and a not in fixed and b not in fixed
             for mover, other in ((a, b), (b, a))
-            if mover not in fixed
         ]
         return min(choices)[2:] if choices else None
 
@@ -106,10 +105,11 @@ class Wiring:
         chosen = {}
         for site in sorted(zoning.sites):
             relays = self._relays_near(site, is_leaf=False)
-            taken: list[str] = []
-            for name in self._uplink_holders(site, before) if relays else ():
-                chosen[name] = self._homes(name, relays, before.get(name, ()), taken)
-                taken.append(chosen[name][0])
+            holders = self._uplink_holders(site, before) if relays else []
+            uplinks = {name: before.get(name, ()) for name in holders}
+            for name in holders:
+                taken = [homes[0] for other, homes in uplinks.items() if homes and other != name]
+                chosen[name] = uplinks[name] = self._homes(name, relays, uplinks[name], taken)
         relays_of: dict[int, dict[str, int]] = {}
         for name, (zone, _) in sorted(zoning.leaves.items()):
             if zone not in relays_of:
@@ -197,15 +197,20 @@ class Wiring:
     ) -> list[str]:
         """A site's uplinks go to different relays, where there are enough."""
 
-        def rank(home: str) -> tuple[bool, int, bool, int, int]:
+        def worth(home: str) -> tuple[bool, int]:
+            return ordered(name, home) in self._barred, relays[home]
+
+        def rank(home: str) -> tuple[bool, int, int, int]:
             place = before.index(home) if home in before else limits.MAX_HOMES
-            is_barred = ordered(name, home) in self._barred
-            return is_barred, relays[home], home in taken, place, self._load[home]
+            return *worth(home), place, self._load[home]
 
         # Most leaves cannot do better, and are spared a look at every relay.
-        kept = [home for home in before if home in relays and not any(rank(home)[:3])]
-        is_settled = len(kept) == limits.MAX_HOMES
-        homes = kept if is_settled else nsmallest(limits.MAX_HOMES, relays, rank)
+        homes = [home for home in before if home in relays and not any(worth(home))]
+        if len(homes) < limits.MAX_HOMES:
+            homes = nsmallest(limits.MAX_HOMES, relays, rank)
+        if taken:
+            first = min(homes, key=lambda home: (worth(home), home in taken))
+            homes.sort(key=first.__ne__)
         in_use = homes_in_use(is_leaf=name in self._zoning.leaves)
         self._load.subtract(before[:in_use])
         self._load.update(homes[:in_use])

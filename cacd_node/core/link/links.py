@@ -10,7 +10,6 @@ from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass
 from functools import partial
 from math import inf
-from statistics import median_low
 from typing import NamedTuple
 
 from cacd_node import limits
@@ -104,8 +103,8 @@ class Links:
         """Leaves come last, since a relay may hold more of them than fit."""
         linked = sorted(self.live, key=self.attached.__contains__)[: limits.MAX_PULSE_NAMES]
         ring = (name for name, contact in self.wanted.items() if contact.kinds & IN_RING)
-        round_trips = list(filter(None, map(self.round_trip, ring)))
-        return Pulse(linked=linked, round_trip=median_low(round_trips or [0]))
+        times = sorted(filter(None, map(self.round_trip, ring))) or [0]
+        return Pulse(linked=linked, round_trip=times[len(times) // 2])
 
     def features(self, name: str) -> int:
         return self._linked[name].features if name in self._linked else 0

@@ -29,6 +29,7 @@ class Race:
     finished: Callable[[Winner | str], None]  # Text says why no address led to the peer.
     punch: PunchRole | None
     alarm: Alarm = field(init=False)
+    waited: float = 0  # It is counted in ticks, so that a busy host does not blame the network.
     dials: dict[int, Address] = field(default_factory=dict)
     errors: dict[Address, str] = field(default_factory=dict)
 
@@ -52,7 +53,7 @@ class Races:
         """`finished` is called once, and never from within this call."""
         others = [each for each in addresses if each not in self._context.addresses]
         race = Race(name, others, timeout, finished, punch)
-        race.alarm = Alarm(self._context, lambda: self._advance(race))
+        race.alarm = Alarm(self._context, lambda: self._tick(race))
         race.alarm.after(0)
         return race
 
@@ -70,8 +71,6 @@ class Races:
         """TCP is up, so a host is there. It may only be too busy to finish TLS soon."""
         race = self._races[connection]
         race.timeout = max(race.timeout, limits.CONNECT_TIMEOUT)
-        if not race.untried:
-            race.alarm.after(race.timeout)
 
     def connected(self, connection: int, certificate: bytes, round_trip: float | None) -> None:
         race, (name, key) = self._races[connection], holder_of(certificate)
@@ -90,12 +89,19 @@ class Races:
         if race.untried or not race.dials:
             self._advance(race)
 
+    def _tick(self, race: Race) -> None:
+        if race.untried or not race.dials or race.waited >= race.timeout:
+            self._advance(race)
+        else:
+            race.waited += limits.DIAL_STAGGER
+            race.alarm.after(limits.DIAL_STAGGER)
+
     def _advance(self, race: Race) -> None:
         if race.untried:
             connection, address = next(self._context.ids), race.untried.pop(0)
             self._races[connection], race.dials[connection] = race, address
             self._context.effects.append(Dial(connection, address, False, race.punch))
-            race.alarm.after(limits.DIAL_STAGGER if race.untried else race.timeout)
+            race.alarm.after(limits.DIAL_STAGGER)
             return
         errors = race.errors | dict.fromkeys(race.dials.values(), "timed out")
         self.cancel(race)

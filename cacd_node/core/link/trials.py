@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from functools import partial
-from statistics import median
 
 from cacd_node import limits
 from cacd_node.core.context import Alarm, Context
@@ -94,7 +93,5 @@ def least_round_trip(samples: list[float], kernel: float | None) -> float | None
     if kernel is None or kernel > limits.CONNECT_TIMEOUT:
         return min(samples, default=None)
     least = min(samples, default=kernel)
-    is_steady = len(samples) >= limits.TRIAL_PINGS and median(samples) <= (
-        limits.STEADY_SAMPLES * least
-    )
-    return least if is_steady else min(least, kernel)
+    agreeing = sum(each <= limits.STEADY_SAMPLES * least for each in samples)
+    return least if 2 * agreeing > limits.TRIAL_PINGS else min(least, kernel)

@@ -200,7 +200,7 @@ class Forwarder:
         self.reply(packet.path, wire.BOUNCE, Bounce(packet.kind, packet.dst, code, about))
 
     def _bounced(self, reply: Reply, bounce: Bounce) -> None:
-        if bounce.code == Code.NO_ROUTE:
+        if bounce.code == Code.NO_ROUTE and bounce.dst:
             self._homes.found_no_route(reply.src)
         if bounce.kind == wire.LOOKUP:
             self._context.events.append(LookupBounced(wire.decode_body(Lookup, bounce.about)))
