@@ -135,7 +135,7 @@ class Network:
                 if (
                     far
                     and far.open
-                    and far is not near
+                    and not (far is near or far.other.process or near.other.process)
                     and all(map(self.geography.keeps_ports, ends))
                 ):
                     near.other, far.other = far, near

@@ -6,6 +6,7 @@ from math import inf
 from random import Random
 from unittest.mock import patch
 
+from cacd_bootstrap import limits as coordinator_limits
 from cacd_bootstrap.core.coordinator import Policy
 from cacd_node import limits
 from cacd_node.core.context import log
@@ -59,7 +60,9 @@ def simulate(seed, *, narrate=False):
     if is_spread:
         spread(world, rng)
     world.say(f"seed {seed}: {policy}, {tight}")
-    with patch.dict(vars(limits), tight), narration(world):
+    # A zone whose members have all died silently must be evicted within the time for healing.
+    impatient = patch.object(coordinator_limits, "ZONE_EVICTION_SWEEPS", 15)
+    with patch.dict(vars(limits), tight), impatient, narration(world):
         form(world, rng.choice([2, 3, 4, 6, 8, 10, 12, 20]))
         storm(world)
         converge(world, HEALING)
@@ -281,6 +284,7 @@ def rest(world):
     world.clock.run(limits.RECEIVER_IDLE + 2 * limits.STALE_ASSEMBLY)
     for peer in world.live_peers():
         tables = peer.core.status()["tables"]
+        tables["destinations"] -= len(peer.core._punches._attempts)
         transient = (
             "sending_channels",
             "receiving_channels",

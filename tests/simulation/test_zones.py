@@ -107,6 +107,25 @@ def test_a_site_whose_peers_have_died_is_evicted_like_any_other():
     assert overlay_of(world).zoning is None
 
 
+def test_an_ephemeral_name_is_freed_although_its_whole_zone_is_silent():
+    world, office = empty_world(), Site("nat0")
+    _, *inside = (world.add_peer(at=place, ephemeral=True) for place in (0, office, office))
+    converge(world, SURVEYING, misplaced)
+    kill(world, [peer.name for peer in inside])
+    successor = world.add_peer(inside[0].name, at=office)
+    world.clock.run(HEALING)
+    assert successor.ready
+
+
+def test_zones_at_the_edge_of_the_budget_do_not_split_and_merge_by_turns():
+    world = empty_world()
+    add(world, *range(13), Site("nat0"))
+    world.clock.run(SURVEYING)
+    epoch = overlay_of(world).head.epoch
+    world.clock.run(20)
+    assert overlay_of(world).head.epoch == epoch
+
+
 @SEEDS
 @pytest.mark.parametrize("behind_nat", [1, 3])
 def test_homes_and_uplinks_may_all_die_with_the_coordinator_down(behind_nat, seed):

@@ -110,6 +110,7 @@ class ControlConnections:
         self, member: Member, connection: Connection, join: Join, now: float, wall: datetime
     ) -> None:
         if not member.control or member.leaving or member.name in self._claimants:
+            member.is_spared = False  # Its successor should not wait for a zone that is silent.
             self.refuse(connection, NameNotFreeYet(member.name))
         else:
             self._claimants[member.name] = _Claimant(

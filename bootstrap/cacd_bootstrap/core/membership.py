@@ -43,7 +43,7 @@ class Member:
     control: ControlConnection | None = None
     relay: ControlConnection | None = None  # the one neighbour that carries its assignments
     absent_sweeps: int = 0
-    has_hung_up: bool = False  # its connection was closed or reset, so the way to it works
+    is_spared: bool = True  # while its whole zone is silent; not if its connection was closed
     leaving: bool = False
 
     @property
@@ -70,7 +70,7 @@ class Membership(dict[str, Member]):
 
     def disconnect(self, member: Member, *, fell_silent: bool) -> None:
         if member.control:
-            member.has_hung_up = not fell_silent
+            member.is_spared = fell_silent
             self.note_links(member.control, set())
             member.control = None
 
@@ -96,6 +96,6 @@ class Membership(dict[str, Member]):
         absent = [member for member in self.values() if member.control is None]
         for member in absent:
             member.absent_sweeps += 1
-            if member.name in spared and not member.has_hung_up:
+            if member.is_spared and member.name in spared:
                 member.absent_sweeps = min(member.absent_sweeps, 0)
         return [member for member in absent if member.departing]

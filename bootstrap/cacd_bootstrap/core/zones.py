@@ -92,12 +92,15 @@ class Zones:
         return Census(sizes, sites, len(self.leaves), self.round_trips)
 
     def has_room(self) -> bool:
-        """Whether the bridges of one more public zone would fit the budget."""
+        """Whether the bridges of one more public zone would fit the budget.
+
+        Its founder adds nothing to that, or a member could leave a zone only to be merged back.
+        """
         census, number = self.census(), self.free_number()
         if number is None:
             return False
         trips = {**self.round_trips, **{(number, zone): 0.0 for zone in self.table}}
-        larger = census._replace(sizes={**census.sizes, number: 1}, round_trips=trips)
+        larger = census._replace(sizes={**census.sizes, number: 0}, round_trips=trips)
         return larger.bridges_per_pair() > 0
 
     def free_number(self) -> int | None:
