@@ -9,7 +9,8 @@ from cacd_tools.admin import Admin
 from cacd_tools.commands.admin_options import admin_options
 from cacd_tools.output import json_option, note, print_json, print_table
 
-_COLUMNS = ["name", "state", "codeword", "degree", "address", "fingerprint", "zone", "role"]
+_COLUMNS = ["name", "state", "codeword", "degree", "address", "fingerprint"]
+_ZONED_COLUMNS = [*_COLUMNS, "zone", "role"]  # Scripts for a flat overlay may read the last column.
 _TROUBLES_SHOWN = 10
 _NAMES_SHOWN = 5  # for each trouble
 
@@ -23,7 +24,10 @@ def peers(admin: Admin, as_json: bool) -> None:
     if as_json:
         print_json(report)
     else:
-        print_table(_COLUMNS, ([peer.get(key) for key in _COLUMNS] for peer in report["peers"]))
+        places = {(peer.get("zone"), peer.get("role")) for peer in report["peers"]} - {(None, None)}
+        is_flat = len(places) <= 1 and all(role == "relay" for _, role in places)
+        columns = _COLUMNS if is_flat else _ZONED_COLUMNS
+        print_table(columns, ([peer[key] for key in columns] for peer in report["peers"]))
         note(f"{len(report['peers'])} in all, at epoch {report['epoch']}")
         if len(releases := {peer.get("release") for peer in report["peers"]} - {None}) > 1:
             for release in sorted(releases):

@@ -70,10 +70,11 @@ def busiest_relay_during(overlay, work):
 
 
 def replan(overlay, meanwhile):
-    """Until both ends have moved to a new layout."""
+    """Until the relays have moved to a new layout. The two ends are their leaves."""
 
     def layouts():
-        return [overlay.status(name)["layout"] for name in ("alice", "bob")]
+        alive = (name for name in RELAYS if overlay.processes[name].poll() is None)
+        return [overlay.status(name)["layout"] for name in alive]
 
     before = max(layouts())
     flags = ["--state-dir", overlay.coordinator.folder]

@@ -224,9 +224,15 @@ async def test_one_client_too_many_gets_an_error_for_call_0(dial, overlay):
     first = dial(overlay.alice)
     await first.hear()
     await first.nothing_more()
-    greetings = [await dial(overlay.alice).hear() for _ in range(255)]
-    assert greetings == [["hello", 1, "alice"]] * 255
+    others = []
+    for _ in range(255):
+        others.append(dial(overlay.alice))
+        assert await others[-1].hear() == ["hello", 1, "alice"]
     assert await dial(overlay.alice).error(0) == "DaemonUnavailable"
+    # Likewise, so that the next test finds room.
+    for other in others:
+        other.daemon.close()
+    await first.nothing_more()
 
 
 async def test_calls_fail_once_a_client_has_too_much_under_way(alice, topic):

@@ -121,9 +121,22 @@ def test_zones_at_the_edge_of_the_budget_do_not_split_and_merge_by_turns():
     world = empty_world()
     add(world, *range(13), Site("nat0"))
     world.clock.run(SURVEYING)
-    epoch = overlay_of(world).head.epoch
-    world.clock.run(20)
-    assert overlay_of(world).head.epoch == epoch
+    before = overlay_of(world).memberships
+    for _ in range(20):
+        world.clock.run(1)
+        assert overlay_of(world).memberships == before
+
+
+@pytest.mark.parametrize("other", [1, Site("nat0")], ids=["region", "site"])
+def test_zones_that_only_the_coordinator_reaches_are_listed_so_and_soon_rejoin(other):
+    world, peers = fleet(0, 0, 0, other, other)
+    mend = cut(world, between(*([peer.host for peer in side] for side in (peers[:3], peers[3:]))))
+    for seconds in (30, 270):
+        world.clock.run(seconds)
+        assert [peer.state for peer in listed(world).values()] == ["up"] * 3 + ["unreachable"] * 2
+    mend()
+    assert time_to_deliver(world, peers[0], peers[4]) < 2 * limits.LONGEST_STRANDED_RECHECK
+    converge(world, HEALING, misplaced)
 
 
 @SEEDS

@@ -13,7 +13,7 @@ NEEDED = "a public peer is needed"
 def link(peer, kind, address=None, trouble=None):
     round_trip = None if trouble else 0.0412
     known = {"peer": peer, "kinds": [kind], "address": address, "round_trip": round_trip}
-    return known | {"up": not trouble, "trouble": trouble}
+    return known | {"up": not trouble, "attached": address is None, "trouble": trouble}
 
 
 def test_a_relay_with_thousands_of_leaves_has_a_short_status(monkeypatch):

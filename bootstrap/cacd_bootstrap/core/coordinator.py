@@ -260,6 +260,7 @@ class Coordinator:
             self._replanning.note_members_changed()
         if not self._unheard:
             self._rechecks.sweep(now)
+        self.troubles.sweep()
         for member in self._members.sweep(self._rechecks.spared()):
             self._epochs.batch.add(member.name, now, urgent=False)
         self.matrix.fade(limits.SWEEP_INTERVAL, len(self._members))

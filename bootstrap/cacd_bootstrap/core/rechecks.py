@@ -218,6 +218,8 @@ class Rechecks:
             self._surveys.note(dialler, target, result)
             if target in self._suspects and not result.address:
                 self._zones.update(target, public=False)
+            elif target in self._zones.public:
+                self._dialled.forget(target)
             self._suspects.discard(target)
 
     # --- Zones that are cut off

@@ -25,6 +25,20 @@ class Troubles:
         self._members = members
         self._epochs = epochs
         self._known: tuple[Overlay, dict[str, None], str] | None = None
+        self._shut_in: set[int] = set()
+
+    def sweep(self) -> None:
+        """Finds the zones that have lost a link to the others, and report no other."""
+        places, members = self._epochs.overlay.places, self._members
+        ends = (places[name] for pair in self._zones.barred for name in pair if name in places)
+        shut_in = {end.zone for end in ends if not end.leaf}
+        for name, place in places.items() if shut_in else ():
+            if place.zone in shut_in and not place.leaf and (control := members[name].control):
+                others = (places[other] for other in control.linked if other in places)
+                if any(other.zone != place.zone and not other.leaf for other in others):
+                    shut_in.remove(place.zone)
+        if shut_in != self._shut_in:
+            self._shut_in, self._known = shut_in, None
 
     def of(self, name: str) -> str | None:
         """For a placed peer."""
@@ -69,16 +83,19 @@ class Troubles:
         overlay = self._epochs.overlay
         if self._known is None or self._known[0] is not overlay:
             graph = overlay.topology
-            names = _stranded(graph) if isinstance(graph, ZonedTopology) else []
+            names = _stranded(graph, self._shut_in) if isinstance(graph, ZonedTopology) else []
             has_public = any(place.public for place in overlay.places.values())
             self._known = overlay, dict.fromkeys(names), _NO_WAY if has_public else _NO_PUBLIC_PEER
         return self._known[1:]
 
 
-def _stranded(graph: ZonedTopology) -> list[str]:
-    """The peers to which no route is planned from the largest part of the overlay."""
+def _stranded(graph: ZonedTopology, shut_in: set[int]) -> list[str]:
+    """The peers to which no route leads from the largest part of the overlay."""
     sizes = Counter({zone: len(ring.layout) for zone, ring in graph.rings.items()})
-    parts = ({zone, *graph.exits(zone).routes} for zone in graph.rings)
+    parts = (
+        {zone} if zone in shut_in else {zone, *graph.exits(zone).routes} - shut_in
+        for zone in graph.rings
+    )
     largest = max(parts, key=lambda part: sum(sizes[zone] for zone in part), default=set())
     return [
         name

@@ -79,7 +79,8 @@ class Zones:
 
     def is_split(self) -> bool:
         """Whether a site or a leaf knows no way to the others."""
-        linked = {zone for pair in self.round_trips for zone in pair}
+        public = self.public_zones()
+        linked = {zone for pair in self.round_trips if pair[1] in public for zone in pair}
         is_apart = len(self.table) > 1 and not linked.issuperset(self.table)
         return is_apart or any(self.peers[name].zone == NOWHERE for name in self.leaves)
 

@@ -17,7 +17,7 @@ class _Trial:
     number: int
     winner: Winner
     alarm: Alarm
-    pings: int = 0
+    ticks: int = 0
     samples: list[float] = field(default_factory=list)
 
 
@@ -49,13 +49,14 @@ class Trials:
             self._hang_up(connection)
 
     def closed(self, connection: int, reason: str) -> None:
+        """TLS 1.3 lets a dialler finish first, so only a pong shows that it was let in."""
         trial = self._trials.pop(connection)
         trial.alarm.clear()
-        round_trip = least_round_trip(trial.samples, trial.winner.kernel_round_trip)
-        if round_trip is None:
+        if not trial.samples:
             self._report(Measured(number=trial.number, address=None, trouble=reason))
         else:
             address = str(trial.winner.address)
+            round_trip = least_round_trip(trial.samples, trial.winner.kernel_round_trip)
             self._report(Measured(number=trial.number, address=address, round_trip=round_trip))
 
     def _raced(self, number: int, outcome: Winner | str) -> None:
@@ -67,14 +68,17 @@ class Trials:
             self._ping(outcome.connection)
 
     def _ping(self, connection: int) -> None:
+        """The wait for the last pong is counted in ticks, as a link's silence is."""
         trial = self._trials[connection]
-        if trial.pings == limits.TRIAL_PINGS:
+        trial.ticks += 1
+        if trial.ticks <= limits.TRIAL_PINGS:
+            ping = Ping(stamp=self._context.stamp)
+            self._context.effects.append(Write(connection, ping.encode()))
+            trial.alarm.after(limits.TRIAL_PING_INTERVAL)
+        elif (trial.ticks - limits.TRIAL_PINGS) * limits.LINK_TICK < limits.CONNECT_TIMEOUT:
+            trial.alarm.after(limits.LINK_TICK)
+        else:
             self._hang_up(connection)
-            return
-        trial.pings += 1
-        self._context.effects.append(Write(connection, Ping(stamp=self._context.stamp).encode()))
-        is_last = trial.pings == limits.TRIAL_PINGS
-        trial.alarm.after(limits.TRIAL_TIMEOUT if is_last else limits.TRIAL_PING_INTERVAL)
 
     def _hang_up(self, connection: int) -> None:
         self._context.effects.append(Close(connection, True))
@@ -85,13 +89,11 @@ class Trials:
         self._membership.send(result)
 
 
-def least_round_trip(samples: list[float], kernel: float | None) -> float | None:
+def least_round_trip(samples: list[float], kernel: float | None) -> float:
     """Pings also count the time that two busy hosts take. The kernel sees only as far as a proxy.
 
     So the pings count if they agree with each other, and the kernel's figure if they do not.
     """
-    if kernel is None or kernel > limits.CONNECT_TIMEOUT:
-        return min(samples, default=None)
-    least = min(samples, default=kernel)
+    least = min(samples)
     agreeing = sum(each <= limits.STEADY_SAMPLES * least for each in samples)
-    return least if 2 * agreeing > limits.TRIAL_PINGS else min(least, kernel)
+    return least if kernel is None or 2 * agreeing > limits.TRIAL_PINGS else min(least, kernel)
