@@ -15,9 +15,6 @@ def record_points(name: str) -> list[int]:
 
 
 def record_zones(name: str, public_zones: Sequence[int]) -> list[int]:
-    """The zone of each point, by rendezvous hashing: a new zone moves only its own share.
-
-    The points go round the ranking, so that no one zone's loss takes a record.
-    """
+    """The zone of each point. They go round the zones, so that no one's loss takes a record."""
     ranked = sorted(public_zones, key=lambda zone: sha256(f"{zone}/{name}".encode()).digest())
     return (ranked * limits.DIRECTORY_REPLICAS)[: limits.DIRECTORY_REPLICAS]

@@ -98,6 +98,67 @@ def test_a_site_that_is_cut_off_works_inside_and_rejoins_with_no_error(seed):
     assert all(isinstance(letter.outcome, Receipt) for letter in letters)
 
 
+def test_a_laptop_that_leaves_a_site_that_is_cut_off_gets_nobody_evicted():
+    office = Site("nat0")
+    world, (cloud, laptop, *inside) = fleet(0, *[office] * 4)
+    mend = cut(world, between([peer.host for peer in inside], [cloud.host, "coordinator"]))
+    cut(world, between([laptop.host], [peer.host for peer in inside]))
+    world.clock.run(limits.SILENT_SWEEPS + 2)
+    world.move(laptop, Site("nat1"))
+    letter = world.ledger.send(cloud, inside[0].name, "", 8, inf)
+    world.clock.run(HEALING)
+    assert time_to_deliver(world, cloud, laptop) < STALL
+    mend()
+    world.clock.run(STALL)
+    assert isinstance(letter.outcome, Receipt)
+
+
+@pytest.mark.parametrize("behind_nat", [1, 3])
+def test_the_last_spare_leads_to_another_zone_even_with_the_coordinator_down(behind_nat):
+    world, peers = fleet(*[0] * 5, 1, 1, *[Site("nat0")] * behind_nat)
+    assert_every_pair_delivers(world, peers)
+    world.coordinator.kill()
+    cut(world, between(*([peer.host for peer in side] for side in (peers[:5], peers[7:]))))
+    world.clock.run(STALL)
+    assert_every_pair_delivers(world, peers, STALL)
+
+
+@SEEDS
+def test_one_sites_firewall_takes_no_uplink_from_another(seed):
+    blocked, healthy = Site("nat0"), Site("nat1")
+    world, (cloud, *peers) = fleet(0, blocked, blocked, healthy, healthy, seed=seed)
+    cut(world, between([cloud.host], [peer.host for peer in peers[:2]]))
+    for _ in range(100):
+        world.clock.run(1)
+        assert overlay_of(world).places[cloud.name].public
+    states = [peer.state for peer in listed(world).values()]
+    assert states == ["up", "unreachable", "unreachable", "up", "up"]
+
+
+@SEEDS
+def test_a_site_that_its_lan_has_split_becomes_one_again(seed):
+    world, (_, *inside) = fleet(0, *[Site("nat0")] * 4, seed=seed)
+    mend = cut(world, between(*([peer.host for peer in half] for half in (inside[:2], inside[2:]))))
+    world.clock.run(60)
+    assert_every_pair_delivers(world, inside)
+    mend()
+    converge(world, 2 * HEALING, misplaced)
+
+
+def test_an_old_list_of_zones_makes_no_member_unknown():
+    office, other = Site("nat0"), Site("nat1")
+    world, (*_, asker, _) = fleet(0, 1, 2, *[other] * 20, office, office)
+    mend = cut_uplink(world, office)
+    add(world, 3)
+    world.clock.run(5)
+    world.coordinator.kill()
+    mend()
+    letters = [world.ledger.send(asker, f"p{number}", "", 8, STALL) for number in range(4, 24)]
+    world.clock.run(STALL + 1)
+    assert not any(isinstance(letter.outcome, UnknownPeer) for letter in letters)
+    assert any(isinstance(letter.outcome, Receipt) for letter in letters)
+
+
 def test_a_site_whose_peers_have_died_is_evicted_like_any_other():
     office = Site("nat0")
     world, (_, *inside) = fleet(0, office, office)
@@ -149,12 +210,11 @@ def test_homes_and_uplinks_may_all_die_with_the_coordinator_down(behind_nat, see
     world.coordinator.kill(silently=True)
     kill(world, sorted(in_use))
     letters = [world.ledger.send(a, b.name, "", 8, 60) for a, b in permutations((far, hidden))]
-    bridged = overlay_of(world).topology.adjacent[far.name].keys() - in_use
     near = next(peer for peer in peers if peer.alive)
     assert len(in_use) >= 2
     assert time_to_deliver(world, near, hidden) < STALL
     world.clock.run(STALL)
-    assert [isinstance(each.outcome, Receipt) for each in letters] == [bool(bridged)] * 2
+    assert all(isinstance(letter.outcome, Receipt) for letter in letters)
 
 
 @SEEDS

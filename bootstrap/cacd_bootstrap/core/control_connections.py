@@ -167,7 +167,7 @@ class ControlConnections:
         if name := connection.name:
             member = self._members[name]
             self._members.disconnect(member, fell_silent=reason == _SILENT)
-            self._surveys.disconnected(name, now)
+            self._surveys.disconnected(name)
             self._outbox.log(DEBUG if member.leaving else INFO, f"{name} disconnected: {reason}")
             if self._epochs.staging:
                 self._epochs.staging.waiting.discard(name)
@@ -247,4 +247,4 @@ class ControlConnections:
         self._outbox.log(INFO, f"{name} {'is back' if place else 'joins'}, at {stated.address}")
         if place:
             self._epochs.bring_up_to_date(member, now)
-        self._surveys.connected(name, stated, now)
+        self._surveys.connected(name, stated)

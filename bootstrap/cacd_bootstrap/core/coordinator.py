@@ -194,7 +194,7 @@ class Coordinator:
                 beat = control.Beat(epoch=self.overlay.head.epoch, warning=warning)
                 self._outbox.send(member.control.id, beat)
             case control.Measured():
-                self._trials.reported(member.name, message, now)
+                self._trials.reported(member.name, message)
             case control.Present(number=number):
                 self._control.present(member.name, number)
             case control.Report(sent=sent):
@@ -254,8 +254,8 @@ class Coordinator:
         self._control.sweep(now)
         self._admission.sweep(now)
         self._lookups.sweep()
-        self._trials.sweep(now)
-        self._surveys.sweep(now)
+        self._trials.sweep()
+        self._surveys.sweep()
         if self._rechecks.lift_bars(now):
             self._replanning.note_members_changed()
         if not self._unheard:

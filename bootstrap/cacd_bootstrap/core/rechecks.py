@@ -6,6 +6,7 @@ a lone peer, or one that is placed in doubt likewise, ever more rarely
 a relay that is not known to be public      is dialled from outside, ever more rarely
 a zone that has not dialled a public one    likewise
 zones that are near, or too many            merge
+two sites at one address                    try their LAN, in case they are one that was split
 a zone that falls silent as one             is not evicted, since its uplink may only be cut
 """
 
@@ -22,6 +23,7 @@ from cacd_bootstrap.core.effects import Outbox
 from cacd_bootstrap.core.membership import ControlConnection, Membership
 from cacd_bootstrap.core.overlay import Overlay
 from cacd_bootstrap.core.retries import Retries
+from cacd_bootstrap.core.saved import Whereabouts
 from cacd_bootstrap.core.surveys import Surveys
 from cacd_bootstrap.core.trials import Trials
 from cacd_bootstrap.core.zones import NOWHERE, Zones
@@ -92,7 +94,7 @@ class Rechecks:
         control.far_pulses = control.far_pulses + 1 if is_far else 0
         in_ring = [other for other in failed if links[other] & IN_RING]
         if in_ring and 2 * len(in_ring) > sum(bool(kinds & IN_RING) for kinds in links.values()):
-            self._survey_if_due(name, now, in_ring[0])
+            self._survey_if_due(name, now, landmark=in_ring[0])
         elif control.far_pulses >= limits.FAR_PULSES:
             self._survey_if_due(name, now)
 
@@ -105,7 +107,7 @@ class Rechecks:
             for end in self._zones.public.intersection(pair) if kinds != DIRECT else ():
                 self._suspects.add(end)
         if name in self._zones.leaves and kinds == HOME:
-            self._survey_if_due(name, now)
+            self._survey_if_due(name, now, is_urgent=True)
 
     def lift_bars(self, now: float) -> bool:
         """Returns whether any has ended."""
@@ -143,16 +145,18 @@ class Rechecks:
             if not where.surveyed or (is_alone and has_choice):
                 yield name
 
-    def _survey_if_due(self, name: str, now: float, landmark: str | None = None) -> None:
+    def _survey_if_due(
+        self, name: str, now: float, *, is_urgent: bool = False, landmark: str | None = None
+    ) -> None:
         where = self._zones.peers.get(name)
         if where is None or self._zones.is_unsurveyed(where) or not self._is_connected(name):
             return
-        is_homeless = where.zone == NOWHERE
-        longest = limits.LONGEST_STRANDED_RECHECK if is_homeless else limits.LONGEST_RECHECK
+        is_urgent |= where.zone == NOWHERE
+        longest = limits.LONGEST_STRANDED_RECHECK if is_urgent else limits.LONGEST_RECHECK
         has_room = len(self._surveys) < limits.MAX_RECHECKS
         if has_room and name not in self._surveys and self._surveyed.is_due(name, now, longest):
             self._surveyed.note(name, now)
-            self._surveys.start(name, now, landmark if landmark in self._zones.peers else None)
+            self._surveys.start(name, landmark if landmark in self._zones.peers else None)
 
     def _merge(self, now: float) -> None:
         zones, census = self._zones, self._zones.census()
@@ -179,6 +183,9 @@ class Rechecks:
                     targets = [name for name in relays if name in zones.public]
                     if diallers and targets:
                         yield (near, far), self._rng.choice(diallers), self._rng.choice(targets)
+        for dialler, target in self._at_one_address():
+            if is_due(pair := (zones.peers[dialler].zone, zones.peers[target].zone)):
+                yield pair, dialler, target
         everyone = list(zones.peers)
         unsure = [
             name
@@ -189,6 +196,16 @@ class Rechecks:
         for name in self._rng.sample(unsure, min(len(unsure), limits.MAX_RECHECKS)):
             if outsider := self._outsider(name, everyone):
                 yield name, outsider, name
+
+    def _at_one_address(self) -> Iterator[Pair]:
+        """A member each of two sites that connect from the same host."""
+        zones, earlier = self._zones, dict[str, str]()
+        for site in sorted(zones.table.keys() - zones.public_zones()):
+            name = next(filter(self._is_connected, zones.relays[site]), None)
+            if name and not zones.table[site].is_named:
+                if other := earlier.get(zones.peers[name].seen):
+                    yield name, other
+                earlier[zones.peers[name].seen] = name
 
     def _outsider(self, name: str, everyone: list[str]) -> str | None:
         """A public relay is best, since it can surely dial out."""
@@ -212,15 +229,34 @@ class Rechecks:
             candidates = from_outside(self._zones.peers[dialler], self._zones.peers[target])
             self._trials.start(dialler, target, candidates, partial(self._tried, dialler, target))
 
-    def _tried(self, dialler: str, target: str, result: Measured | None, now: float) -> None:
+    def _tried(self, dialler: str, target: str, result: Measured | None) -> None:
+        zones = self._zones
         self._under_way -= 1
-        if result and dialler in self._zones.peers and target in self._zones.peers:
-            self._surveys.note(dialler, target, result)
-            if target in self._suspects and not result.address:
-                self._zones.update(target, public=False)
-            elif target in self._zones.public:
-                self._dialled.forget(target)
-            self._suspects.discard(target)
+        if not (result and dialler in zones.peers and target in zones.peers):
+            return
+        near, far = zones.peers[dialler], zones.peers[target]
+        if result.address and result.round_trip <= NEAR and self._are_one_site(near, far):
+            zones.merge(near.zone, far.zone, are_near=True)
+            return
+        self._surveys.note(dialler, target, result)
+        if target in self._suspects and not (result.address or self._is_dialled(target)):
+            zones.update(target, public=False)
+        elif target in zones.public:
+            self._dialled.forget(target)
+        self._suspects.discard(target)
+
+    def _are_one_site(self, near: Whereabouts, far: Whereabouts) -> bool:
+        if near.leaf or far.leaf or near.zone == far.zone or near.seen != far.seen:
+            return False
+        zones, public = self._zones, self._zones.public_zones()
+        return not any(end.zone in public or zones.table[end.zone].is_named for end in (near, far))
+
+    def _is_dialled(self, name: str) -> bool:
+        """Whether a site or a leaf is linked to it. A failed trial is then its dialler's fault."""
+        zones, control = self._zones, self._members[name].control
+        linked = (zones.peers.get(other) for other in (control.linked if control else ()))
+        own = zones.peers[name].zone
+        return any(each and not each.public and (each.leaf or each.zone != own) for each in linked)
 
     # --- Zones that are cut off
 

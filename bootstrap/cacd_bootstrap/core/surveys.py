@@ -19,7 +19,7 @@ from cacd_bootstrap.core.membership import Membership
 from cacd_bootstrap.core.saved import Whereabouts
 from cacd_bootstrap.core.trials import Trials
 from cacd_bootstrap.core.verdicts import Judge, Result, Verdict
-from cacd_bootstrap.core.zones import Zones
+from cacd_bootstrap.core.zones import NOWHERE, Zones
 from cacd_node.wire.control import Join, Measured
 from cacd_node.wire.features import Feature
 from cacd_node.wire.names import Address
@@ -83,7 +83,7 @@ class Surveys:
     def shuts_out(self, join: Join) -> bool:
         return not join.features & Feature.ZONES and self._zones.is_in_use
 
-    def connected(self, name: str, stated: Whereabouts, now: float) -> None:
+    def connected(self, name: str, stated: Whereabouts) -> None:
         zones, before = self._zones, self._zones.peers.get(name)
         if zones.is_unsurveyed(stated):
             zone = zones.default_zone() if stated.features else 0
@@ -93,46 +93,56 @@ class Surveys:
         elif before is None:
             self._waiting[name] = stated
         else:
-            zones.put(name, _carried_over(before, stated))
+            where = _carried_over(before, stated)
+            if hosts_of(before) != hosts_of(stated) and self._has_left_a_silent_zone(name):
+                where = where._replace(zone=NOWHERE, leaf=True)
+            zones.put(name, where)
             if not zones.peers[name].surveyed:
                 self._waiting[name] = zones.peers[name]
-        self._start_waiting(now)
+        self._start_waiting()
 
-    def disconnected(self, name: str, now: float) -> None:
+    def disconnected(self, name: str) -> None:
         self._running.pop(name, None)
         self._waiting.pop(name, None)
         self._confirmed.discard(name)
         for survey in self._running.values():
             if pairing := survey.pairings.get(name):
                 pairing.is_void |= pairing.awaited > 0
-        self._trials.disconnected(name, now)
+        self._trials.disconnected(name)
 
-    def start(self, name: str, now: float, landmark: str | None = None) -> None:
+    def start(self, name: str, landmark: str | None = None) -> None:
         """`landmark` stands for the peer's own zone."""
         survey = self._running[name] = _Survey(name, self._zones.peers[name])
         if landmark:
             self._pair(survey, landmark)
-        self._begin(survey, now)
+        self._begin(survey)
 
-    def sweep(self, now: float) -> None:
+    def sweep(self) -> None:
         for survey in list(self._running.values()):
             survey.sweeps += 1
             for pairing in survey.pairings.values():
                 pairing.sweeps += 1
             self._advance(survey)
-        self._start_waiting(now)
+        self._start_waiting()
 
-    def _start_waiting(self, now: float) -> None:
+    def _start_waiting(self) -> None:
         while self._waiting and len(self._running) < limits.MAX_SURVEYS:
             name = next(iter(self._waiting))
             survey = self._running[name] = _Survey(name, self._waiting.pop(name))
-            self._begin(survey, now)
+            self._begin(survey)
 
-    def _begin(self, survey: _Survey, now: float) -> None:
+    def _begin(self, survey: _Survey) -> None:
         for landmark in islice(self._on_same_subnet(survey), limits.MAX_SUBNET_NOMINEES):
             survey.nominees += 1
             self._pair(survey, landmark)
         self._advance(survey)
+
+    def _has_left_a_silent_zone(self, name: str) -> bool:
+        """No landmark there could show that, and the zone would no longer count as silent."""
+        zones, where = self._zones, self._zones.peers[name]
+        mates = [] if where.leaf else [each for each in zones.relays[where.zone] if each != name]
+        is_silent = bool(mates) and not any(self._members[each].control for each in mates)
+        return is_silent and len(zones.table) > 1
 
     # --- Landmarks
 
@@ -214,14 +224,14 @@ class Surveys:
             )
 
     def _reported(
-        self, survey: _Survey, landmark: str, is_out: bool, result: Measured | None, now: float
+        self, survey: _Survey, landmark: str, is_out: bool, result: Measured | None
     ) -> None:
         pairing = survey.pairings[landmark]
         pairing.awaited -= 1
         pairing.is_void |= result is None
         pairing.out, pairing.back = (result, pairing.back) if is_out else (pairing.out, result)
         self._advance(survey)
-        self._start_waiting(now)
+        self._start_waiting()
 
     def _advance(self, survey: _Survey) -> None:
         if self._running.get(survey.name) is not survey:

@@ -9,8 +9,7 @@ from cacd_bootstrap.core.effects import Outbox
 from cacd_bootstrap.core.membership import Membership
 from cacd_node.wire.control import Measure, Measured
 
-# It gets the time, and None if the dialler did not report.
-OnResult = Callable[[Measured | None, float], None]
+OnResult = Callable[[Measured | None], None]  # None: the dialler did not report
 
 
 @dataclass
@@ -36,20 +35,20 @@ class Trials:
         self._trials[number] = _Trial(dialler, candidates, on_result)
         self._outbox.send(control.id, Measure(number=number, name=target, candidates=candidates))
 
-    def reported(self, name: str, result: Measured, now: float) -> None:
+    def reported(self, name: str, result: Measured) -> None:
         """A dialler may lie about a time, but cannot give another peer a new address."""
         trial = self._trials.get(result.number)
         if trial and trial.dialler == name and result.address in (None, *trial.candidates):
-            self._trials.pop(result.number).on_result(result, now)
+            self._trials.pop(result.number).on_result(result)
 
-    def disconnected(self, name: str, now: float) -> None:
-        self._give_up(lambda trial: trial.dialler == name, now)
+    def disconnected(self, name: str) -> None:
+        self._give_up(lambda trial: trial.dialler == name)
 
-    def sweep(self, now: float) -> None:
+    def sweep(self) -> None:
         for trial in self._trials.values():
             trial.sweeps += 1
-        self._give_up(lambda trial: trial.sweeps > limits.MEASURE_SWEEPS, now)
+        self._give_up(lambda trial: trial.sweeps > limits.MEASURE_SWEEPS)
 
-    def _give_up(self, is_over: Callable[[_Trial], bool], now: float) -> None:
+    def _give_up(self, is_over: Callable[[_Trial], bool]) -> None:
         for number in [number for number, trial in self._trials.items() if is_over(trial)]:
-            self._trials.pop(number).on_result(None, now)
+            self._trials.pop(number).on_result(None)

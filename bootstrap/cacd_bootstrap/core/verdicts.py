@@ -125,6 +125,9 @@ class Judge:
     def _as_leaf(self) -> Verdict:
         before, asked = self._zones.peers.get(self._name), self._stated.asked_zone
         times = {zone: result.out for zone, result in self._by_zone.items() if result.out < inf}
+        if not self._by_zone and self._own is None and len(self._zones.table) == 1:
+            # The trial was not reported in time, which says nothing against the only zone.
+            return Verdict(min(self._zones.table), leaf=True, surveyed=False)
         if not times:
             is_unasked = before is not None and before.leaf and before.zone not in self._by_zone
             return Verdict(before.zone if before and is_unasked else NOWHERE, True, False)

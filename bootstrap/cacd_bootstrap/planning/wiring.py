@@ -99,7 +99,6 @@ class Wiring:
         """`homes` and `bridges` are those of before."""
         zoning, before = self._zoning, homes or {}
         chosen_bridges = self._bridges(bridges)
-        self._load = Counter()
         for name, held in before.items():
             self._load.update(held[: homes_in_use(is_leaf=name in zoning.leaves)])
         chosen = {}
@@ -178,7 +177,7 @@ class Wiring:
         return sorted(nsmallest(MOST_UPLINKS, self._members[site], rank))
 
     def _relays_near(self, zone: int, *, is_leaf: bool) -> dict[str, int]:
-        """Enough relays to choose homes from, each with the rank of its zone."""
+        """Enough relays to choose homes from, in two zones or more, each with its zone's rank."""
         zoning, relays = self._zoning, dict[str, int]()
 
         def distance(other: int) -> tuple[bool, float]:
@@ -186,16 +185,21 @@ class Wiring:
             return other in self._cut_off, time
 
         for rank, other in enumerate(sorted(self._members, key=distance)):
-            if len(relays) < limits.MAX_HOMES and (is_leaf or (zone, other) in zoning.round_trips):
+            if len(relays) >= limits.MAX_HOMES and len(set(relays.values())) > 1:
+                break
+            if is_leaf or (zone, other) in zoning.round_trips:
                 # A leaf that chose a site is inside it, and can dial any member.
                 inside = self._members[other] if other == zone else []
                 relays |= dict.fromkeys(self._dialable[other] or inside, rank)
         return relays
 
     def _homes(
-        self, name: str, relays: Mapping[str, int], before: Sequence[str], taken: Collection[str]
+        self, name: str, relays: dict[str, int], before: Sequence[str], taken: Collection[str]
     ) -> list[str]:
-        """A site's uplinks go to different relays, where there are enough."""
+        """A site's uplinks go to different relays, where there are enough.
+
+        The last spare is in a second zone, for when the way to the nearest is lost.
+        """
 
         def worth(home: str) -> tuple[bool, int]:
             return ordered(name, home) in self._barred, relays[home]
@@ -205,9 +209,12 @@ class Wiring:
             return *worth(home), place, self._load[home]
 
         # Most leaves cannot do better, and are spared a look at every relay.
-        homes = [home for home in before if home in relays and not any(worth(home))]
-        if len(homes) < limits.MAX_HOMES:
+        homes = [home for home in before if home in relays and not worth(home)[0]]
+        farthest = next(reversed(relays.values()), 0)
+        if [relays[home] for home in homes] != [0] * (limits.MAX_HOMES - 1) + [farthest]:
             homes = nsmallest(limits.MAX_HOMES, relays, rank)
+            if homes and all(relays[home] == relays[homes[0]] != farthest for home in homes):
+                homes[-1] = min((home for home in relays if relays[home] == farthest), key=rank)
         if taken:
             first = min(homes, key=lambda home: (worth(home), home in taken))
             homes.sort(key=first.__ne__)

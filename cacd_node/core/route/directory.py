@@ -212,6 +212,12 @@ class Directory:
     def _serve(self, packet: Packet, lookup: Lookup) -> None:
         placement = self._views.in_layout(packet.layout)
         signed = placement.assignment.serves.get(lookup.name, b"") if placement else b""
+        if placement and placement.assignment.zones and not signed:
+            # The asker may know of other zones than there are now, and must not take this for a no.
+            where = _replicas(lookup.name, placement).get(lookup.replica)
+            if where and where.zone != placement.own.zone:
+                self._forwarder.bounce(packet, Code.OLD_ADDRESS)
+                return
         self._forwarder.reply(packet.path, wire.ANSWER, Answer(*lookup, signed))
 
     def _answered(self, _: Reply, answer: Answer) -> None:
