@@ -168,7 +168,9 @@ def end(project):
     with timed("stop and down"):
         project.compose("stop")  # as `down` does, but it leaves the statuses to be read
         statuses = output_of("docker", "inspect", "--format", "{{.State.ExitCode}}", *containers)
+        ended = zip(containers, statuses.split(), strict=True)
+        failed = [attempt("docker", "logs", "-tn8", each) for each, code in ended if code != "0"]
         project.compose("down", "--volumes")
-    assert set(statuses.split()) == {"0"}
+    assert not failed, "\n\n".join(logs.stdout + logs.stderr for logs in failed)
     for kind in (("ps", "--all"), ("network", "ls"), ("volume", "ls")):
         assert project.listed(*kind) == []

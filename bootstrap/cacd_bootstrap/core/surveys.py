@@ -1,59 +1,21 @@
-"""Finds a peer's zone: it and a landmark of each likely zone dial one another.
+"""Finds a peer's zone: it and each of its landmarks dial one another, and the results decide."""
 
-Every public zone is likely, and so is a site or a leaf at the same public address. A zone that
-appears meanwhile is tried too, so that peers which start together found only one.
-"""
-
-from collections.abc import Iterator
-from dataclasses import dataclass, field
 from functools import partial
-from itertools import islice
 from logging import INFO
-from math import inf
 from random import Random
 
 from cacd_bootstrap import limits
-from cacd_bootstrap.core.addresses import from_outside, hosts_of, subnets_of
+from cacd_bootstrap.core.addresses import from_outside, hosts_of
 from cacd_bootstrap.core.effects import Outbox
+from cacd_bootstrap.core.landmarks import Landmarks, Pairing, Survey
 from cacd_bootstrap.core.membership import Membership
 from cacd_bootstrap.core.saved import Whereabouts
 from cacd_bootstrap.core.trials import Trials
-from cacd_bootstrap.core.verdicts import Judge, Result, Verdict
+from cacd_bootstrap.core.verdicts import Judge, Verdict
 from cacd_bootstrap.core.zones import NOWHERE, Zones
 from cacd_node.wire.control import Join, Measured
 from cacd_node.wire.features import Feature
 from cacd_node.wire.names import Address
-
-_SUBNET_SAMPLE = 32  # sites and leaves whose addresses one survey compares with its peer's
-
-
-@dataclass
-class _Pairing:
-    """The two trials with one landmark."""
-
-    awaited: int
-    out: Measured | None = None
-    back: Measured | None = None
-    sweeps: int = 0
-    is_void: bool = False  # an end did not report, so the other's failure means nothing
-
-    @property
-    def result(self) -> Result | None:
-        if self.awaited or self.is_void:
-            return None
-        times = (
-            each.round_trip if each and each.address else inf for each in (self.out, self.back)
-        )
-        return Result(*times)
-
-
-@dataclass
-class _Survey:
-    name: str
-    stated: Whereabouts
-    pairings: dict[str, _Pairing] = field(default_factory=dict)  # by landmark
-    nominees: int = 0
-    sweeps: int = 0
 
 
 class Surveys:
@@ -64,8 +26,8 @@ class Surveys:
         self._members = members
         self._trials = trials
         self._outbox = outbox
-        self._rng = rng
-        self._running: dict[str, _Survey] = {}
+        self._landmarks = Landmarks(zones, members, rng)
+        self._running: dict[str, Survey] = {}
         self._waiting: dict[str, Whereabouts] = {}
         self._confirmed: set[str] = set()  # peers whose listed addresses have been dialled
 
@@ -112,7 +74,7 @@ class Surveys:
 
     def start(self, name: str, landmark: str | None = None) -> None:
         """`landmark` stands for the peer's own zone."""
-        survey = self._running[name] = _Survey(name, self._zones.peers[name])
+        survey = self._running[name] = Survey(name, self._zones.peers[name])
         if landmark:
             self._pair(survey, landmark)
         self._begin(survey)
@@ -128,12 +90,11 @@ class Surveys:
     def _start_waiting(self) -> None:
         while self._waiting and len(self._running) < limits.MAX_SURVEYS:
             name = next(iter(self._waiting))
-            survey = self._running[name] = _Survey(name, self._waiting.pop(name))
+            survey = self._running[name] = Survey(name, self._waiting.pop(name))
             self._begin(survey)
 
-    def _begin(self, survey: _Survey) -> None:
-        for landmark in islice(self._on_same_subnet(survey), limits.MAX_SUBNET_NOMINEES):
-            survey.nominees += 1
+    def _begin(self, survey: Survey) -> None:
+        for landmark in self._landmarks.first(survey):
             self._pair(survey, landmark)
         self._advance(survey)
 
@@ -144,87 +105,17 @@ class Surveys:
         is_silent = bool(mates) and not any(self._members[each].control for each in mates)
         return is_silent and len(zones.table) > 1
 
-    # --- Landmarks
-
-    def _is_available(self, survey: _Survey, name: str) -> bool:
-        is_new = name != survey.name and name not in survey.pairings
-        return is_new and self._members[name].control is not None
-
-    def _landmark(self, survey: _Survey, zone: int) -> str | None:
-        """Landmarks are drawn at random, so that a crowd of newcomers spreads over a zone."""
-        peers, names = self._zones.peers, self._zones.relays[zone]
-        able = [name for name in names if peers[name].surveyed and self._is_available(survey, name)]
-        public = [name for name in able if peers[name].public]
-        alike = [name for name in public or able if peers[name].seen == survey.stated.seen]
-        return self._rng.choice(alike or public or able) if able else None
-
-    def _lone_leaves(self, survey: _Survey) -> Iterator[str]:
-        """Newest first: those that would be relays, if they had anybody to share a ring with."""
-        peers = self._zones.peers
-        if not (survey.stated.asked_leaf or survey.stated.asked_zone):
-            for name in reversed(self._zones.leaves):
-                is_willing = not (peers[name].asked_leaf or peers[name].asked_zone)
-                if is_willing and self._is_available(survey, name):
-                    yield name
-
-    def _on_same_subnet(self, survey: _Survey) -> Iterator[str]:
-        """Hosts in one private cloud network may each have a public address of their own."""
-        zones, stated, public = self._zones, survey.stated, self._zones.public_zones()
-        if not public:
-            return
-        subnets = subnets_of(stated)
-        sites = (self._landmark(survey, zone) for zone in zones.table if zone not in public)
-        others = [*filter(None, sites), *self._lone_leaves(survey)]
-        for name in self._rng.sample(others, min(len(others), _SUBNET_SAMPLE)):
-            if zones.peers[name].seen != stated.seen and subnets & subnets_of(zones.peers[name]):
-                yield name
-
-    def _covered(self, survey: _Survey) -> tuple[set[int], bool]:
-        """The zones that need no further landmark, and whether a result is still worth a wait."""
-        peers = self._zones.peers
-        answered, awaited, patient = (set[int | str]() for _ in range(3))
-        for landmark, pairing in survey.pairings.items():
-            if landmark in peers and not pairing.is_void:
-                group = landmark if peers[landmark].leaf else peers[landmark].zone
-                (awaited if pairing.awaited else answered).add(group)
-                if pairing.sweeps <= limits.LANDMARK_PATIENCE:
-                    patient.add(group)
-        zones = {group for group in answered | patient if isinstance(group, int)}
-        return zones, bool(awaited - answered)
-
-    def _new_landmarks(self, survey: _Survey) -> Iterator[str]:
-        zones, stated, (covered, _) = self._zones, survey.stated, self._covered(survey)
-        public, before = zones.public_zones(), zones.peers.get(survey.name)
-        needed = public | {before.zone if before else None, zones.named(stated.asked_zone or "")}
-        nominees = []
-        for zone in sorted(zones.table.keys() - covered):
-            if (landmark := self._landmark(survey, zone)) and zone in needed:
-                yield landmark
-            elif landmark and (not public or zones.peers[landmark].seen == stated.seen):
-                nominees.append(landmark)
-        nominees.sort(key=lambda name: zones.peers[name].seen != stated.seen)
-        nominees += (
-            name for name in self._lone_leaves(survey) if zones.peers[name].seen == stated.seen
-        )
-        if survey.sweeps <= limits.NOMINATION_SWEEPS:
-            for landmark in nominees[: limits.MAX_NOMINEES - survey.nominees]:
-                survey.nominees += 1
-                yield landmark
-
-    # --- Trials
-
-    def _pair(self, survey: _Survey, landmark: str) -> None:
+    def _pair(self, survey: Survey, landmark: str) -> None:
         name, stated, other = survey.name, survey.stated, self._zones.peers[landmark]
-        survey.pairings[landmark] = _Pairing(awaited=1 if stated.asked_leaf else 2)
+        survey.pairings[landmark] = Pairing(awaited=1 if stated.asked_leaf else 2)
         reported = partial(self._reported, survey, landmark)
         self._trials.start(name, landmark, from_outside(stated, other), partial(reported, True))
         if not stated.asked_leaf:
-            self._trials.start(
-                landmark, name, from_outside(other, stated), partial(reported, False)
-            )
+            way_back = from_outside(other, stated)
+            self._trials.start(landmark, name, way_back, partial(reported, False))
 
     def _reported(
-        self, survey: _Survey, landmark: str, is_out: bool, result: Measured | None
+        self, survey: Survey, landmark: str, is_out: bool, result: Measured | None
     ) -> None:
         pairing = survey.pairings[landmark]
         pairing.awaited -= 1
@@ -233,7 +124,7 @@ class Surveys:
         self._advance(survey)
         self._start_waiting()
 
-    def _advance(self, survey: _Survey) -> None:
+    def _advance(self, survey: Survey) -> None:
         if self._running.get(survey.name) is not survey:
             return
         if not self._zones.is_on:  # A peer of an older release has joined meanwhile.
@@ -244,12 +135,12 @@ class Surveys:
         if verdict := judge.early():
             self._conclude(survey, verdict)
             return
-        for landmark in list(self._new_landmarks(survey)):
+        for landmark in list(self._landmarks.further(survey)):
             self._pair(survey, landmark)
-        if not self._covered(survey)[1]:
+        if not self._landmarks.are_awaited(survey):
             self._conclude(survey, judge.final())
 
-    def _conclude(self, survey: _Survey, verdict: Verdict) -> None:
+    def _conclude(self, survey: Survey, verdict: Verdict) -> None:
         zones, name, (zone, leaf, surveyed, mate) = self._zones, survey.name, verdict
         del self._running[name]
         before = zones.peers.get(name)
@@ -279,10 +170,8 @@ class Surveys:
         if result and result.address:
             address = Address.parse(result.address, 0)
             self._zones.note_dial(dialler, target, address, result.round_trip)
-            if (
-                target not in self._confirmed
-                and result.address in self._zones.peers[target].candidates
-            ):
+            is_current = result.address in self._zones.peers[target].candidates
+            if is_current and target not in self._confirmed:
                 self._confirmed.add(target)
                 self._zones.update(target, **address._asdict())
 
