@@ -92,6 +92,7 @@ def start(project, size):
     assert address.startswith("127.0.0.1:")
     assert "<html" in page(address, "/")
     until(lambda: metric(address, "messages_total"), "the generator's traffic")
+    assert (metric(address, "zones"), metric(address, "leaves")) == (1, 0)
     return elapsed
 
 
