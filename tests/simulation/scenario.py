@@ -237,14 +237,19 @@ def exchange(world):
     for src, dst in world.rng.sample(pairs, min(5, len(pairs))):
         _, letter = _deliver(world, src, dst), _deliver(world, src, dst)
         route = Model(overlay.topology, overlay.head.routing).route(src.name, dst.name)
-        # A sender keeps to whichever home last worked, and a punched link may be down.
-        has_one_route = not ({src.name, dst.name} & overlay.topology.leaves.keys())
-        if (
-            world.coordinator.core.overlay is overlay
-            and has_one_route
-            and not any(overlay.needs_punch(*pair) for pair in overlay.topology.direct)
-        ):
+        if world.coordinator.core.overlay is overlay and _follows_the_model(world, src, dst):
             demand(letter.outcome.hops == len(route) - 1, f"{letter} did not take {route}")
+
+
+def _follows_the_model(world, src, dst):
+    """With zones, a packet takes any link to its destination, and the home that last worked."""
+    overlay = world.coordinator.core.overlay
+    graph = overlay.topology
+    if not overlay.zoning:
+        return True
+    linked = {peer.name: peer.core._links.live.keys() for peer in world.live_peers()}
+    is_as_planned = all(names == graph.adjacent[name].keys() for name, names in linked.items())
+    return is_as_planned and not {src.name, dst.name} & graph.leaves.keys()
 
 
 def _deliver(world, src, dst):
