@@ -2,18 +2,23 @@ PYTHON ?= python3
 FUZZ_SECONDS ?= 12
 REPLICAS ?= 50
 COMPOSE_TEST := tests/containers/test_compose.py
+LONG_TESTS := $(addprefix tests/networks/test_,leaves.py punching.py regions.py)
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo test containers benchmark simulation fuzz lint format install lock
+.PHONY: demo test networks containers benchmark simulation fuzz lint format install lock
 
 demo: $(INSTALLED)
 	$(BIN)/cacd testbed --nodes 24 --zipf 1.5 --duration 45 --shift-at 15 --replan-interval 2
 
 # Many tests wait, so there are more workers than cores. The containers need the cores alone.
 test: $(INSTALLED)
-	$(BIN)/pytest --numprocesses 4 --dist loadfile --ignore $(COMPOSE_TEST)
+	$(BIN)/pytest --numprocesses 4 --dist loadfile $(addprefix --ignore ,$(COMPOSE_TEST) $(LONG_TESTS))
 	$(BIN)/pytest $(COMPOSE_TEST)
+
+# All the tests behind real NAT. `make test` has some of their stories only in the simulation.
+networks: $(INSTALLED)
+	REQUIRE_FOR_TESTS=namespaces $(BIN)/pytest --numprocesses 4 --dist loadfile tests/networks
 
 # The scenario that `make test` runs with a few replicas, at full size and with its figures.
 containers: $(INSTALLED)

@@ -95,6 +95,7 @@ MAX_HOMES = 4  # with the spares, which it dials once it has lost others
 MAX_LEAVES = 8192  # at one relay, uplinks included
 SPARE_HOME_DELAY = 1.0  # a home that only dropped its connection is back by then
 MAX_CANDIDATES = 8  # addresses that a peer offers; the coordinator adds the one that it sees
+HOST_CACHE = 1024  # parsed addresses: every assignment repeats its neighbours' candidates
 DIAL_STAGGER = 0.25  # between two addresses of one peer, as RFC 8305 recommends
 TRIAL_TIMEOUT = 3.5  # after the last address is dialled: time for two more SYNs
 MAX_TRIALS = 1024  # peers being dialled for the coordinator or a neighbour

@@ -2,6 +2,7 @@
 
 import ipaddress
 import re
+from functools import lru_cache
 from typing import NamedTuple, Self
 
 from cacd_node import limits
@@ -11,6 +12,7 @@ from cacd_node.errors import InvalidArgument
 NAME_PATTERN = rf"[a-z0-9][a-z0-9._-]{{0,{limits.MAX_NAME - 1}}}"
 CODEWORD_PREFIX = "cw:"
 
+_LONGEST_HOST = 253  # as in DNS
 _NAME = re.compile(NAME_PATTERN)
 _CODEWORD = re.compile(rf"{CODEWORD_PREFIX}[01]{{1,{limits.MAX_CODEWORD}}}")
 _ADDRESS = re.compile(r"(?:\[(?P<v6>[^\]]+)\]|(?P<host>[^:\[\]]*))(?::(?P<port>.*))?", re.S)
@@ -121,12 +123,13 @@ class Address(NamedTuple):
 
 
 def is_host(text: str) -> bool:
-    if not _ZONE.fullmatch(text.partition("%")[2]):
+    if len(text) > _LONGEST_HOST or not _ZONE.fullmatch(text.partition("%")[2]):
         return False
     looks_numeric = re.fullmatch(r"[0-9.]+", text) is not None
     return _ip(text) is not None or (not looks_numeric and _HOST.fullmatch(text) is not None)
 
 
+@lru_cache(limits.HOST_CACHE)
 def _ip(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
     try:
         return ipaddress.ip_address(host)

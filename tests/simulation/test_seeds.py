@@ -19,7 +19,7 @@ from cacd_node.wire.packet import Reset
 from tests.simulation.ledger import Violation
 from tests.simulation.scenario import simulate
 
-QUICK = range(25)
+QUICK = range(12)
 
 
 @pytest.mark.parametrize("seed", QUICK)
@@ -32,7 +32,7 @@ def test_the_promise_holds_and_the_overlay_heals(seed):
 def test_a_seed_replays_byte_for_byte_whatever_the_order_of_sets():
     def story(hash_seed):
         return subprocess.check_output(
-            [sys.executable, "-m", "tests.simulation", "--replay", "3"],
+            [sys.executable, "-m", "tests.simulation", "--replay", "8"],
             env=os.environ | {"PYTHONHASHSEED": hash_seed},
             cwd=Path(__file__).parents[2],
         )

@@ -14,6 +14,7 @@ from cacd_bootstrap.core.saved import Saved
 from cacd_bootstrap.planning.estimates import predicted_hops
 from cacd_node.errors import UnknownPeer
 from cacd_node.results import Receipt
+from cacd_node.wire.names import Address
 from tests.simulation.coordinator import TODAY
 from tests.simulation.faults import between, cut, cut_uplink
 from tests.simulation.geography import Site
@@ -255,6 +256,21 @@ def test_a_laptop_finds_each_new_zone_and_loses_no_message_on_the_way(seed):
         assert all(isinstance(letter.outcome, Receipt) for letter in letters)
         if role == "leaf":
             assert set(overlay_of(world).places[laptop.name].homes[:2]) == {"p3", "p4"}
+
+
+def test_two_peers_that_have_each_been_the_others_home_let_that_link_go():
+    _, (a, b) = fleet(0, Site("nat0"))
+    a.core._links.attached.add(b.name)
+    b.core._links.attached.add(a.name)
+    b.do(b.core._plan_links)
+    assert (a.core._links.attached, b.core._links.attached) == ({b.name}, set())
+
+
+def test_a_peer_that_reaches_itself_at_anothers_address_counts_no_protocol_error():
+    world, (peer,) = fleet(0)
+    peer.do(world.network.dial, peer, peer.accepted(), Address(peer.host, peer.port))
+    world.clock.run(1)
+    assert (len(peer.ends), peer.core.counters["protocol_errors"]) == (1, 0)
 
 
 def test_a_member_whose_ring_links_fail_becomes_a_leaf():

@@ -20,7 +20,7 @@ from cacd_node.core.effects import Close, Write
 from cacd_node.core.events import LinksChanged
 from cacd_node.core.link.races import Race, Races, Winner
 from cacd_node.errors import ProtocolError
-from cacd_node.overlay.topology import IN_RING
+from cacd_node.overlay.topology import HOME, IN_RING
 from cacd_node.trust.certificates import holder_of
 from cacd_node.wire.control import ON_LINK, Hello, LinkNews, Ping, Pong, Pulse, Refusal, Revoke
 from cacd_node.wire.features import Feature
@@ -129,6 +129,8 @@ class Links:
             before, link.contact = link.contact, contact
             if name in self._linked and self._linked[name].key != contact.key:
                 self._drop(self._linked[name], "its name has passed to another key")
+            if contact.kinds == HOME:  # Or each could keep the link for the other's sake.
+                self.attached.discard(name)
             if link.address not in contact.addresses:
                 link.address = None
             if name in self.live:
@@ -150,8 +152,11 @@ class Links:
     def accepted(self, connection_id: int, certificate: bytes) -> None:
         """TLS has checked that the authority issued `certificate`, but not to whom."""
         name, key = holder_of(certificate)
-        if not is_name(name) or name == self._context.name:
-            raise ProtocolError(f"its certificate names {name}, who is no other peer")
+        if not is_name(name):
+            raise ProtocolError(f"its certificate names {name}, who is no peer")
+        if name == self._context.name:  # Another peer has this one's address on its own LAN.
+            self._context.effects.append(Close(connection_id, True))
+            return
         self.dialable = True
         self.opened(connection_id, name, key)
 
