@@ -297,6 +297,19 @@ def test_only_relays_that_can_be_dialled_from_outside_are_homes():
     assert_every_pair_delivers(world, [*cloud, newcomer])
 
 
+def test_an_office_with_one_open_port_does_not_merge_into_the_region_next_door():
+    office = Site("nat0")
+    world, (*_, opened) = fleet(0, 0, 0, office, office, office)
+    geography, before = world.network.geography, overlay_of(world).memberships
+    resolve = geography.resolve
+    geography.resolve = lambda dialler, address: (
+        opened.host if address == office.name else resolve(dialler, address)
+    )
+    world.clock.run(HEALING)
+    assert overlay_of(world).places[opened.name].public
+    assert overlay_of(world).memberships == before
+
+
 def test_sites_with_no_public_peer_say_that_they_need_one():
     world, first, second = empty_world(), Site("nat0"), Site("nat1")
     peers = add(world, first, first, first, second, second, Site("nat2"))

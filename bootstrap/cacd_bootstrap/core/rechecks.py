@@ -160,7 +160,13 @@ class Rechecks:
 
     def _merge(self, now: float) -> None:
         zones, census = self._zones, self._zones.census()
-        pair = census.nearest([number for number, zone in zones.table.items() if zone.is_named])
+        # One open port makes an office public, but its other hosts still fit no ring but their own.
+        fixed = [
+            number
+            for number, zone in zones.table.items()
+            if zone.is_named or not zones.public.issuperset(zones.relays[number])
+        ]
+        pair = census.nearest(fixed)
         if pair is None:
             return
         are_near = zones.round_trips[pair] <= NEAR / limits.STAY_FACTOR
