@@ -12,8 +12,10 @@ demo: $(INSTALLED)
 	$(BIN)/cacd testbed --nodes 24 --zipf 1.5 --duration 45 --shift-at 15 --replan-interval 2
 
 # Many tests wait, so there are more workers than cores. The containers need the cores alone.
+# Reordering would leave the files with a few long tests for last, with the cores idle.
 test: $(INSTALLED)
-	$(BIN)/pytest --numprocesses 4 --dist loadfile $(addprefix --ignore ,$(COMPOSE_TEST) $(LONG_TESTS))
+	$(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder \
+		$(addprefix --ignore ,$(COMPOSE_TEST) $(LONG_TESTS))
 	$(BIN)/pytest $(COMPOSE_TEST)
 
 # All the tests behind real NAT. `make test` has some of their stories only in the simulation.

@@ -54,7 +54,7 @@ class Peer:
         self._views = views = Views(context)
         self._revoked = revoked = RevokedKeys(context)
         self._races = races = Races(context)
-        self._links = links = Links(context, revoked, races)
+        self._links = links = Links(context, join.identity.public_key, revoked, races)
         meter = Meter(context)
         self._membership = membership = Membership(context, join, views, links, meter, revoked)
         self._reachability = Reachability(context, views, links, races)

@@ -70,7 +70,8 @@ class _Link:
 
 
 class Links:
-    def __init__(self, context: Context, revoked: RevokedKeys, races: Races) -> None:
+    def __init__(self, context: Context, key: bytes, revoked: RevokedKeys, races: Races) -> None:
+        self._own_key = key
         self.live: dict[str, _Connection] = {}  # not suspect
         self.wanted: Mapping[str, Wanted] = {}
         self.attached: set[str] = set()  # peers that have shown a ticket for their links
@@ -152,11 +153,11 @@ class Links:
     def accepted(self, connection_id: int, certificate: bytes) -> None:
         """TLS has checked that the authority issued `certificate`, but not to whom."""
         name, key = holder_of(certificate)
-        if not is_name(name):
-            raise ProtocolError(f"its certificate names {name}, who is no peer")
-        if name == self._context.name:  # Another peer has this one's address on its own LAN.
+        if key == self._own_key:  # It has dialled an address that another has on another LAN.
             self._context.effects.append(Close(connection_id, True))
             return
+        if not is_name(name) or name == self._context.name:
+            raise ProtocolError(f"its certificate names {name}, who is no other peer")
         self.dialable = True
         self.opened(connection_id, name, key)
 
