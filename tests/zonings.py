@@ -8,8 +8,8 @@ from typing import NamedTuple
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cacd_bootstrap.planning.churn import leaf_segment
-from cacd_bootstrap.planning.wiring import Wiring
+from cacd_bootstrap.planning.churn import Ring, leaf_segment
+from cacd_bootstrap.planning.wiring import Wiring, wired
 from cacd_node.overlay.layout import Layout
 from cacd_node.overlay.ring import RING
 from cacd_node.overlay.zones import Leaf
@@ -22,8 +22,35 @@ class Fleet(NamedTuple):
     round_trips: dict
 
     def wired(self, before=None, barred=()):
-        wiring = Wiring(*self, barred)
-        return wiring.wired(before.homes, before.bridges) if before else wiring.wired()
+        if before is None:
+            return wired(*self)
+        wiring, homes = Wiring(self.round_trips, barred), {}
+        for zone, layout in self.layouts.items():
+            for name in layout.names:
+                wiring.add(name, zone, is_public=name in self.public)
+        for name, held in before.homes.items():
+            wiring.note_homes(name, held, is_leaf=name in self.leaves)
+        bridges = wiring.bridges(before.bridges, len(self.leaves))
+        for site in wiring.sites:
+            names = before.homes.keys() & self.layouts[site].names
+            homes |= wiring.uplinks(site, {name: before.homes[name] for name in names})
+        for name, leaf in self.leaves.items():
+            homes[name] = wiring.homes(name, leaf.zone, before.homes.get(name, ()))
+        return before._replace(layouts=self.layouts, homes=homes, bridges=bridges)
+
+
+def split(layout, joining, shift):
+    ring = Ring(layout.segments)
+    for name in joining:
+        ring.join(name, shift)
+    return ring.frozen()
+
+
+def merge(layout, leaving):
+    ring = Ring(layout.segments)
+    for name in sorted(leaving):
+        ring.leave(name)
+    return ring.frozen()
 
 
 def ring(zone, size, rng):

@@ -38,6 +38,10 @@ EVICTION_SWEEPS = 20  # a restart or a reboot of a container moves nobody
 EPHEMERAL_EVICTION_SWEEPS = 10  # a peer with no saved key never returns from a crash
 OFFLINE_SWEEPS = 3  # A peer that has only lost its connection is back, or vouched for, by then.
 RETURN_SWEEPS = 5  # added after our own restart: a peer's longest wait between redials
+MISSED_SWEEPS = 4  # after a neighbour has missed a member, for others to vouch: two pulses
+SELF_SUSPICION_SWEEPS = 300  # while most members are silent; after that the rest must be mended
+PULSES_PER_SECOND = 1000  # of all peers together, as long as their links stay up
+LONGEST_PAUSE = 60  # between pulses; NATs forget a connection that is idle for much longer
 RESTORE_SWEEPS = 10  # peers that a backup lacks get this long; it is within any peer's grace
 
 # --- Zones
@@ -50,6 +54,8 @@ NOMINATION_SWEEPS = 10  # a survey takes no more of them after this, so that a c
 MAX_SURVEYS = 256  # at once; further newcomers wait their turn
 MAX_RECHECKS = 32  # at once, of placed peers: surveys, and as many single trials
 STAY_FACTOR = 2  # a member stays in a zone that is this many times as far as a newcomer's may be
+RECHECKED_PER_SWEEP = 1000  # peers that a sweep looks at; a larger overlay takes several
+MOST_COMPARED = 64  # of a zone's members, when one is to be chosen for a trial
 FAILED_PULSES = 8  # that a link is down between two connected peers: time for its slowest dial
 FAR_PULSES = 15  # in which a member's ring has been too far, before it is surveyed again
 FIRST_RECHECK = 4.0  # after a trial that failed or a survey that left doubt; the pause then doubles
@@ -66,6 +72,18 @@ BATCH_QUIET_PER_CHANGE = 0.1  # a lone join is quick, and a burst waits for its 
 BATCH_LONGEST_QUIET = 1.5
 BATCH_LONGEST_WAIT = 4.0
 BATCH_URGENT_WAIT = 0.05  # a peer waits for it, but those that stop together share an epoch
+MOST_IN_AN_EPOCH = 100  # joins and leaves, so that no epoch holds the loop for long
+MOST_REWIRED = 200  # leaves that are given better homes in one epoch, likewise
+PEERS_PER_SPARE_EPOCH = 4  # a staged plan leaves room below its epoch for joins and leaves
+
+# --- Work that grows with the overlay
+
+SLICE_WORK = 800  # at once, in neighbours of assignments: some 40 assignments
+SLICE_INTERVAL = 0.025  # from one slice to the next
+ROWS_PER_TURN = 250  # of a list for an operator, between two turns of the event loop
+FIRST_COLLECTION = 300.0  # of all garbage, once the peers have come back after a start
+COLLECTION_PAUSE_FACTOR = 1000  # times the duration of each, until the next
+THREAD_SWITCH_INTERVAL = 0.0005  # the loop waits this long for each event while a thread computes
 
 # --- Measured demand, in messages
 
@@ -75,6 +93,7 @@ FAINTEST_DEMAND = 0.01
 MAX_DEMAND_PAIRS = 1_000_000  # the rows share these equally
 LEAST_ROW_WIDTH = 16  # pairs that a row may keep, however many rows there are
 DEMAND_SAVE_SWEEPS = 5  # a crash loses this much; each save is a disk sync
+DEMAND_ROWS_PER_SECOND = 100  # that are saved, so a large overlay saves less often
 
 # --- Samples, for operators
 

@@ -26,6 +26,7 @@ from cacd_node.core.group.services import Services
 from cacd_node.core.link.gossip import PolicyGossip
 from cacd_node.core.link.homes import Homes
 from cacd_node.core.link.links import Links, Wanted
+from cacd_node.core.link.lookahead import Lookahead
 from cacd_node.core.link.races import Races
 from cacd_node.core.link.reachability import Reachability
 from cacd_node.core.link.trials import Trials
@@ -89,6 +90,7 @@ class Peer:
             context, join, views, links, meter, revoked, policy
         )
         self._gossip = PolicyGossip(context, links, membership, policy)
+        self._lookahead = Lookahead(views, links, membership)
         self._reachability = Reachability(context, views, links, races)
         self._trials = Trials(context, races, membership)
         self._homes = Homes(context, views, links, membership)
@@ -279,6 +281,8 @@ class Peer:
                 self._reachability.answered(neighbour, message)
             case control.Ticket(record=signed):
                 self._homes.ticket_shown(neighbour, signed)
+            case control.Neighbours(neighbourhood=signed):
+                self._lookahead.told(neighbour, signed)
 
     def _cut(self, connection: int, error: ProtocolError) -> None:
         self.counters["protocol_errors"] += 1
@@ -431,6 +435,7 @@ class Peer:
             self._plan_links()
         self._punches.review()
         self._gossip.review()
+        self._lookahead.review()
         self.announcer.renew_soon()
         self._review_readiness()
 

@@ -15,7 +15,7 @@ class Layout:
     """Named segments that tile the ring, in the order of their starts."""
 
     def __init__(self, segments: Mapping[str, Segment]) -> None:
-        self.segments = dict(sorted(segments.items(), key=lambda item: item[1]))
+        self.segments = dict(sorted(segments.items(), key=lambda item: item[1].start))
         self.names = list(self.segments)
         self._starts = [segment.start for segment in self.segments.values()]
 

@@ -12,7 +12,7 @@ from cacd_node.overlay import greedy, paper
 from cacd_node.overlay.greedy import Compass
 from cacd_node.overlay.paper import Walk
 from cacd_node.overlay.ring import BITS, Segment
-from cacd_node.overlay.topology import Border, Topology, View
+from cacd_node.overlay.topology import Border, Graph, View
 
 Routing = Literal["greedy", "paper", "forward", "backward"]
 
@@ -43,6 +43,11 @@ class Router:
     @cached_property
     def _compass(self) -> Compass:
         return Compass(self.view)
+
+    def forget_rankings(self) -> None:
+        """The view has changed."""
+        self._rankings.clear()
+        vars(self).pop("_compass", None)
 
     def next_hop(
         self,
@@ -133,7 +138,7 @@ class Model:
 
     def __init__(
         self,
-        topology: Topology,
+        topology: Graph,
         routing: Routing = "greedy",
         *,
         live: Mapping[str, Container[str]] | None = None,
@@ -155,7 +160,7 @@ class Model:
     def _route_by(self, relay: str, src: str, dst: str, ttl: int) -> list[str] | None:
         """A leaf has the address of a home."""
         topology = self._topology
-        target, transit = topology.layout.segments[relay], Transit(topology.zone_of(relay))
+        target, transit = topology.segment_of(relay), Transit(topology.zone_of(relay))
         path: list[str] = []
         here, walk = src, None
         while here != dst:

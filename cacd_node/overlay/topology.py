@@ -1,5 +1,6 @@
 """The links that a layout implies, and the part of them that one peer sees."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -70,13 +71,48 @@ class View(NamedTuple):
         return None
 
 
-class Topology:
+class Graph(ABC):
+    """Who is linked to whom, and why."""
+
+    adjacent: dict[str, dict[str, int]]
+    leaves: Mapping[str, Sequence[str]]  # with their homes; a lone ring has none
+
+    def links(self) -> list[Pair]:
+        """Each link once."""
+        return sorted((a, b) for a, others in self.adjacent.items() for b in others if a < b)
+
+    def kinds_between(self, a: str, b: str) -> int:
+        """Backward is left out: it is only a left or right link seen from its other end."""
+        return (self.adjacent[a][b] | self.adjacent[b][a]) & ~BACKWARD
+
+    @property
+    def link_count(self) -> int:
+        return sum(map(len, self.adjacent.values())) // 2
+
+    @property
+    def max_degree(self) -> int:
+        return max(map(len, self.adjacent.values()), default=0)
+
+    def zone_of(self, name: str) -> int:
+        return 0
+
+    @abstractmethod
+    def segment_of(self, name: str) -> Segment: ...
+
+    @abstractmethod
+    def view(self, name: str) -> View: ...
+
+    def codeword(self, name: str) -> str:
+        return str(self.segment_of(name).codeword)
+
+
+class Topology(Graph):
     """A layout with its ring, left, right and backward links, and any direct ones."""
 
     def __init__(self, layout: Layout, direct: Iterable[Pair] = ()) -> None:
         self.layout = layout
-        self.leaves: Mapping[str, Sequence[str]] = {}  # with their homes; a lone ring has none
-        self.adjacent: dict[str, dict[str, int]] = {name: {} for name in layout.names}
+        self.leaves = {}
+        self.adjacent = {name: {} for name in layout.names}
         self._neighbours: dict[str, Neighbour] = {}
         self._views: dict[str, View] = {}
         for index, (name, segment) in enumerate(layout.segments.items()):
@@ -103,27 +139,8 @@ class Topology:
             from_a[b] = from_a.get(b, 0) | kind
             from_b[a] = from_b.get(a, 0) | reverse_kind
 
-    def links(self) -> list[Pair]:
-        """Each link once."""
-        return sorted((a, b) for a, others in self.adjacent.items() for b in others if a < b)
-
-    def kinds_between(self, a: str, b: str) -> int:
-        """Backward is left out: it is only a left or right link seen from its other end."""
-        return (self.adjacent[a][b] | self.adjacent[b][a]) & ~BACKWARD
-
-    @property
-    def link_count(self) -> int:
-        return sum(map(len, self.adjacent.values())) // 2
-
-    @property
-    def max_degree(self) -> int:
-        return max(map(len, self.adjacent.values()), default=0)
-
-    def zone_of(self, name: str) -> int:
-        return 0
-
-    def codeword(self, name: str) -> str:
-        return str(self.layout.segments[name].codeword)
+    def segment_of(self, name: str) -> Segment:
+        return self.layout.segments[name]
 
     def neighbour(self, name: str) -> Neighbour:
         """How the peers next to `name` see it."""

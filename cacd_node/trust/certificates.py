@@ -89,8 +89,11 @@ class TrustAnchor:
 
 
 def sign(key: Ed25519PrivateKey, document: Document) -> bytes:
-    body = document.encode()
-    return key.sign(document.PURPOSE + body) + body
+    return sign_packed(key, type(document), document.encode())
+
+
+def sign_packed(key: Ed25519PrivateKey, kind: type[Document], body: bytes) -> bytes:
+    return key.sign(kind.PURPOSE + body) + body
 
 
 def is_signed_by(key: bytes, kind: type[Document], signed: bytes) -> bool:

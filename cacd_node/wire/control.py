@@ -74,6 +74,7 @@ class Refusal(WireModel):
 class Assign(WireModel):
     type: Literal["assign"] = "assign"
     assignment: bytes  # signed
+    is_difference: bool = False  # from the last one on this connection, staged or not
 
 
 class Stage(WireModel):
@@ -82,6 +83,7 @@ class Stage(WireModel):
     type: Literal["stage"] = "stage"
     assignment: bytes  # signed
     spread: Annotated[float, Field(ge=0, le=60)]  # seconds, over which to dial
+    is_difference: bool = False
 
 
 class Switch(WireModel):
@@ -124,6 +126,7 @@ class Beat(WireModel):
     epoch: Number
     warning: Reason = ""  # for the peer's operator
     time: Moment = 0
+    pause: Seconds = 0  # for which the peer need not pulse, if its links stay up
 
 
 class Measure(WireModel):
@@ -283,6 +286,11 @@ class Ticket(WireModel):
     record: bytes  # the sender's own, signed, which names that relay as a home
 
 
+class Neighbours(WireModel):
+    type: Literal["neighbours"] = "neighbours"
+    neighbourhood: bytes  # the sender's own, signed
+
+
 class HasPolicy(WireModel):
     type: Literal["has_policy"] = "has_policy"
     serial: Number
@@ -324,7 +332,8 @@ ToCoordinator = (
     | Enforce
     | Leave
 )
-LinkNews = PassOn | Revoke | DialBack | DialledBack | Ticket | HasPolicy | WantsPolicy | Enforce
+PolicyNews = HasPolicy | WantsPolicy | Enforce
+LinkNews = PassOn | Revoke | DialBack | DialledBack | Ticket | Neighbours | PolicyNews
 OnLink = Hello | Refusal | Ping | Pong | LinkNews
 
 _BY_TYPE = Field(discriminator="type")

@@ -86,13 +86,23 @@ class Offer(Document):
     lifetime: Annotated[float, Field(ge=0, le=60)]  # seconds; zero withdraws it
 
 
+class Neighbourhood(Document):
+    """The segments of a peer's neighbours in its ring. The peer itself tells them."""
+
+    PURPOSE = b"cacd neighbourhood 1"
+
+    name: Name
+    layout: Number
+    segments: list[tuple[Point, Length]]
+
+
 class Contact(Placed):
     """A neighbour."""
 
     host: Host
     port: Port
     kinds: Number
-    beyond: list[tuple[Point, Length]]
+    beyond: list[tuple[Point, Length]]  # empty if it will show its Neighbourhood
     candidates: Candidates | None = None  # empty: it cannot be dialled from here
     layout: Number | None = None  # given only if the two are not in one ring
     punch: bool = False  # neither can be dialled, so they try a simultaneous open
@@ -144,6 +154,7 @@ class Assignment(Document, Placed):
     serves: dict[Name, bytes]  # signed records
     zone_name: Name | None = None
     zones: Zones | None = None  # None: the overlay is one ring
+    neighbourhood: bytes = b""  # its own, signed
 
     def view(self) -> View:
         neighbours = {

@@ -10,12 +10,13 @@ from cacd_bootstrap.planning import planner
 from cacd_bootstrap.planning.churn import leaf_segment
 from cacd_bootstrap.planning.demand import Demand
 from cacd_bootstrap.planning.planner import Plan, PlanOptions
-from cacd_bootstrap.planning.wiring import Census, Wiring
+from cacd_bootstrap.planning.wiring import Census, wired
 from cacd_bootstrap.planning.zoned import Savings
 from cacd_node import limits
 from cacd_node.errors import InvalidArgument
+from cacd_node.overlay.backbone import RoundTrips
 from cacd_node.overlay.ring import Segment
-from cacd_node.overlay.zones import Leaf, RoundTrips, ZonedTopology, Zoning
+from cacd_node.overlay.zones import Leaf, ZonedTopology, Zoning
 from cacd_tools.model.latency import Latency
 from cacd_tools.model.network import Hosts
 
@@ -53,12 +54,12 @@ def plan_for(demand: Demand, options: PlanOptions, hosts: Hosts) -> Plan:
         for group in map(set, groups.values())
     ]
     numbered = dict(enumerate(groups.values()))
-    zoning = Wiring(
+    zoning = wired(
         {zone: ring.topology.layout for zone, ring in enumerate(rings)},
         _leaves({name: places[name] for name in hosts.behind_nat}, numbered, latency, options.seed),
         frozenset(relays),
         _round_trips(latency, numbered),
-    ).wired()
+    )
     _check_homes(zoning)
     if options.cap and options.has_direct_links:
         topology = Savings(zoning, demand, hosts.can_link).best_links(options.cap)

@@ -3,6 +3,7 @@
 from datetime import UTC, datetime, timedelta
 from hashlib import sha256
 from itertools import count
+from math import inf
 from random import Random
 
 from cacd_bootstrap import limits
@@ -11,10 +12,11 @@ from cacd_bootstrap.core.effects import Close, Log, Send, StartReview
 from cacd_bootstrap.core.saved import SavedToken
 from cacd_bootstrap.planning.review import Decision, decide
 from cacd_node.overlay.layout import Layout
-from cacd_node.trust.certificates import TrustAnchor, join_challenge
+from cacd_node.trust.certificates import SIGNATURE_BYTES, TrustAnchor, join_challenge, unverified
 from cacd_node.trust.identity import Identity
 from cacd_node.wire import control
-from cacd_node.wire.documents import Assignment
+from cacd_node.wire.differences import whole
+from cacd_node.wire.documents import Assignment, Record
 from cacd_node.wire.model import decode
 
 TODAY = datetime(2026, 1, 1, tzinfo=UTC)
@@ -51,6 +53,29 @@ class Peer:
         self.closed = False
         self.frozen = False
         self.linked = []
+        self.held = self.staged = None  # assignments, as a peer would choose among them
+        self._last = b""
+
+    def receive(self, message):
+        """The inbox has each assignment whole."""
+        if isinstance(message, control.Assign | control.Stage):
+            signed, cut = message.assignment, SIGNATURE_BYTES
+            if message.is_difference:
+                signed = signed[:cut] + whole(signed[cut:], self._last[cut:])
+            self._last, message = signed, message.model_copy(update={"assignment": signed})
+        match message:
+            case control.Assign(assignment=signed):
+                self._install(unverified(Assignment, signed))
+            case control.Stage(assignment=signed):
+                self.staged = unverified(Assignment, signed)
+            case control.Switch(epoch=epoch):
+                assert self.staged.epoch == epoch
+                self._install(self.staged)
+        self.inbox.append(message)
+
+    def _install(self, assignment):
+        assert self.held is None or assignment.epoch > self.held.epoch
+        self.held = assignment
 
     def send(self, message):
         frame = message if isinstance(message, bytes) else message.encode()
@@ -120,12 +145,12 @@ class World:
             match action:
                 case Send(connection, message) if not self.peers[connection].closed:
                     received = decode(control.FROM_COORDINATOR, message.encode())
-                    self.peers[connection].inbox.append(received)
+                    self.peers[connection].receive(received)
                     self.sent.append(received)
                 case Close(connection):
                     self.peers[connection].closed = True
                 case StartReview(review):
-                    self.plans.append(review)
+                    self.plans.append(review())
                 case Log(_, text):
                     self.logs.append(text)
 
@@ -141,6 +166,12 @@ class World:
                     if peer.got(control.Welcome) and not (peer.closed or peer.frozen):
                         peer.pulse()
         self.now = end
+
+    def work_off(self):
+        """Runs for as long as the backlog takes, which is no time in a small overlay."""
+        self.drain()
+        while self.core._backlog.due < inf:
+            self.run(limits.SLICE_INTERVAL)
 
     def connect(self, seen_at="192.0.2.1"):
         peer = Peer(self, next(self._ids))
@@ -166,7 +197,7 @@ class World:
         weights = [1 / rank for rank in range(1, len(members) + 1)]
         layout = Layout.from_weights(members, weights, seed)
         self.core.review_finished(Decision("replan", "a test", layout, list(direct)), self.now)
-        self.drain()
+        self.work_off()
         return layout
 
     def decide(self, declared=None):
@@ -175,7 +206,7 @@ class World:
             return None
         decision = decide(self.plans.pop(), declared)
         self.core.review_finished(decision, self.now)
-        self.drain()
+        self.work_off()
         return decision
 
     def stage(self, direct=()):
@@ -193,6 +224,9 @@ class World:
         token = self.core.create_token(SavedToken(created=self.wall.timestamp(), **terms))
         self.drain()
         return token
+
+    def record(self, name):
+        return self.open(Record, self.core._epochs.record(name))
 
     def open(self, kind, signed):
         return self.core.authority.anchor.open(kind, signed)

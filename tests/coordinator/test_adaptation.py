@@ -109,7 +109,9 @@ def test_the_papers_profile_follows_the_measured_marginal():
 
 def test_declared_demand_gives_way_to_measured_demand():
     declared, real = clustered(40, 1), clustered(40, 2)
-    traffic = Traffic(40, Config(open_to_all=True, inputs=PlanInputs(b"x", names(40))), declared)
+    traffic = Traffic(
+        40, Config(open_to_all=True, inputs=PlanInputs(b"x", set(names(40)))), declared
+    )
     assert traffic.run(real, 10, rate=0) == ["replan"]
     traffic.run(real, 12, rate=1)
     assert traffic.excess(declared) < 1.05

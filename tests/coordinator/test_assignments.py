@@ -66,7 +66,7 @@ def test_every_record_of_a_new_layout_names_it():
         assert staged.view() == world.topology.view(staged.name)
         for signed in [staged.record, *staged.serves.values()]:
             record = world.open(Record, signed)
-            assert (record.epoch, record.layout) == (2, 2)
+            assert record.epoch == record.layout == world.epoch > 1
 
 
 @pytest.mark.long
@@ -98,5 +98,4 @@ def test_one_join_among_300_peers_informs_a_minority_and_signs_two_records():
     world.run(1)
     assert len(links ^ set(world.topology.links())) <= 30
     assert len([each for each in world.sent if isinstance(each, control.Assign)]) < len(peers) / 3
-    signed = map(world.core.overlay.record, world.segments)
-    assert [world.open(Record, each).epoch for each in signed].count(2) == 2
+    assert [world.record(name).epoch for name in world.segments].count(world.epoch) == 2

@@ -3,9 +3,11 @@ from itertools import pairwise
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cacd_bootstrap.planning.churn import merge, split
+from cacd_bootstrap.planning.churn import Ring
 from cacd_node.overlay.layout import Layout
 from cacd_node.overlay.ring import MASK, RING
+from cacd_node.overlay.topology import Topology
+from tests.zonings import merge, split
 
 weights = st.lists(st.sampled_from([0, 0, 1, 2, 3, 50, 1000]), min_size=1, max_size=30)
 layouts = st.builds(
@@ -14,6 +16,13 @@ layouts = st.builds(
     st.integers(0, MASK),
 )
 seeded = settings(derandomize=True, deadline=None)
+
+
+@seeded
+@given(layouts)
+def test_a_ring_finds_each_peers_links_by_themselves(layout):
+    ring = Ring(layout.segments)
+    assert {name: ring.links_of(name) for name in ring.names} == Topology(layout).adjacent
 
 
 def assert_tiles(layout):

@@ -91,6 +91,7 @@ def test_a_peer_that_lost_only_the_coordinator_is_served_through_a_neighbour():
     world.run(2)
     assert epoch_passed_by("p2") == 2
     peers["p2"].linked = []
+    peers["p2"].pulse()
     world.run(limits.EVICTION_SWEEPS + 2)
     assert "p0" not in world.states
 

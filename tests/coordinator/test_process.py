@@ -208,7 +208,7 @@ async def test_a_planner_that_is_killed_or_cancelled_leaves_no_process():
     before = set(psutil.Process().children())
 
     async def started():
-        planning = asyncio.create_task(Planner(None, PlanOptions()).decide(REVIEW))
+        planning = asyncio.create_task(Planner(None, PlanOptions()).decide(lambda: REVIEW))
         found = await asyncio.to_thread(wait_for, lambda: set(psutil.Process().children()) - before)
         return planning, found.pop()
 

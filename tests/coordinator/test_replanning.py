@@ -123,7 +123,7 @@ def test_joins_and_leaves_do_not_wait_for_a_staged_plan_and_become_part_of_it():
     leaver.send(control.Leave())
     world.run(0.5)
     assert leaver.got(control.Farewell)
-    assert (newcomer.assignment.epoch, newcomer.assignment.layout) == (3, 1)
+    assert (newcomer.assignment.epoch, newcomer.assignment.layout) == (2, 1)
     world.run(LONGEST_STAGING)
     assert newcomer.got(control.Switch) == [control.Switch(epoch=4)]
     assert newcomer.assignments(staged=True)[-1].view() == world.topology.view("newcomer")

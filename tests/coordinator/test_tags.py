@@ -8,7 +8,7 @@ from cacd_bootstrap.core.coordinator import Config
 from cacd_node import limits as peer_limits
 from cacd_node.errors import CacdError
 from cacd_node.wire import control
-from cacd_node.wire.documents import Record, Revocations
+from cacd_node.wire.documents import Revocations
 from cacd_node.wire.features import ALL_FEATURES, Feature
 from tests.coordinator.harness import World
 
@@ -23,7 +23,7 @@ def tag(world, name, add=(), remove=()):
 
 
 def signed_tags(world, name):
-    return world.open(Record, world.core.overlay.record(name)).tags
+    return world.record(name).tags
 
 
 def join(world, name, **fields):
@@ -68,7 +68,7 @@ def test_an_ephemeral_peer_returns_from_an_eviction_with_the_tags_that_it_last_h
 def test_an_offline_member_is_tagged_and_every_old_record_of_it_is_overruled():
     world = World()
     alice, bob = join(world, "alice", tags=["ops"]), join(world, "bob")
-    old = world.open(Record, world.core.overlay.record("alice"))
+    old = world.record("alice")
     alice.send(control.Leave())
     world.run(1)
     tag(world, "alice", ["web"], ["ops"])
@@ -76,7 +76,7 @@ def test_an_offline_member_is_tagged_and_every_old_record_of_it_is_overruled():
     ((key, epoch, tags),) = world.open(Revocations, signed).retagged
     assert (key, tags) == (old.session_key, ["web"])
     join(world, "alice", tags=["ops"])
-    new = world.open(Record, world.core.overlay.record("alice"))
+    new = world.record("alice")
     assert (old.epoch < epoch <= new.epoch, new.tags) == (True, ["web"])
 
 

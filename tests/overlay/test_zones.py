@@ -67,7 +67,7 @@ def test_any_one_dead_peer_loses_nothing(hosts):
 @for_any_fleet(examples=15, largest=6, fewest_zones=3)
 def test_with_all_bridges_of_a_pair_down_a_packet_passes_one_other_zone(hosts):
     topology = ZonedTopology(hosts.wired())
-    for pair in combinations(topology.public_zones, 2):
+    for pair in combinations(topology.backbone.public_zones, 2):
         down = {
             bridge
             for bridge in topology.zoning.bridges

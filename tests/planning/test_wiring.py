@@ -3,7 +3,6 @@ from itertools import permutations
 
 import pytest
 
-from cacd_bootstrap.planning import churn
 from cacd_bootstrap.planning.demand import Demand
 from cacd_bootstrap.planning.direct import capped_degree
 from cacd_bootstrap.planning.wiring import MOST_BRIDGES, MOST_UPLINKS, Census
@@ -11,7 +10,7 @@ from cacd_bootstrap.planning.zoned import Savings
 from cacd_node import limits
 from cacd_node.overlay.topology import ordered
 from cacd_node.overlay.zones import ZonedTopology
-from tests.zonings import fleet, for_any_fleet
+from tests.zonings import fleet, for_any_fleet, merge, split
 
 
 def census(hosts):
@@ -72,14 +71,14 @@ def test_a_join_moves_no_bridge_or_leaf_and_a_leave_only_the_leaver_s():
     hosts = fleet([8, 8, 8], leaves=12)
     before = hosts.wired()
     grown = hosts._replace(
-        layouts=hosts.layouts | {0: churn.split(hosts.layouts[0], ["new"], 0)},
+        layouts=hosts.layouts | {0: split(hosts.layouts[0], ["new"], 0)},
         public=hosts.public | {"new"},
     )
     assert attachments(grown.wired(before)) == attachments(before)
     for zone, layout in hosts.layouts.items():
         for name in layout.names:
             shrunk = hosts._replace(
-                layouts=hosts.layouts | {zone: churn.merge(layout, [name])},
+                layouts=hosts.layouts | {zone: merge(layout, [name])},
                 public=hosts.public - {name},
             )
             gone = attachments(before) - attachments(shrunk.wired(before))

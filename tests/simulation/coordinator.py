@@ -90,4 +90,4 @@ class CoordinatorProcess(Process):
                     self.world.say(f"{self}: {text}")
 
     def _review(self, review):
-        self.core.review_finished(decide(review, None), self.now)
+        self.core.review_finished(decide(review(), None), self.now)

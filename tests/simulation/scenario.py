@@ -77,7 +77,9 @@ def simulate(seed, *, narrate=False):
         spread(world, rng)
     world.say(f"seed {seed}: {config}, {tight}")
     # A zone whose members have all died silently must be evicted within the time for healing.
-    impatient = patch.object(coordinator_limits, "ZONE_EVICTION_SWEEPS", 15)
+    impatient = patch.multiple(
+        coordinator_limits, ZONE_EVICTION_SWEEPS=15, SELF_SUSPICION_SWEEPS=15
+    )
     # Likewise, the wait for a member that never returns must end within it.
     with patch.dict(vars(limits), tight, RESTART_GRACE=25.0), impatient, narration(world):
         form(world, rng.choice([2, 3, 4, 6, 8, 10, 12, 20]))
@@ -261,7 +263,7 @@ def flaws(world):
     if any(peer.leaving and peer.alive for peer in world.peers.values()):
         yield "a peer is still leaving"
     overlay = coordinator.overlay
-    hoped_for = coordinator.unpunched()
+    hoped_for = coordinator.unpunched(overlay)
     for peer in peers:
         status, place = peer.core.status(), overlay.places[peer.name]
         planned = {
@@ -276,6 +278,8 @@ def flaws(world):
             yield f"{peer} is not in its place: {status}"
         if {link["peer"] for link in status["links"] if link["up"]} != planned:
             yield f"{peer} has not the links {sorted(planned)}: {status}"
+        if peer.core._views.current.router.view != overlay.topology.view(peer.name):
+            yield f"{peer} does not see what the coordinator does"
         if any(link["slow"] for link in status["links"]):
             yield f"{peer} still has a slow link: {status}"
         if sum(bool(end.other.process) for end in peer.ends.values()) != len(planned) + 1:
@@ -301,12 +305,13 @@ def exchange(world):
         _deliver(world, src, dst)
     for src, dst in world.rng.sample(pairs, min(2, len(pairs))):
         _call_and_converse(world, src, dst)
-    overlay = world.coordinator.core.overlay
+    overlay = world.coordinator.core.overlay.copy()
     world.clock.run(limits.OLD_LAYOUT_GRACE + 0.5)
     for src, dst in world.rng.sample(pairs, min(5, len(pairs))):
         _, letter = _deliver(world, src, dst), _deliver(world, src, dst)
         route = Model(overlay.topology, overlay.head.routing).route(src.name, dst.name)
-        if world.coordinator.core.overlay is overlay and _follows_the_model(world, src, dst):
+        is_current = world.coordinator.core.overlay.head is overlay.head
+        if is_current and _follows_the_model(world, src, dst):
             demand(letter.outcome.hops == len(route) - 1, f"{letter} did not take {route}")
 
 

@@ -52,14 +52,15 @@ def test_past_the_limit_on_sessions_the_oldest_peer_pays_a_handshake(monkeypatch
 def test_an_old_record_or_assignment_does_not_replace_a_newer_one():
     world, _ = overlay(16)
     src, dst = far_apart(world)
-    old = world.coordinator.core.overlay
+    old_assignment = src.core._views.current.signed
+    old_record = dst.core._views.current.assignment.record
     world.coordinator.do(world.coordinator.replan)
     world.clock.run(20)
     time_to_deliver(world, src, dst)
     new, directory = world.coordinator.core.overlay, src.core._directory
-    assert src.core._membership.open(Assignment, old.assignment(src.name)).layout < new.head.layout
-    src.core._membership.install(old.assignment(src.name))
-    directory.told(dst.name, old.record(dst.name))
+    assert src.core._membership.open(Assignment, old_assignment).layout < new.head.layout
+    src.core._membership.install(old_assignment)
+    directory.told(dst.name, old_record)
     assert src.core.status()["layout"] == new.head.layout
     assert directory.locate(dst.name) == (new.head.layout, new.places[dst.name].segment, 0)
 
@@ -186,7 +187,7 @@ def test_a_sender_that_gets_its_name_back_does_not_repeat_what_has_arrived():
 def test_a_record_that_nobody_asked_for_is_not_believed():
     world, _ = overlay(16)
     src, dst = far_apart(world)
-    record = world.coordinator.core.overlay.record(dst.name)
+    record = dst.core._views.current.assignment.record
     for replica in (-1, 0):
         src.core._directory._answered(None, wire.Answer(dst.name, replica, bytes(8), record))
     assert src.core._directory.session_key(dst.name) is None
@@ -213,7 +214,7 @@ def test_a_former_key_stays_disowned_when_the_new_holder_is_no_neighbour_any_mor
 
 def test_a_neighbour_cannot_roll_a_restarted_peer_back():
     world, (peer, *_) = overlay(3)
-    old = world.coordinator.core.overlay.assignment(peer.name)
+    old = peer.core._views.current.signed
     world.coordinator.do(world.coordinator.replan)
     world.clock.run(10)
     world.coordinator.pause()

@@ -107,7 +107,7 @@ def test_a_flapping_link_is_redialled_at_a_bounded_rate():
 
 def test_a_restart_of_the_coordinator_moves_nobody_and_touches_no_link():
     world, peers = overlay(12)
-    before = world.coordinator.core.overlay
+    before = world.coordinator.core.overlay.copy()
     world.coordinator.kill()
     world.clock.run(60)
     assert max(time_to_deliver(world, peers[0], dst) for dst in peers) < 1

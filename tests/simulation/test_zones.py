@@ -233,7 +233,7 @@ def test_a_laptop_finds_each_new_zone_and_loses_no_message_on_the_way(seed):
 @pytest.mark.parametrize("strays", [3, 4])
 def test_hosts_of_another_site_do_not_keep_each_other_in_a_zone(seed, strays):
     world, peers = fleet(0, *[Site("nat0")] * 4, *[Site("nat1")] * strays, seed=seed)
-    zones = world.coordinator.core._zones
+    zones = world.coordinator.core.zones
     zones.merge(*(zones.peers[peers[index].name].zone for index in (-1, 1)), are_near=True)
     world.clock.run(2)
     assert len(overlay_of(world).zones) == 2
@@ -344,7 +344,7 @@ def test_first_contacts_need_no_coordinator():
 def test_a_busy_pair_links_through_nats_that_keep_ports(seed):
     world, (_, _, a, b) = fleet(0, 1, Site("nat0"), Site("nat1", 1), seed=seed, replan_interval=10)
     assert chat(world, a, b, 25) == 1
-    assert world.coordinator.core.unpunched() == []
+    assert world.coordinator.core.unpunched(overlay_of(world)) == []
 
 
 def test_a_link_through_nats_that_change_ports_is_not_counted_and_is_tried_ever_more_rarely():
@@ -353,7 +353,7 @@ def test_a_link_through_nats_that_change_ports_is_not_counted_and_is_tried_ever_
     core, tries = world.coordinator.core, []
     for second in range(480):
         assert chat(world, a, b, 1) == 2
-        sent, down = {(a.name, b.name): 1}, core.unpunched()
+        sent, down = {(a.name, b.name): 1}, core.unpunched(core.overlay)
         assert predicted_hops(core.overlay.topology, "greedy", sent, Random(), down) == 2
         tries += [second] * (a.core.counters["punches"] - len(tries))
     first, second, third = tries[::3]

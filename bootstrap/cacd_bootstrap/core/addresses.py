@@ -44,7 +44,9 @@ def subnets_of(where: Located) -> set[IPv4Network | IPv6Network]:
 
 def in_ring(target: Located) -> list[str] | None:
     """The candidates for a member of the same ring: first the one that has worked."""
-    return sorted(target.candidates, key=str(target.address).__ne__) or None
+    if len(target.candidates) < 2:
+        return target.candidates or None
+    return sorted(target.candidates, key=str(target.address).__ne__)
 
 
 def from_outside(dialler: Located, target: Located) -> list[str]:

@@ -23,6 +23,7 @@ from cacd_bootstrap.core.effects import Close, Outbox
 from cacd_bootstrap.core.epochs import Epochs
 from cacd_bootstrap.core.membership import ControlConnection, Member, Membership
 from cacd_bootstrap.core.policies import Policies
+from cacd_bootstrap.core.presence import Presence
 from cacd_bootstrap.core.refusals import CannotEnforce, NameNotFreeYet, NameTaken, Refused, TooOld
 from cacd_bootstrap.core.surveys import Surveys
 from cacd_node.errors import Code
@@ -52,6 +53,7 @@ class ControlConnections:
         epochs: Epochs,
         surveys: Surveys,
         policies: Policies,
+        presence: Presence,
         outbox: Outbox,
     ) -> None:
         self.connections = ConnectionTable()
@@ -63,6 +65,7 @@ class ControlConnections:
         self._epochs = epochs
         self._surveys = surveys
         self._policies = policies
+        self._presence = presence
         self._outbox = outbox
         self._claimants: dict[str, _Claimant] = {}
 
@@ -113,7 +116,9 @@ class ControlConnections:
         self, member: Member, connection: Connection, join: Join, now: float, wall: datetime
     ) -> None:
         if not member.control or member.leaving or member.name in self._claimants:
-            member.is_spared = False  # Its successor should not wait for a zone that is silent.
+            # Its successor should wait neither for a zone that is silent, nor for a witness.
+            member.is_spared = False
+            member.missed_sweeps = member.missed_sweeps or int(not (member.control or member.relay))
             self.refuse(connection, NameNotFreeYet(member.name))
         else:
             self._claimants[member.name] = _Claimant(
@@ -171,9 +176,10 @@ class ControlConnections:
             member = self._members[name]
             self._members.disconnect(member, fell_silent=reason == _SILENT)
             self._surveys.disconnected(name)
+            self._presence.disconnected(connection.id)
             self._outbox.log(DEBUG if member.leaving else INFO, f"{name} disconnected: {reason}")
-            if self._epochs.staging:
-                self._epochs.staging.waiting.discard(name)
+            if self._epochs.rollout:
+                self._epochs.rollout.disconnected(name)
             if claimant := self._claimants.pop(name, None):
                 self._let_in(name, claimant, now)
 
@@ -181,6 +187,11 @@ class ControlConnections:
         connection = self.connections.get(control.id)
         assert connection, "a control connection ends with its connection"
         self.close(connection, reason, now)
+
+    def let_go(self, control: ControlConnection, now: float) -> None:
+        """Its epoch closes a leaver's connection, after the farewell."""
+        if connection := self.connections.get(control.id):
+            self.lost(connection, "it left", now)
 
     def renew(self, name: str, control: ControlConnection, wall: datetime) -> None:
         if wall.date() != control.certified_on:
@@ -198,11 +209,9 @@ class ControlConnections:
     def sweep(self, now: float) -> None:
         self._warnings.refill(limits.SWEEP_INTERVAL)
         for connection in self.connections.sweep():
-            # Closing one can welcome its claimant, which is then no longer silent.
-            if connection.silent_sweeps:
-                if not connection.name:
-                    self.counters["silent_strangers"] += 1
-                self.close(connection, _SILENT, now)
+            if not connection.name:
+                self.counters["silent_strangers"] += 1
+            self.close(connection, _SILENT, now)
 
     def dismiss_claimant(self, name: str) -> None:
         """The name is changing hands, so whoever waits for it must ask again."""
@@ -256,5 +265,5 @@ class ControlConnections:
         place = self._epochs.overlay.places.get(name)
         self._outbox.log(INFO, f"{name} {'is back' if place else 'joins'}, at {stated.address}")
         if place:
-            self._epochs.bring_up_to_date(member, now)
+            self._epochs.bring_up_to_date(member)
         self._surveys.connected(name, stated)

@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
+from functools import cache
 from logging import ERROR, INFO, WARNING
 from math import inf
 from random import Random
@@ -16,11 +17,13 @@ from random import Random
 from cacd_bootstrap import limits
 from cacd_bootstrap.core.admission import Admission
 from cacd_bootstrap.core.authority import Authority
+from cacd_bootstrap.core.backlog import Backlog
 from cacd_bootstrap.core.connections import Connection
 from cacd_bootstrap.core.control_connections import ControlConnections
 from cacd_bootstrap.core.effects import Effects, Outbox, StartReview
 from cacd_bootstrap.core.epochs import Epochs
-from cacd_bootstrap.core.listing import Listing
+from cacd_bootstrap.core.listing import Listing, PeerStatus
+from cacd_bootstrap.core.liveness import SUSPECTS_ITSELF, Liveness
 from cacd_bootstrap.core.lookups import Lookups
 from cacd_bootstrap.core.matrix import Matrix
 from cacd_bootstrap.core.membership import ControlConnection, Member, Membership
@@ -32,6 +35,7 @@ from cacd_bootstrap.core.rechecks import Rechecks
 from cacd_bootstrap.core.refusals import Refused
 from cacd_bootstrap.core.replanning import PlanInputs, Replanning
 from cacd_bootstrap.core.saved import Head, Routing, Saved, SavedAuthority, SavedToken
+from cacd_bootstrap.core.staging import Plan
 from cacd_bootstrap.core.surveys import Surveys
 from cacd_bootstrap.core.tokens import Tokens, token_id
 from cacd_bootstrap.core.traffic import Traffic
@@ -46,6 +50,7 @@ from cacd_node.trust.certificates import Holder
 from cacd_node.trust.identity import SEED_BYTES
 from cacd_node.trust.tokens import SECRET_BYTES, Token
 from cacd_node.wire import control
+from cacd_node.wire.features import Feature
 from cacd_node.wire.model import decode
 
 
@@ -71,35 +76,42 @@ class Coordinator:
         self._outbox = outbox = Outbox()
         self.authority = self._fresh_authority(saved, wall)
         head = self._resume(saved, config.routing)
-        overlay = Overlay(
-            self.authority, head, saved.places, saved.direct, saved.zones, saved.bridges
-        )
+        overlay = Overlay(head, saved)
+        self._backlog = backlog = Backlog()
         self._admission = admission = Admission(
             saved, self.authority, outbox, open_to_all=config.open_to_all
         )
-        self._members = members = Membership(
-            (name, Member(name, binding.ephemeral, absent_sweeps=-config.return_sweeps))
-            for name, binding in saved.bindings.items()
-            if name in saved.places or binding.ephemeral or binding.key in admission.revoked
+        self._members = members = Membership()
+        for name, binding in saved.bindings.items():
+            is_revoked = binding.key in admission.revoked
+            if name in saved.places or binding.ephemeral or is_revoked:
+                member = members.expect(Member(name, binding.ephemeral, leaving=is_revoked))
+                member.absent_sweeps = -config.return_sweeps
+        self.zones = zones = Zones(saved, flat=config.flat, measures=config.profile != "paper")
+        self._epochs = epochs = Epochs(
+            overlay, self.authority, admission, members, zones, backlog, outbox, rng
         )
-        for name, member in members.items():
-            member.leaving = saved.bindings[name].key in admission.revoked
-        self._zones = zones = Zones(saved, flat=config.flat, measures=config.profile != "paper")
-        self._epochs = epochs = Epochs(overlay, members, zones, admission, outbox, rng)
         self._trials = trials = Trials(members, outbox)
         self._surveys = surveys = Surveys(zones, members, trials, outbox, rng)
         self._rechecks = Rechecks(zones, members, trials, surveys, outbox, rng)
         self.troubles = Troubles(zones, members, epochs)
-        self._presence = Presence(admission, members, epochs, outbox, now, wall)
-        self._overruling = Overruling(admission, members, epochs, self._presence, outbox)
+        self._presence = Presence(admission, members, epochs, backlog, outbox, now, wall)
+        self._overruling = Overruling(admission, members, epochs, self._presence, backlog, outbox)
         self.listing = Listing(admission, members, zones, epochs, self._presence, self.troubles)
-        self.peers = self.listing.peers
         self._lookups = Lookups(members, epochs, self._presence, outbox)
         self._lookups.restore_sweeps = limits.RESTORE_SWEEPS if saved.head.restored else 0
-        self.policies = Policies(saved, self.authority, admission, members, zones, outbox)
+        self.policies = Policies(saved, self.authority, admission, members, zones, backlog, outbox)
         self._control = ControlConnections(
-            self.authority, admission, members, epochs, surveys, self.policies, outbox
+            self.authority,
+            admission,
+            members,
+            epochs,
+            surveys,
+            self.policies,
+            self._presence,
+            outbox,
         )
+        self.liveness = Liveness(members, self._control.connections, zones, epochs, backlog, outbox)
         self.counters = self._control.counters
         self.reviews: Counter[str] = Counter()  # by outcome
         self._traffic = Traffic()
@@ -110,7 +122,7 @@ class Coordinator:
         )
         self._replanning.inspect(overlay, now)
         self._unheard = set(saved.places)  # not heard from since the restart
-        self._sweeps = 0
+        self._sweeps = self._unsaved_sweeps = 0
         self._next_sweep = now + limits.SWEEP_INTERVAL
         for name, place in saved.places.items():
             if place.tags != saved.bindings[name].tags:  # An older release has rewritten it.
@@ -157,7 +169,7 @@ class Coordinator:
         try:
             message = decode(control.TO_COORDINATOR, frame)
             if connection.name:
-                connection.silent_sweeps = 0
+                self._control.connections.heard(connection)
                 self._from_member(self._members[connection.name], message, now, wall)
             else:
                 self._from_stranger(connection, message, now, wall)
@@ -187,17 +199,10 @@ class Coordinator:
         self, member: Member, message: control.ToCoordinator, now: float, wall: datetime
     ) -> None:
         assert member.control, "a welcomed connection is its member's control connection"
-        staging = self._epochs.staging
-        time = member.seen_at = wall.timestamp()
+        member.seen_at = wall.timestamp()
         match message:
-            case control.Pulse(linked=linked):
-                self._control.renew(member.name, member.control, wall)
-                self._relay_to_cut_off(member.name, member.control, linked, now)
-                self._rechecks.pulse(member.name, member.control, message, self.overlay, now)
-                warning = self.troubles.warning_for(member.name)
-                warning = warning or self._admission.warning_for(member.name, member.control.join)
-                beat = control.Beat(epoch=self.overlay.head.epoch, warning=warning, time=time)
-                self._outbox.send(member.control.id, beat)
+            case control.Pulse():
+                self._pulse(member.name, member.control, message, now, wall)
             case control.Measured():
                 self._trials.reported(member.name, message)
             case control.Present(number=number):
@@ -210,8 +215,8 @@ class Coordinator:
             case control.Find(name=name):
                 self._lookups.find(member.control, name)
             case control.Staged(epoch=epoch):
-                if staging and staging.overlay.head.epoch == epoch:
-                    staging.confirm(member.name, now)
+                if self._epochs.rollout:
+                    self._epochs.rollout.confirm(member.name, epoch, now)
             case control.Leave():
                 member.leaving = True
                 self._control.dismiss_claimant(member.name)
@@ -236,24 +241,34 @@ class Coordinator:
                 member.services = tuple(sorted({*services}))
                 self._presence.review([member.name])
 
-    def _relay_to_cut_off(
-        self, name: str, via: ControlConnection, linked: list[str], now: float
+    def _pulse(
+        self, name: str, via: ControlConnection, pulse: control.Pulse, now: float, wall: datetime
     ) -> None:
-        """This pauses after a restore: cut-off peers would trust its incomplete directory."""
-        if not self._lookups.restore_sweeps:
-            planned = {other for other in linked if self.overlay.may_link(name, other)}
-            for cut_off in self._members.note_links(via, planned):
-                self._epochs.bring_up_to_date(cut_off, now)
+        via.linked = frozenset(pulse.linked)
+        self._control.renew(name, via, wall)
+        # After a restore, cut-off peers would trust the coordinator's incomplete directory.
+        if is_complete := not self._lookups.restore_sweeps:
+            self.liveness.note_links(name, via)
+        self._rechecks.pulse(name, via, pulse, self.overlay, now)
+        self._epochs.assigner.flush(name)
+        beat = control.Beat(
+            epoch=self.overlay.head.epoch,
+            warning=self.troubles.warning_for(name) or self._admission.warning_for(name, via.join),
+            time=wall.timestamp(),
+            pause=self.liveness.pause if is_complete and via.join.features & Feature.SCALE else 0,
+        )
+        self.liveness.beat(via, beat)
 
     # --- Time
 
     @property
     def wake_at(self) -> float:
         parts = (self._control.due, self._epochs.due, self._review_due, self._overruling.due)
-        return min(self._next_sweep, *parts)
+        return min(self._next_sweep, self._backlog.due, *parts)
 
     def tick(self, now: float) -> None:
         self._presence.now = now
+        self._backlog.tick(now)
         if now >= self._next_sweep:
             self._sweep(now)
             self._presence.sweep()
@@ -262,20 +277,24 @@ class Coordinator:
         self._control.end_roll_calls(now)
         self._epochs.follow_zones(now)
         while now >= self._epochs.due:
-            before = self.overlay
-            for member in self._epochs.advance(now):
-                self._presence.review([member.name])
-                self._remove_member(member, now)
-                self._presence.review([member.name])
-            self._presence.review(self._members)
-            if before.memberships != self.overlay.memberships:
-                self._replanning.note_members_changed()
-            self._epochs.follow_zones(now)
-            self._replanning.inspect(self.overlay, now)
+            with self._backlog.paused():
+                self._advance(now)
         self._lookups.answer_waiting()
         self._presence.send_pages()
         if now >= self._review_due:
             self._start_review(now)
+
+    def _advance(self, now: float) -> None:
+        departed, changed, is_regrouped = self._epochs.advance(now)
+        for member in departed:
+            self._presence.review([member.name])
+            self._remove_member(member, now)
+            self._presence.review([member.name])
+        self._presence.review(changed)
+        if is_regrouped:
+            self._replanning.note_members_changed()
+        self._epochs.follow_zones(now)
+        self._replanning.inspect(self.overlay, now)
 
     def _sweep(self, now: float) -> None:
         self._next_sweep = now + limits.SWEEP_INTERVAL
@@ -292,23 +311,24 @@ class Coordinator:
         if not self._unheard:
             self._rechecks.sweep(now)
         self.troubles.sweep()
-        for member in self._members.sweep(self._rechecks.spared()):
+        for member in self.liveness.sweep():
             self._epochs.batch.add(member.name, now, urgent=False)
         self.matrix.fade(limits.SWEEP_INTERVAL, len(self._members))
-        if self._sweeps % limits.DEMAND_SAVE_SWEEPS == 0:
-            self.matrix.save()
+        self._unsaved_sweeps += 1
+        if self._unsaved_sweeps >= self.matrix.save_interval:
+            self._unsaved_sweeps = 0
+            self._backlog.add(self.matrix.save())
 
     def _remove_member(self, member: Member, now: float) -> None:
         if member.control:
-            self._outbox.send(member.control.id, control.Farewell())
-            self._control.hang_up(member.control, "it left", now)
+            self._control.let_go(member.control, now)
         if member.leaving:
             self._outbox.log(INFO, f"{member.name} left")
         else:
             self._outbox.log(WARNING, f"evicted {member.name}: nobody has heard from it")
-        self._zones.forget(member.name)  # A survey of it may have ended since the epoch.
+        self.zones.forget(member.name)  # A survey of it may have ended since the epoch.
         self._rechecks.forget(member.name)
-        del self._members[member.name]
+        self._members.remove(member.name)
         self._admission.release(member.name)
         if member.name not in self._admission.bindings:
             self.matrix.forget(member.name)
@@ -321,22 +341,28 @@ class Coordinator:
 
     def outcome_of(self, request: int) -> Decision | str | None:
         """The decision once it is in force, or why there is none; None until then."""
-        return None if self._epochs.staging else self._replanning.outcome_of(request)
+        return None if self._epochs.is_rolling_out else self._replanning.outcome_of(request)
 
     @property
     def _review_due(self) -> float:
         # After a restart, members get the time to redial, or they would miss the staging.
-        return inf if self._epochs.staging or self._unheard else self._replanning.due
+        return inf if self._epochs.is_rolling_out or self._unheard else self._replanning.due
 
     def _start_review(self, now: float) -> None:
-        because, topology = self._replanning.start(), self.overlay.topology
+        because = self._replanning.start()
         if self.overlay.places:
             options = replace(self._options, seed=self._rng.getrandbits(32))
-            review = Review(
-                *(topology.layout, topology.direct, self.matrix.rows(), options, because),
-                barred=frozenset(self._zones.barred),
-                zoning=self.overlay.zoning,
+            overlay, rows, barred = (
+                self.overlay.copy(),
+                self.matrix.rows(),
+                frozenset(self.zones.barred),
             )
+
+            @cache
+            def review() -> Review:
+                layout, direct = overlay.topology.layout, overlay.topology.direct
+                return Review(layout, direct, list(rows), options, because, barred, overlay.zoning)
+
             self._outbox.do(StartReview(review))
         else:
             self._replanning.finish("there is no peer to lay out", now)
@@ -346,14 +372,15 @@ class Coordinator:
         self._replanning.finish(decision, now)
         self.reviews[decision.action] += 1
         self._outbox.log(INFO, str(decision))
-        if decision.action == "replan" and self.overlay.places:
-            basis = self._replanning.inputs.fingerprint
-            layouts = {0: decision.layout} if decision.layouts is None else decision.layouts
-            self._epochs.replan(layouts, decision.direct, basis, now)
-        elif decision.action == "relink" and self.overlay.places:
-            self._epochs.relink(decision.direct, self._options.cap, now)
-        if not self._epochs.staging:
+        self._backlog.tick(now)
+        if decision.action == "keep" or not self.overlay.places:
             self._replanning.inspect(self.overlay, now)
+            return
+        layouts = {0: decision.layout} if decision.layouts is None else decision.layouts
+        basis, cap = self._replanning.inputs.fingerprint, self._options.cap
+        self._epochs.stage(
+            Plan(layouts if decision.action == "replan" else {}, decision.direct, basis, cap)
+        )
 
     def review_failed(self, reason: str, now: float) -> None:
         self._replanning.fail(reason, now)
@@ -383,7 +410,7 @@ class Coordinator:
         name = self._admission.approve(name, fingerprint)
         binding = self._admission.bindings[name]
         if binding.ephemeral:  # eviction frees the name if the peer never comes
-            self._members[name] = Member(name, True, absent_sweeps=-limits.RETURN_SWEEPS)
+            self._members.expect(Member(name, True, absent_sweeps=-limits.RETURN_SWEEPS))
         self._outbox.log(INFO, f"approved {name}")
         self._presence.review([name])
         return Holder(name, binding.key)
@@ -391,7 +418,9 @@ class Coordinator:
     def revoke(self, name: str, now: float, wall: datetime) -> Holder:
         binding = self._admission.revoke(name, wall)
         if name in self._admission.bindings:
-            member = self._members.setdefault(name, Member(name, binding.ephemeral))
+            member = self._members.get(name) or self._members.expect(
+                Member(name, binding.ephemeral)
+            )
             member.leaving = True
             self._control.expel(member, now)
             self._epochs.batch.add(name, now, urgent=True)
@@ -407,6 +436,9 @@ class Coordinator:
         self._overruling.spread_tags(now, wall)
         return tags
 
+    def peers(self) -> list[PeerStatus]:
+        return list(self.listing.peers())
+
     @property
     def overlay(self) -> Overlay:
         return self._epochs.overlay
@@ -416,14 +448,23 @@ class Coordinator:
         """No change is waiting, being planned or being staged."""
         return self._epochs.idle and self._replanning.idle and self._surveys.idle
 
-    def warnings(self) -> list[str]:
-        return [*self.troubles.warnings(), *self.policies.about_old_peers()]
+    @property
+    def assignments_waiting(self) -> int:
+        rollout = self._epochs.rollout
+        return len(self._epochs.assigner) + (len(rollout.unoffered) if rollout else 0)
 
-    def unpunched(self) -> list[Pair]:
-        """The direct links through two NATs that have not come up, and may never."""
+    def warnings(self) -> list[str]:
+        own = [SUSPECTS_ITSELF] * self.liveness.suspects_itself
+        return [*own, *self.troubles.warnings(), *self.policies.about_old_peers()]
+
+    def unpunched(self, overlay: Overlay) -> list[Pair]:
+        """The direct links through two NATs that have not come up, and may never.
+
+        A thread may call this with a copy of the overlay.
+        """
         return [
             (a, b)
-            for a, b in self.overlay.topology.direct
-            if self.overlay.needs_punch(a, b)
-            if not ((control := self._members[a].control) and b in control.linked)
+            for a, b in (overlay.topology.direct if overlay.topology.is_zoned else ())
+            if overlay.needs_punch(a, b) and (member := self._members.get(a))
+            if not ((control := member.control) and b in control.linked)
         ]

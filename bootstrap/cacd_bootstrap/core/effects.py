@@ -1,5 +1,6 @@
 """What the core asks of the shell around it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ class Close(NamedTuple):
 class StartReview(NamedTuple):
     """Answer with `review_finished` or `review_failed`."""
 
-    review: Review
+    review: Callable[[], Review]  # It is slow in a large overlay, and any thread may call it.
 
 
 class Log(NamedTuple):
@@ -46,6 +47,11 @@ class Outbox:
 
     def save(self, key: str, value: bytes | None) -> None:
         self._effects.changes[key] = value
+
+    def save_all(self, changes: dict[str, bytes | None]) -> None:
+        """This takes `changes` over, since a copy of a large one would hold the loop."""
+        earlier, self._effects.changes = self._effects.changes, changes
+        changes |= {key: value for key, value in earlier.items() if key not in changes}
 
     def do(self, action: Action) -> None:
         self._effects.actions.append(action)

@@ -1,68 +1,88 @@
 """From one epoch to the next: a batch of joins and leaves, new direct links, or a full re-plan.
 
-New links and re-plans are staged first. A batch meanwhile goes ahead, and the plan is staged again
-for the new members. A staged epoch's number is saved before any peer sees it and is never used
-again. The plan is saved before the first Switch, because one switched peer switches the rest.
+New links and re-plans are staged first. Batches meanwhile go ahead, and the staged overlay follows
+them. A staged epoch's number is saved before any peer sees it and is never used again. The plan is
+saved before the first Switch, because one switched peer switches the rest.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable
+from heapq import nsmallest
 from logging import INFO
 from math import inf
 from random import Random
+from typing import NamedTuple
 
+from cacd_bootstrap import limits
 from cacd_bootstrap.core.admission import Admission
-from cacd_bootstrap.core.arranging import laid_out, rearranged
+from cacd_bootstrap.core.arranging import Arranger, Wanted, ring_of
+from cacd_bootstrap.core.assigning import Assigner
+from cacd_bootstrap.core.authority import Authority
+from cacd_bootstrap.core.backlog import Backlog, finish
+from cacd_bootstrap.core.batch import Batch
+from cacd_bootstrap.core.directory import Directory
+from cacd_bootstrap.core.documents import Documents
 from cacd_bootstrap.core.effects import Outbox
 from cacd_bootstrap.core.membership import Member, Membership
-from cacd_bootstrap.core.overlay import Overlay
-from cacd_bootstrap.core.rollout import Batch, Draft, Staging
-from cacd_bootstrap.core.saved import Place, Whereabouts
+from cacd_bootstrap.core.overlay import Changes, Overlay
+from cacd_bootstrap.core.rollout import Rollout
+from cacd_bootstrap.core.saved import Place
+from cacd_bootstrap.core.staging import Plan, StagedOverlay
 from cacd_bootstrap.core.zones import Zones
-from cacd_bootstrap.planning.direct import add_within_limits
-from cacd_node.overlay.layout import Layout
 from cacd_node.overlay.ring import RING
-from cacd_node.overlay.topology import Pair
-from cacd_node.wire.control import Assign, PassOn, Stage, Switch
+
+
+class Advance(NamedTuple):
+    departed: Iterable[Member] = ()
+    changed: Iterable[str] = ()  # Their places, or their zones' names, may be others.
+    is_regrouped: bool = False  # A peer has come, gone, or moved to another ring.
 
 
 class Epochs:
     def __init__(
         self,
         overlay: Overlay,
+        authority: Authority,
+        admission: Admission,
         members: Membership,
         zones: Zones,
-        admission: Admission,
+        backlog: Backlog,
         outbox: Outbox,
         rng: Random,
     ) -> None:
-        self.overlay = overlay
         self.batch = Batch()
-        self.staging: Staging | None = None
+        self.rollout: Rollout | None = None
+        self._directory = Directory(overlay.places.values())
+        self.documents = Documents(authority, self._directory)
+        self.assigner = Assigner(overlay, self.documents, members, backlog, outbox)
+        self._arranger = Arranger(overlay, zones, rng)
         self._members = members
         self._zones = zones
         self._admission = admission
+        self._backlog = backlog
         self._outbox = outbox
         self._rng = rng
+        self._reserved = 0  # the highest epoch that has been set aside for a staged overlay
+
+    @property
+    def overlay(self) -> Overlay:
+        return self.assigner.overlay
 
     @property
     def due(self) -> float:
-        return min(self.batch.due, self.staging.due if self.staging else inf)
+        return min(self.batch.due, self.rollout.due if self.rollout else inf)
+
+    @property
+    def is_rolling_out(self) -> bool:
+        return self.rollout is not None or self.assigner.is_switching
 
     @property
     def idle(self) -> bool:
-        return not self.staging and self.batch.due == inf
+        return not (self.rollout or self.assigner) and self.batch.due == inf
 
-    @property
-    def _next_epoch(self) -> int:
-        return (
-            max(self.overlay.head.epoch, self.staging.overlay.head.epoch if self.staging else 0) + 1
-        )
-
-    def advance(self, now: float) -> list[Member]:
-        """Returns the members that the new epoch removed."""
-        if self.staging and now >= self.staging.due:
-            self._switch(self.staging)
-            return []
+    def advance(self, now: float) -> Advance:
+        if self.rollout and now >= self.rollout.due:
+            self._switch(self.rollout)
+            return Advance()
         return self._apply_batch(now)
 
     def follow_zones(self, now: float) -> None:
@@ -76,138 +96,149 @@ class Epochs:
         if is_news and self.batch.due == inf:
             self.batch.open(now)
 
+    def bring_up_to_date(self, member: Member) -> None:
+        """For a placed member that has a new connection, or a new relay."""
+        member.assigned = b""
+        if not member.control:
+            self.assigner.tell([member.name])
+            return
+        self.assigner.assign(member)
+        if self.rollout:
+            self.rollout.offer(member.name)
+
+    def record(self, name: str) -> bytes:
+        return self.documents.record(self.overlay, name)
+
+    # --- Numbers
+
     def retag(self, name: str, now: float) -> int:
         """Returns an epoch from which on every record of that peer has its present tags."""
         if name in self.overlay.places:
             self.batch.hurry(name, now)  # No plan must take that epoch first.
-        return self._next_epoch
+        return self._reserve() if self.rollout else self._unused
 
-    def bring_up_to_date(self, member: Member, now: float) -> None:
-        self._assign(member)
-        self._offer_staged(member, now)
+    @property
+    def _unused(self) -> int:
+        return max(self.overlay.head.epoch, self._reserved) + 1
 
-    def _assign(self, member: Member) -> None:
-        """Send a placed member its assignment, by its own connection or through a neighbour."""
-        name = member.name
-        if member.control:
-            connection = member.control.id
-            self._outbox.send(connection, Assign(assignment=self.overlay.assignment(name)))
-        elif member.relay:
-            message = PassOn(name=name, assignment=self.overlay.assignment(name))
-            self._outbox.send(member.relay.id, message)
+    def _reserve(self, epoch: int = 0) -> int:
+        self._reserved = epoch or self._unused
+        self._save_head()
+        return self._reserved
+
+    def _first_of(self, epochs: int) -> int:
+        """They come from below those of a staged overlay, while there is room."""
+        after = self.overlay.head.epoch + 1
+        fits = self.rollout and after + epochs <= self.rollout.staged.first_epoch
+        return after if fits else self._unused
+
+    def _save_head(self) -> None:
+        head = self.overlay.head
+        staged = self._reserved if self._reserved > head.epoch else 0
+        self._outbox.save("head", head.updated(staged=staged).encode())
 
     # --- Joins and leaves
 
-    def _apply_batch(self, now: float) -> list[Member]:
-        old, zones = self.overlay, self._zones
-        members = (self._members[name] for name in sorted(self.batch.names))
-        departed = [member for member in members if member.departing]
+    def _apply_batch(self, now: float) -> Advance:
+        overlay, head = self.overlay, self.overlay.head
+        departed, wanted = self._take_batch(now)
+        self._arranger.rearrange(overlay, wanted, self._first_of)
+        if not overlay.is_changed:
+            overlay.head = head
+        finish(overlay.settle())
+        changes = overlay.take_changes()
+        both = [(before, overlay.places.get(name)) for name, before in changes.before.items()]
+        if overlay.head is not head:
+            self._publish(changes, both)
+        with self._backlog.paused():
+            leavers = (member.control.id for member in departed if member.control)
+            self.assigner.tell(overlay.concerned_by(changes), leavers)
+            if self.rollout and overlay.head is not head:
+                self._follow(self.rollout, changes)
+        if self._arranger.unwired:
+            self.batch.open(now, urgent=True)
+        is_regrouped = any(not (a and b) or ring_of(a) != ring_of(b) for a, b in both)
+        changed = overlay.places if changes.concern_all else changes.before
+        return Advance(departed, changed, is_regrouped)
+
+    def _publish(self, changes: Changes, both: list[tuple[Place | None, Place | None]]) -> None:
+        for before, place in both:
+            self._directory.replace(before, place)
+        for key, value in changes.saves.items():
+            self._outbox.save(key, value)
+        self._save_head()
+        joined, left = (sum(pair[side] is None for pair in both) for side in (0, 1))
+        moved = sum(a.address != b.address for a, b in both if a and b)
+        self._log(f"{joined} joined, {left} left, {moved} changed address")
+
+    def _take_batch(self, now: float) -> tuple[list[Member], Wanted]:
+        """Past a limit, changes wait for the next epoch. A move cannot: its zone may be gone."""
+        members, names = self._members, self.batch.names
+        first = set(nsmallest(limits.MOST_IN_AN_EPOCH, names))
+        departed = [members[name] for name in sorted(first) if members[name].departing]
         for member in departed:
-            zones.forget(member.name)
+            self._zones.forget(member.name)
         self.follow_zones(now)
-        places = {name: place for name, place in old.places.items() if name in zones.peers}
-        left, moved = len(old.places) - len(places), 0
-        for name in sorted(self.batch.names & zones.peers.keys()):
-            if name in places:
-                moved += places[name].address != zones.peers[name].address
-            elif self._members[name].control:
-                places[name] = self._first_place(name, zones.peers[name])
-        changed = self.batch.names & places.keys()
+        later = {name for name in names - first if self._can_wait(name)}
         self.batch = Batch()
-        tags = {name: self._admission.bindings[name].tags for name in changed}
-        new = rearranged(old, places, tags, zones, self._next_epoch, self._rng)
-        if not new.is_same_as(old):
-            self._publish(new)
-            joined = len(places) - len(old.places) + left
-            self._log(f"{joined} joined, {left} left, {moved} changed address")
-            if self.staging:
-                self._restage(self.staging, now)
-        return departed
+        for name in names - first:
+            if name in later or members[name].departing:
+                self.batch.hurry(name, now + limits.SLICE_INTERVAL)
+        return departed, {name: self._wanted(name) for name in sorted(names - later)}
 
-    def _first_place(self, name: str, where: Whereabouts) -> Place:
-        """It gets its segment and its epoch next."""
-        keys = self._admission.bindings[name].model_dump(include={"key", "session_key"})
-        return Place(name=name, epoch=0, basis=b"", start=0, length=RING, **keys, **where._asdict())
+    def _can_wait(self, name: str) -> bool:
+        place, where = self.overlay.places.get(name), self._zones.peers.get(name)
+        if place is None or where is None:
+            return True
+        is_there = (place.zone, place.leaf) == (where.zone, where.leaf)
+        return is_there and place.tags == self._admission.bindings[name].tags
 
-    def _publish(self, overlay: Overlay) -> None:
-        previous, self.overlay = self.overlay, overlay
-        overlay.save_over(previous, self._outbox)
-        changed = [self._members[name] for name in overlay.changed_since(previous)]
-        # Cut-off peers come first: a relay's own assignment may end its link to them.
-        for member in sorted(changed, key=lambda member: member.control is not None):
-            self._assign(member)
+    def _wanted(self, name: str) -> Place | None:
+        """A newcomer gets its segment and its epoch next."""
+        place, where = self.overlay.places.get(name), self._zones.peers.get(name)
+        if where is None or not (place or self._members[name].control):
+            return None
+        binding = self._admission.bindings[name]
+        known = {"tags": binding.tags, **where._asdict()}
+        if place:
+            return place.updated(**known)
+        keys = binding.model_dump(include={"key", "session_key"})
+        return Place(name=name, epoch=0, basis=b"", start=0, length=RING, **keys, **known)
 
     # --- Plans
 
-    def relink(self, direct: list[Pair], cap: int | None, now: float) -> None:
-        def draft(old: Overlay, epoch: int) -> Overlay:
-            wanted = self._unbarred(direct)
-            fitting = add_within_limits(old.bare_topology(), wanted, cap).direct if cap else []
-            return old.successor(old.head.updated(epoch=epoch), old.places, fitting)
+    def stage(self, plan: Plan) -> None:
+        first = self._unused + len(self.overlay.places) // limits.PEERS_PER_SPARE_EPOCH
+        staged = StagedOverlay(plan, self.overlay, first, self._zones.barred, self._rng)
+        self._reserve(staged.overlay.head.epoch)
+        self.rollout = self.rollout or Rollout(
+            staged, self._reserve, self.assigner, self._members, self._backlog
+        )
+        self.rollout.start(staged)
 
-        self._stage(draft, now)
-
-    def replan(
-        self, layouts: Mapping[int, Layout], direct: list[Pair], basis: bytes, now: float
-    ) -> None:
-        """`layouts` is by zone, and may be for the members of some epochs ago."""
-
-        def draft(old: Overlay, epoch: int) -> Overlay:
-            return laid_out(old, layouts, self._unbarred(direct), basis, epoch, self._rng)
-
-        self._stage(draft, now)
-
-    def _unbarred(self, direct: list[Pair]) -> list[Pair]:
-        return [pair for pair in direct if pair not in self._zones.barred]
-
-    def _stage(self, draft: Draft, now: float) -> None:
-        old = self.overlay
-        new = draft(old, self._next_epoch)
-        if (new.head.layout, new.direct) != (old.head.layout, old.direct):
-            new_links = set(new.topology.links()).difference(old.topology.links())
-            self.staging = Staging(draft, new, len(new_links), now)
-            self._offer_to_all(self.staging, now)
-
-    def _restage(self, staging: Staging, now: float) -> None:
-        """The links that peers have opened so far stay open, and the deadline stands."""
-        if self.overlay.places:
-            staging.overlay = staging.draft(self.overlay, self._next_epoch)
-            self._offer_to_all(staging, now)
+    def _follow(self, rollout: Rollout, changes: Changes) -> None:
+        if not self.overlay.places:
+            rollout.stop()
+            self.rollout = None
+        elif rollout.staged.fits(self.overlay):
+            rollout.follow(changes)
         else:
-            self.staging = None
+            self.stage(rollout.staged.plan)
 
-    def _offer_to_all(self, staging: Staging, now: float) -> None:
-        head = self.overlay.head.updated(staged=staging.overlay.head.epoch)
-        self._outbox.save("head", head.encode())
-        staging.concerned.update(staging.overlay.changed_since(self.overlay))
-        staging.concerned.intersection_update(self.overlay.places)
-        for name in sorted(staging.concerned):
-            self._offer_staged(self._members[name], now)
-
-    def _offer_staged(self, member: Member, now: float) -> None:
-        staging = self.staging
-        if staging and member.control and member.name in staging.concerned:
-            assignment = staging.overlay.assignment(member.name)
-            spread = max(0, staging.dialled_by - now)
-            self._outbox.send(member.control.id, Stage(assignment=assignment, spread=spread))
-            staging.expect(member.name)
-
-    def _switch(self, staging: Staging) -> None:
-        old, new = self.overlay, staging.overlay
-        new.save_over(old, self._outbox)
-        self.overlay, self.staging = new, None
-        members = [self._members[name] for name in sorted(staging.concerned)]
-        for member in members:
-            if not member.control:
-                self._assign(member)
-        for member in members:
-            if member.control:
-                self._outbox.send(member.control.id, Switch(epoch=new.head.epoch))
+    def _switch(self, rollout: Rollout) -> None:
+        old, staged, self.rollout = self.overlay, rollout.staged, None
+        rollout.stop()
+        if not (staged.saves or rollout.offers):
+            return
+        self._outbox.save_all(staged.saves)
+        self.assigner.switch_to(staged.overlay, rollout.offers)
+        self.assigner.tell(rollout.unoffered.take())
+        self._save_head()
         change = "a full re-plan"
-        if new.head.layout == old.head.layout:
-            added, dropped = len(new.direct - old.direct), len(old.direct - new.direct)
-            change = f"{added} direct links added and {dropped} dropped"
-        self._log(f"{change}, with {len(staging.waiting)} not ready for it")
+        if self.overlay.head.layout == old.head.layout:
+            change = f"{staged.added} direct links added and {staged.dropped} dropped"
+        self._log(f"{change}, with {len(rollout.waiting)} not ready for it")
+        self._backlog.add(old.dismantle())
 
     def _log(self, change: str) -> None:
         overlay = self.overlay

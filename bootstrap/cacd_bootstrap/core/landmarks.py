@@ -4,7 +4,7 @@ Every public zone is likely, and so is a site or a leaf at the same public addre
 appears meanwhile is tried too, so that peers which start together found only one.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Reversible
 from dataclasses import dataclass, field
 from itertools import islice
 from math import inf
@@ -20,6 +20,7 @@ from cacd_bootstrap.core.zones import Zones
 from cacd_node.wire.control import Measured
 
 _SUBNET_SAMPLE = 32  # sites and leaves whose addresses one survey compares with its peer's
+_ADDRESS_SAMPLE = 256  # members of a zone, or leaves, whose addresses are looked at
 
 
 @dataclass
@@ -70,14 +71,14 @@ class Landmarks:
         needed = public | {before.zone if before else None, zones.named(stated.asked_zone or "")}
         nominees = []
         for zone in sorted(zones.table.keys() - covered):
+            if public and zone not in needed and (stated.seen, zone) not in zones.relays_at:
+                continue
             if (landmark := self._landmark(survey, zone)) and zone in needed:
                 yield landmark
             elif landmark and (not public or zones.peers[landmark].seen == stated.seen):
                 nominees.append(landmark)
         nominees.sort(key=lambda name: zones.peers[name].seen != stated.seen)
-        nominees += (
-            name for name in self._lone_leaves(survey) if zones.peers[name].seen == stated.seen
-        )
+        nominees += self._lone_leaves(survey, zones.leaves_at.get(stated.seen, {}))
         if survey.sweeps <= limits.NOMINATION_SWEEPS:
             for landmark in nominees[: limits.MAX_NOMINEES - survey.nominees]:
                 survey.nominees += 1
@@ -105,31 +106,40 @@ class Landmarks:
 
     def _landmark(self, survey: Survey, zone: int) -> str | None:
         """Landmarks are drawn at random, so that a crowd of newcomers spreads over a zone."""
-        peers, names = self._zones.peers, self._zones.relays[zone]
-        able = [name for name in names if peers[name].surveyed and self._is_available(survey, name)]
-        public = [name for name in able if peers[name].public]
-        seen = survey.stated.seen
+        zones, peers, names = self._zones, self._zones.peers, self._zones.relays[zone]
+
+        def able_among(group: Iterable[str]) -> list[str]:
+            able = (it for it in group if peers[it].surveyed and self._is_available(survey, it))
+            return list(islice(able, limits.MOST_COMPARED))
+
+        public = able_among(zones.public_in.get(zone, ()))
+        able, seen = public or able_among(names), survey.stated.seen
         if not public and self._is_torn(zone):
             # Hosts of another LAN would each keep the other in the zone.
-            seen = mode(peers[name].seen for name in names)
-        alike = [name for name in public or able if peers[name].seen == seen]
-        return self._rng.choice(alike or public or able) if able else None
+            seen = mode(peers[name].seen for name in islice(names, _ADDRESS_SAMPLE))
+        if not able:
+            return None
+        chosen = self._rng.choice([name for name in able if peers[name].seen == seen] or able)
+        for group in (names, zones.public_in.get(zone, {})):
+            if len(group) > limits.MOST_COMPARED and chosen in group:
+                group[chosen] = group.pop(chosen)  # It makes way for one that has not had a turn.
+        return chosen
 
     def _is_torn(self, zone: int) -> bool:
         """Whether a link is down between two of its relays that have different public addresses."""
         peers, names = self._zones.peers, self._zones.relays[zone]
         return any(
             other in names and peers[other].seen != peers[name].seen
-            for name in names
+            for name in names.keys() & self._members.troubled
             if (control := self._members[name].control)
             for other in control.down
         )
 
-    def _lone_leaves(self, survey: Survey) -> Iterator[str]:
+    def _lone_leaves(self, survey: Survey, leaves: Reversible[str]) -> Iterator[str]:
         """Newest first: those that would be relays, if they had anybody to share a ring with."""
         peers = self._zones.peers
         if not (survey.stated.asked_leaf or survey.stated.asked_zone):
-            for name in reversed(self._zones.leaves):
+            for name in islice(reversed(leaves), _ADDRESS_SAMPLE):
                 is_willing = not (peers[name].asked_leaf or peers[name].asked_zone)
                 if is_willing and self._is_available(survey, name):
                     yield name
@@ -140,8 +150,10 @@ class Landmarks:
         if not public:
             return
         subnets = subnets_of(stated)
-        sites = (self._landmark(survey, zone) for zone in zones.table if zone not in public)
-        others = [*filter(None, sites), *self._lone_leaves(survey)]
-        for name in self._rng.sample(others, min(len(others), _SUBNET_SAMPLE)):
-            if zones.peers[name].seen != stated.seen and subnets & subnets_of(zones.peers[name]):
+        sites = [zone for zone in zones.table if zone not in public]
+        others: list[int | str] = [*sites, *self._lone_leaves(survey, zones.leaves)]
+        for each in self._rng.sample(others, min(len(others), _SUBNET_SAMPLE)):
+            name = self._landmark(survey, each) if isinstance(each, int) else each
+            where = zones.peers[name] if name else None
+            if name and where and where.seen != stated.seen and subnets & subnets_of(where):
                 yield name

@@ -1,10 +1,14 @@
 """The members and the applicants, as an operator sees them."""
 
+from collections import Counter
+from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
 from cacd_bootstrap.core.admission import Admission
+from cacd_bootstrap.core.backlog import sorted_gradually
 from cacd_bootstrap.core.epochs import Epochs
 from cacd_bootstrap.core.membership import Member, Membership, State
+from cacd_bootstrap.core.overlay import Overlay
 from cacd_bootstrap.core.presence import Presence
 from cacd_bootstrap.core.troubles import Troubles
 from cacd_bootstrap.core.zones import Zones
@@ -44,37 +48,46 @@ class Listing:
         self._presence = presence
         self._troubles = troubles
 
-    def peers(self) -> list[PeerStatus]:
-        """Lists the peers that are placed, joining, or waiting for approval."""
-        pending = [
+    def peers(self, overlay: Overlay | None = None) -> Iterator[PeerStatus]:
+        """The peers that are placed, joining, or waiting for approval.
+
+        Like `offline`, this may be read bit by bit while members come and go.
+        """
+        yield from sorted(
             PeerStatus(each.join.name, "pending", each.address, key, each.join)
             for key, each in self._admission.applicants.items()
-        ]
-        members = (self._status(member) for _, member in sorted(self._members.items()))
-        return sorted(pending) + [status for status in members if status]
+        )
+        for name in sorted_gradually(self._members):
+            member = self._members.get(name)
+            if status := member and self._status(member, overlay or self._epochs.overlay):
+                yield status
 
-    def offline(self) -> list[PeerStatus]:
-        """Lists the members that `peers` does not."""
-        bindings, entries = self._admission.bindings, self._presence.entries
-        return [
-            PeerStatus(
-                name, "offline", None, bindings[name].key, None, zone=entries[name].zone
-            )._replace(tags=entries[name].tags, last_seen=entries[name].last_seen)
-            for name in sorted(self.offline_names())
-        ]
+    def offline(self) -> Iterator[PeerStatus]:
+        """The members that `peers` does not list."""
+        for name in sorted_gradually(self.offline_names()):
+            binding, entry = self._admission.bindings.get(name), self._presence.entries.get(name)
+            if binding and entry:
+                status = PeerStatus(name, "offline", None, binding.key, None, zone=entry.zone)
+                yield status._replace(tags=entry.tags, last_seen=entry.last_seen)
+
+    def states(self) -> Counter[State]:
+        """Counts what `peers` lists, without a look at those that are well."""
+        members, places = self._members, self._epochs.overlay.places
+        states = Counter(each.state for name, each in members.absent.items() if name in places)
+        joining = len(members) - len(members.absent) - (len(places) - states.total())
+        suspects = self._troubles.suspects().difference(members.absent)
+        states["unreachable"] = sum(bool(self._troubles.of(name)) for name in suspects)
+        states["up"] = len(places) - states.total()
+        states["joining"], states["pending"] = joining, len(self._admission.applicants)
+        return states
 
     def offline_names(self) -> list[str]:
         unplaced = self._presence.entries.keys() - self._epochs.overlay.places.keys()
-        return [
-            name for name in unplaced if not (name in self._members and self._members[name].control)
-        ]
+        members = self._members
+        return [name for name in unplaced if name in members.absent or name not in members]
 
-    def _status(self, member: Member) -> PeerStatus | None:
-        name, control, place = (
-            member.name,
-            member.control,
-            self._epochs.overlay.places.get(member.name),
-        )
+    def _status(self, member: Member, overlay: Overlay) -> PeerStatus | None:
+        name, control, place = member.name, member.control, overlay.places.get(member.name)
         key, join = self._admission.bindings[name].key, control.join if control else None
         tags, entry = tuple(self._admission.bindings[name].tags), self._presence.entries.get(name)
         if place is None:
@@ -88,7 +101,7 @@ class Listing:
             key,
             join,
             place.segment,
-            self._epochs.overlay.zone_name(name),
+            overlay.zone_name(name),
             "leaf" if place.leaf else "relay",
             trouble,
             tags,

@@ -48,8 +48,7 @@ class Lookups:
         return bool(expected) and name not in self._epochs.overlay.places
 
     def _send(self, asker: ControlConnection, name: str) -> None:
-        overlay = self._epochs.overlay
-        if name in overlay.places:
-            self._outbox.send(asker.id, Found(name=name, record=overlay.record(name)))
+        if name in self._epochs.overlay.places:
+            self._outbox.send(asker.id, Found(name=name, record=self._epochs.record(name)))
         else:
             self._outbox.send(asker.id, self._presence.found(name))

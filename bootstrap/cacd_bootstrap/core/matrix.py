@@ -4,12 +4,13 @@ Old traffic fades, but only while enough remains to plan from, so a quiet overla
 memory and an idle one forgets nothing. No row outweighs all the others together.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from heapq import nlargest
 from math import log2
 from operator import itemgetter
 
 from cacd_bootstrap import limits
+from cacd_bootstrap.core.backlog import Job
 from cacd_bootstrap.core.effects import Outbox
 from cacd_bootstrap.core.saved import DemandRow, Saved
 from cacd_bootstrap.planning.measured import Row, enough_messages
@@ -24,8 +25,9 @@ class Matrix:
         self._saved_clock = saved.demand_clock
         self._age = saved.demand_clock.age
         self._rows = saved.demand
-        self._unsaved: set[str] = set()
+        self._unsaved: dict[str, None] = {}
         self.total = sum(map(self._weight, self._rows))
+        self._heaviest = max(self._rows, key=self._weight, default="")
 
     def add(self, src: str, counts: Mapping[str, float], members: int) -> None:
         reported = sum(counts.values())
@@ -47,40 +49,53 @@ class Matrix:
         # A copy of the old row would keep its cached total.
         unknown = self._rows[src].model_extra if src in self._rows else None
         self._rows[src] = DemandRow.model_construct(age=self._age, weights=kept, **unknown or {})
-        self._unsaved.add(src)
+        self._unsaved[src] = None
         self.total += self._weight(src) - before
         self.unreviewed += taken
+        self._heaviest = max(self._heaviest, src, key=self._weight)
 
     def fade(self, seconds: float, members: int) -> None:
-        weights = {src: self._weight(src) for src in self._rows}
         # The heaviest row is left out, so that one peer cannot make the others' rows fade.
-        rest = sum(weights.values()) - max(weights.values(), default=0)
+        rest = self.total - self._weight(self._heaviest)
         surplus = log2(max(1, rest / enough_messages(members)))
         half_lives = min(surplus, seconds / limits.DEMAND_HALF_LIFE)
         self._age += half_lives
-        self.total = sum(weights.values()) * 2**-half_lives
-        for src, weight in weights.items():
-            if weight < limits.FAINTEST_DEMAND:
-                self.forget(src)
+        self.total *= 2**-half_lives
 
     def forget(self, src: str) -> None:
         if src in self._rows:
-            self.total = max(0, self.total - self._weight(src))
+            self.total = max(0, self.total - self._weight(src)) if len(self._rows) > 1 else 0
             del self._rows[src]
-            self._unsaved.add(src)
+            self._unsaved[src] = None
 
-    def rows(self) -> list[Row]:
-        """A snapshot is cheap, because a row's weights are replaced and never changed."""
-        return [Row(src, self._left_of(row), row.weights) for src, row in self._rows.items()]
+    def rows(self) -> Iterator[Row]:
+        """A snapshot, which any thread may read. Rows are replaced and never changed."""
+        rows, age = self._rows.copy(), self._age
+        return (Row(src, 2 ** min(0, row.age - age), row.weights) for src, row in rows.items())
 
-    def save(self) -> None:
+    @property
+    def save_interval(self) -> int:
+        return max(limits.DEMAND_SAVE_SWEEPS, len(self._rows) // limits.DEMAND_ROWS_PER_SECOND)
+
+    def save(self) -> Job:
+        """This also drops the rows that have faded away."""
+        for src in list(self._rows):
+            if self._weight(src) < limits.FAINTEST_DEMAND:
+                self.forget(src)
+            self._heaviest = max(self._heaviest, src, key=self._weight)
+            yield 1
+        for src in list(self._unsaved):
+            self._save_clock()
+            self._unsaved.pop(src, None)
+            row = self._rows.get(src)
+            self._outbox.save(f"demand/{src}", row.encode() if row else None)
+            yield 1 + len(row.weights) // 64 if row else 1
+        self._save_clock()
+
+    def _save_clock(self) -> None:
         if self._age != self._saved_clock.age:
             self._saved_clock = self._saved_clock.updated(age=self._age)
             self._outbox.save("demand", self._saved_clock.encode())
-        for src in sorted(self._unsaved):
-            row = self._rows.get(src)
-            self._outbox.save(f"demand/{src}", row.encode() if row else None)
-        self._unsaved.clear()
 
     def _left_of(self, row: DemandRow) -> float:
         return 2 ** min(0, row.age - self._age)

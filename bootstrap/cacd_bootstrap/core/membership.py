@@ -5,19 +5,19 @@
     unreachable   likewise, but no link leads from it to most of the others
     joining       admitted, and waiting for its first epoch
     cut off       not connected, but a neighbour reports that its link to it is up
-    down          neither; evicted when the grace runs out
+    down          neither; evicted when the grace has run out, and a neighbour misses it
     offline       evicted, or it has left; only its name and its tags wait for it
 
 None of this is saved: after a restart every member is down until it or a neighbour is heard.
 """
 
-from collections.abc import Container
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from typing import Literal
 
 from cacd_bootstrap import limits
-from cacd_node.wire.control import Join
+from cacd_node.wire.control import Beat, Join
 from cacd_node.wire.names import Address
 
 State = Literal["pending", "up", "unreachable", "joining", "cut off", "down", "offline"]
@@ -34,6 +34,8 @@ class ControlConnection:
     down: dict[str, int] = field(default_factory=dict)  # pulses, by planned link
     linked: frozenset[str] = frozenset()  # as of the last pulse
     far_pulses: int = 0  # in a row, in which its ring was not near
+    paused_by: Beat | None = None  # the last beat, if that lets it pause
+    parts: Sequence[int] = ()  # hashes, from the last assignment that it was sent
     failed_trial: str = ""  # a landmark that it could not dial in its last survey, and why
 
 
@@ -45,7 +47,10 @@ class Member:
     relay: ControlConnection | None = None  # the one neighbour that carries its assignments
     absent_sweeps: int = 0
     spared_sweeps: int = 0  # more of them, which do not count towards its eviction
-    is_spared: bool = True  # while its whole zone is silent; not if its connection was closed
+    missed_sweeps: int = 0  # since a neighbour first reported that its link to it is down
+    is_spared: bool = True  # when many fall silent with it; not if its connection was closed
+    fell_silent: bool = False  # since this coordinator started
+    assigned: bytes = b""  # the digest of what its assignment says
     leaving: bool = False
     seen_at: float | None = None  # Unix time
     services: tuple[str, ...] = ()
@@ -55,7 +60,8 @@ class Member:
     def departing(self) -> bool:
         """The next epoch removes a departing member."""
         grace = limits.EPHEMERAL_EVICTION_SWEEPS if self.ephemeral else limits.EVICTION_SWEEPS
-        return self.leaving or self.absent_sweeps > grace
+        is_missed = self.missed_sweeps > limits.MISSED_SWEEPS
+        return self.leaving or (self.absent_sweeps > grace and is_missed)
 
     @property
     def state(self) -> State:
@@ -66,9 +72,21 @@ class Member:
 
 
 class Membership(dict[str, Member]):
+    def __init__(self) -> None:
+        super().__init__()
+        self.absent: dict[str, Member] = {}  # not connected
+        self.troubled: set[str] = set()  # Their last pulses had links down to connected peers.
+
+    def expect(self, member: Member) -> Member:
+        self[member.name] = self.absent[member.name] = member
+        return member
+
+    def remove(self, name: str) -> None:
+        del self[name], self.absent[name]
+
     def connect(self, name: str, control: ControlConnection, *, ephemeral: bool) -> Member:
         """A return cancels an eviction or a leave that no epoch has carried out yet."""
-        if (absent := self.get(name)) and absent.relay:
+        if (absent := self.absent.pop(name, None)) and absent.relay:
             absent.relay.relays_for.discard(name)
         self[name] = Member(name, ephemeral, control, incarnation=control.join.incarnation)
         if absent and absent.incarnation == control.join.incarnation:
@@ -77,9 +95,10 @@ class Membership(dict[str, Member]):
 
     def disconnect(self, member: Member, *, fell_silent: bool) -> None:
         if member.control:
-            member.is_spared = fell_silent
+            member.is_spared = member.fell_silent = fell_silent
             self.note_links(member.control, set())
-            member.control = None
+            member.control, self.absent[member.name] = None, member
+            self.troubled.discard(member.name)
 
     def note_links(self, control: ControlConnection, linked: set[str]) -> list[Member]:
         """Returns the cut-off members whose relay this neighbour has now become."""
@@ -92,18 +111,13 @@ class Membership(dict[str, Member]):
             member = self[name]
             if member.control is None:
                 member.absent_sweeps, member.spared_sweeps = min(member.absent_sweeps, 0), 0
+                member.missed_sweeps = 0
                 if member.relay is None:
                     member.relay = control
                     control.relays_for.add(name)
                     carried.append(member)
         return carried
 
-    def sweep(self, spared: Container[str]) -> list[Member]:
-        """Returns the members whose grace period has run out."""
-        absent = [member for member in self.values() if member.control is None]
-        for member in absent:
-            member.absent_sweeps += 1
-            if member.is_spared and member.name in spared:
-                member.spared_sweeps += max(member.absent_sweeps, 0)
-                member.absent_sweeps = min(member.absent_sweeps, 0)
-        return [member for member in absent if member.departing]
+    def unheard(self) -> list[Member]:
+        """A relay's word stands until it takes that back, or is gone itself."""
+        return [member for member in self.absent.values() if member.relay is None]

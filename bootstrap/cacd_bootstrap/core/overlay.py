@@ -1,277 +1,256 @@
-"""The overlay in one epoch, and the signed documents that describe it."""
+"""The overlay as of the latest epoch. It changes in place, and notes whom each change concerns."""
 
-from collections.abc import Iterable, Mapping
-from functools import cached_property
-from typing import Any
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping
+from copy import copy
+from dataclasses import dataclass, field
+from typing import Any, Self
 
-from cacd_bootstrap.core.addresses import from_outside, in_ring
-from cacd_bootstrap.core.authority import Authority
-from cacd_bootstrap.core.effects import Outbox
-from cacd_bootstrap.core.saved import Head, Place, SavedZone
+from cacd_bootstrap.core.backlog import Job, finish
+from cacd_bootstrap.core.directory import replicas_of
+from cacd_bootstrap.core.saved import Head, Place, Saved, SavedZone
+from cacd_bootstrap.core.topology import LiveTopology
 from cacd_bootstrap.files import FORMAT_KEY, ZONED_FORMAT
-from cacd_bootstrap.planning.wiring import sites_among
-from cacd_node.overlay.directory import record_points, record_zones
-from cacd_node.overlay.layout import Layout
+from cacd_bootstrap.planning.churn import Ring
 from cacd_node.overlay.ring import Segment
-from cacd_node.overlay.topology import HOME, Pair, Topology
-from cacd_node.overlay.zones import Leaf, ZonedTopology, Zoning
-from cacd_node.wire.documents import ANY_LAYOUT, Assignment, Contact, Home, Placed, Record, Zones
-from cacd_node.wire.names import Address
+from cacd_node.overlay.topology import BRIDGE, DIRECT, Pair, ordered
+from cacd_node.overlay.zones import Leaf, Zoning
+from cacd_node.wire.documents import ANY_LAYOUT
+from cacd_node.wire.features import Feature
 
 
-def rings_of(places: Mapping[str, Place]) -> dict[int, Layout]:
-    rings: dict[int, dict[str, Segment]] = {}
-    for name, place in places.items():
-        if not place.leaf:
-            rings.setdefault(place.zone, {})[name] = place.segment
-    return {zone: Layout(rings[zone]) for zone in sorted(rings)}
+@dataclass
+class Changes:
+    """The tables of names are ordered sets."""
 
-
-def leaves_among(places: Mapping[str, Place]) -> dict[str, Leaf]:
-    return {name: Leaf(each.zone, each.segment) for name, each in places.items() if each.leaf}
+    before: dict[str, Place | None] = field(default_factory=dict)  # of the places that changed
+    unlinked: list[Pair] = field(default_factory=list)  # direct links
+    saves: dict[str, bytes | None] = field(default_factory=dict)
+    concerned: dict[str, None] = field(default_factory=dict)  # Their assignments may differ.
+    concern_all: bool = False
 
 
 class Overlay:
-    """Each epoch has its own immutable overlay. Documents are signed when first asked for."""
+    """Make changes, let `settle` work out what follows from them, and then `take_changes`."""
 
-    def __init__(
-        self,
-        authority: Authority,
-        head: Head,
-        places: Mapping[str, Place],
-        direct: Iterable[Pair],
-        zones: Mapping[int, SavedZone],
-        bridges: Iterable[Pair],
-    ) -> None:
+    def __init__(self, head: Head, saved: Saved) -> None:
         self.head = head
-        self.places = places
-        self.zones = zones
-        self.bridges = set(bridges)
-        # Unlike the topology, this keeps a pair that happens to be linked anyway for now.
-        self.direct = {(a, b) for a, b in direct if a in places and b in places}
-        self.layouts = rings_of(places)
-        is_zoned = any(place.zone or place.leaf for place in places.values())
-        self.zoning = self._zoning() if is_zoned else None
-        self.topology = self.bare_topology()
-        for pair in sorted(self.direct):
-            self.topology.add_direct(*pair)
-        self._authority = authority
-        self._records: dict[str, bytes] = {}
-        self._assignments: dict[str, bytes] = {}
+        self.zones: Mapping[int, SavedZone] = saved.zones
+        self.topology = graph = LiveTopology()
+        self.records: dict[str, bytes] = {}  # signed when first asked for
+        self.bases: Counter[bytes] = Counter()  # of relays
+        self.unplanned: set[str] = set()  # relays with no basis
+        self._lacking = 0  # peers that do not tell their own neighbourhoods
+        self._unsettled: dict[str, Place | None] = {}
+        self._changes = Changes()
+        rings: dict[int, dict[str, Segment]] = {}
+        for name, place in saved.places.items():
+            self._replace(name, place)
+            if not place.leaf:
+                rings.setdefault(place.zone, {})[name] = place.segment
+        graph.rings = {zone: Ring(rings[zone]) for zone in sorted(rings)}
+        for kind, pairs in ((DIRECT, saved.direct), (BRIDGE, saved.bridges)):
+            for a, b in sorted(pairs):
+                graph.pin((a, b), kind, is_wanted=a in saved.places and b in saved.places)
+        graph.rebuild_backbone(self._round_trips())
+        finish(1 for _ in graph.relink())
+        self._settled = self._outline()
 
-    def _zoning(self) -> Zoning:
-        places, rings = self.places, {zone: each.names for zone, each in self.layouts.items()}
+    def copy(self) -> Self:
+        """Of a settled overlay. Another thread may read it."""
+        twin = copy(self)
+        twin.topology, twin.records = self.topology.copy(), {}
+        twin.bases, twin.unplanned = self.bases.copy(), self.unplanned.copy()
+        twin._unsettled, twin._changes = {}, Changes()
+        return twin
+
+    def dismantle(self) -> Job:
+        """Freeing a large one at once would hold the loop."""
+        tables: list[dict[str, Any]] = [self.records, *self.topology.large_tables]
+        for table in tables:
+            while table:
+                for _ in range(min(len(table), 16)):
+                    table.popitem()
+                yield 1
+
+    # --- Reading
+
+    @property
+    def places(self) -> Mapping[str, Place]:
+        return self.topology.places
+
+    @property
+    def layouts(self) -> dict[int, Ring]:
+        return self.topology.rings
+
+    @property
+    def bridges(self) -> Collection[Pair]:
+        return self.topology.bridges
+
+    @property
+    def public_zones(self) -> list[int]:
+        """A flat overlay has none."""
+        return self.topology.backbone.public_zones if self.topology.is_zoned else []
+
+    @property
+    def zoning(self) -> Zoning | None:
+        """It is built anew, so keep it off the event loop."""
+        graph = self.topology
+        if not graph.is_zoned:
+            return None
         return Zoning(
-            self.layouts,
-            sites_among(rings, {name for name, place in places.items() if place.public}),
-            {(a, b): time for a, zone in self.zones.items() for b, time in zone.round_trips},
-            leaves_among(places),
-            {name: place.homes for name, place in places.items() if place.homes},
-            self.bridges,
+            {zone: ring.frozen() for zone, ring in sorted(graph.rings.items())},
+            graph.backbone.sites,
+            graph.backbone.round_trips,
+            {name: Leaf(graph.zone_of(name), graph.segment_of(name)) for name in graph.leaves},
+            {name: homes for name, homes in (graph.uplinks | graph.leaves).items() if homes},
+            graph.bridges,
         )
-
-    def bare_topology(self) -> Topology:
-        """A new one, with no direct links."""
-        if self.zoning:
-            return ZonedTopology(self.zoning)
-        return Topology(self.layouts.get(0) or Layout({}))
-
-    def successor(
-        self,
-        head: Head,
-        places: Mapping[str, Place],
-        direct: Iterable[Pair],
-        zones: Mapping[int, SavedZone] | None = None,
-        bridges: Iterable[Pair] | None = None,
-    ) -> "Overlay":
-        zones = self.zones if zones is None else zones
-        bridges = self.bridges if bridges is None else bridges
-        overlay = Overlay(self._authority, head, places, direct, zones, bridges)
-        overlay._records = {
-            name: record
-            for name, record in self._records.items()
-            if name in places and places[name].epoch == self.places[name].epoch
-        }
-        return overlay
-
-    def is_same_as(self, other: "Overlay") -> bool:
-        parts = ((each.places, each.direct, each.zones, each.bridges) for each in (self, other))
-        return next(parts) == next(parts)
-
-    def save_over(self, previous: "Overlay", outbox: Outbox) -> None:
-        outbox.save("head", self.head.encode())
-        if bool(self.zoning) != bool(previous.zoning):
-            outbox.save(FORMAT_KEY, ZONED_FORMAT if self.zoning else None)
-        _save_entries("place", self.places, previous.places, outbox)
-        # Release 0.1.0 takes an entry that it does not know for damage, so a flat store has none.
-        zones, zones_before = (each.zones if each.zoning else {} for each in (self, previous))
-        _save_entries("zone", zones, zones_before, outbox)
-        for kind, links, before in (
-            ("direct", self.direct, previous.direct),
-            ("bridge", self.bridges, previous.bridges),
-        ):
-            for a, b in sorted(links ^ before):
-                outbox.save(f"{kind}/{a}/{b}", b"" if (a, b) in links else None)
-
-    def changed_since(self, previous: "Overlay") -> list[str]:
-        """The peers whose assignments differ in more than the epoch."""
-        before = previous._contents
-        return [name for name, content in self._contents.items() if content != before.get(name)]
-
-    @cached_property
-    def memberships(self) -> dict[str, tuple[int, bool]]:
-        return {name: (place.zone, place.leaf) for name, place in self.places.items()}
 
     def zone_name(self, name: str) -> str | None:
         zone = self.zones.get(self.places[name].zone)
         return zone.name if zone else None
 
-    def may_link(self, a: str, b: str) -> bool:
-        """By the plan, or with one as the other's spare home."""
-        if a not in self.places or b not in self.places:
-            return False
-        return (
-            b in self.topology.adjacent[a] or a in self.places[b].homes or b in self.places[a].homes
-        )
-
-    def needs_punch(self, a: str, b: str) -> bool:
-        return not (self._share_a_ring(a, b) or self.places[a].public or self.places[b].public)
-
-    def _share_a_ring(self, a: str, b: str) -> bool:
-        return self.memberships[a] == self.memberships[b] and not self.places[a].leaf
-
-    def _layout_of(self, name: str) -> int:
-        place = self.places[name]
+    def layout_of(self, place: Place) -> int:
         return ANY_LAYOUT if place.leaf else self.zones[place.zone].layout
 
-    # --- Documents
+    def may_link(self, a: str, b: str) -> bool:
+        """By the plan, or with one as the other's spare home."""
+        places = self.places
+        if a not in places or b not in places:
+            return False
+        return b in self.topology.adjacent[a] or a in places[b].homes or b in places[a].homes
 
-    def record(self, name: str) -> bytes:
-        if name not in self._records:
-            epoch, layout = self.places[name].epoch, self._layout_of(name)
-            record = Record(**self._placed(name), epoch=epoch, layout=layout)
-            self._records[name] = self._authority.sign(record)
-        return self._records[name]
+    def needs_punch(self, a: str, b: str) -> bool:
+        places = self.places
+        return not (self.topology.share_a_ring(a, b) or places[a].public or places[b].public)
 
-    def assignment(self, name: str) -> bytes:
-        if name not in self._assignments:
-            links = sorted(self._contacts(name).items())
-            assignment = Assignment(
-                **self._placed(name),
-                epoch=self.head.epoch,
-                layout=self._layout_of(name),
-                routing=self.head.routing,
-                record=self.record(name),
-                neighbours=[self._contact(name, other, kinds) for other, kinds in links],
-                serves={other: self.record(other) for other in self._served[name]},
-                zone_name=self.zone_name(name),
-                zones=self._zones_for(name),
-            )
-            self._assignments[name] = self._authority.sign(assignment)
-        return self._assignments[name]
+    # --- Changing
 
-    def _placed(self, name: str) -> dict[str, Any]:
-        """The fields that every document gives of a peer."""
-        return {field: getattr(self.places[name], field) for field in Placed.model_fields}
+    @property
+    def is_changed(self) -> bool:
+        is_same = all(self.places.get(name) == place for name, place in self._unsettled.items())
+        return not is_same or bool(self._changes.saves) or self._outline() != self._settled
 
-    def _contacts(self, name: str) -> dict[str, int]:
-        links = self.topology.adjacent[name]
-        return {other: kinds for other, kinds in links.items() if kinds != HOME}
+    def put(self, place: Place) -> None:
+        """Its ring is the caller's to change."""
+        if place is not (before := self.places.get(place.name)):
+            self._unsettled.setdefault(place.name, before)
+            self._replace(place.name, place)
 
-    def _contact(self, of: str, name: str, kinds: int) -> Contact:
-        own, place = self.places[of], self.places[name]
-        known = {**self._placed(name), **place.address._asdict(), "kinds": kinds}
-        if self._share_a_ring(of, name):
-            beyond = self.topology.neighbour(name).beyond
-            return Contact(**known, beyond=list(beyond), candidates=in_ring(place))
-        usable = from_outside(own, place)
-        if punch := bool(usable) and self.needs_punch(of, name):
-            known |= Address.parse(usable[0], 0)._asdict()
-        candidates = usable if place.public or place.seen == own.seen else []
-        layout = self._layout_of(name)
-        return Contact(**known, beyond=[], candidates=candidates, layout=layout, punch=punch)
+    def remove(self, name: str) -> None:
+        for other in self.topology.partners(name):
+            self.link(ordered(name, other), is_wanted=False)
+        self._unsettled.setdefault(name, self.places[name])
+        self._replace(name, None)
 
-    def _zones_for(self, name: str) -> Zones | None:
-        graph, own = self.topology, self.places[name]
-        if not isinstance(graph, ZonedTopology):
-            return None
-        homes = [
-            Home(name=home.name, key=home.key, candidates=from_outside(own, home))
-            for home in map(self.places.__getitem__, own.homes)
+    def _replace(self, name: str, place: Place | None) -> None:
+        self.unplanned.discard(name)
+        for each, step in ((self.places.get(name), -1), (place, 1)):
+            if each:
+                self._lacking += step * (not each.features & Feature.SCALE)
+                self.bases[each.basis] += step * (not each.leaf)
+        if place and not (place.leaf or place.basis):
+            self.unplanned.add(name)
+        self.records.pop(name, None)
+        self.topology.put(name, place)
+
+    def link(self, pair: Pair, kind: int = DIRECT, *, is_wanted: bool) -> bool:
+        """Returns whether that is a change."""
+        if is_change := self.topology.pin(pair, kind, is_wanted=is_wanted):
+            key = "/".join(("direct" if kind == DIRECT else "bridge", *pair))
+            self._changes.saves[key] = b"" if is_wanted else None
+            if kind == DIRECT and not is_wanted:
+                self._changes.unlinked.append(pair)
+        return is_change
+
+    def set_bridges(self, bridges: Collection[Pair]) -> None:
+        for pair in sorted(self.topology.bridges.symmetric_difference(bridges)):
+            self.link(pair, BRIDGE, is_wanted=pair in bridges)
+
+    def set_zones(self, zones: Mapping[int, SavedZone], epoch: int) -> None:
+        layout = max((zone.layout for zone in zones.values()), default=self.head.layout)
+        name = zones[0].name if 0 in zones and zones[0].is_named else None
+        self.zones, self.head = zones, self.head.updated(epoch=epoch, layout=layout, zone_name=name)
+
+    def take_changes(self) -> Changes:
+        changes, self._changes = self._changes, Changes()
+        return changes
+
+    def concerned_by(self, changes: Changes) -> list[str]:
+        return list(self.places if changes.concern_all else changes.concerned)
+
+    # --- What follows from changes
+
+    def settle(self) -> Job:
+        graph, changes = self.topology, self._changes
+        before, self._unsettled = self._unsettled, {}
+        self._settle_zones()
+        for name, is_relinked in graph.relink():
+            if is_relinked:
+                changes.concerned[name] = None
+            yield 3 if is_relinked else 1
+        for name, old in before.items():
+            if (place := self.places.get(name)) != old:
+                changes.before.setdefault(name, old)
+                changes.saves[f"place/{name}"] = place.encode() if place else None
+                if not changes.concern_all:
+                    changes.concerned |= dict.fromkeys(self._holders(old, place))
+            yield 2
+        for name in list(changes.concerned) if self._lacking and not changes.concern_all else ():
+            changes.concerned |= dict.fromkeys(self._told_of_beyond(name))
+            yield 1
+
+    def _outline(self) -> tuple[bool, Mapping[int, SavedZone]]:
+        return self.topology.is_zoned, self.zones
+
+    def _round_trips(self) -> dict[tuple[int, int], float]:
+        return {(a, b): time for a, zone in self.zones.items() for b, time in zone.round_trips}
+
+    def _settle_zones(self) -> None:
+        graph, changes = self.topology, self._changes
+        (was_zoned, before), public = self._settled, graph.backbone.public_zones
+        self._settled = self._outline()
+        rerouted = graph.rebuild_backbone(self._round_trips())
+        if graph.is_zoned != was_zoned:
+            changes.saves[FORMAT_KEY] = ZONED_FORMAT if graph.is_zoned else None
+        # Release 0.1.0 takes an entry that it does not know for damage, so a flat store has none.
+        saved, to_save = before if was_zoned else {}, self.zones if graph.is_zoned else {}
+        for number in sorted(saved.keys() | to_save.keys()):
+            if (zone := to_save.get(number)) != saved.get(number):
+                changes.saves[f"zone/{number}"] = zone.encode() if zone else None
+        labels = [
+            {n: (it.name, it.layout) for n, it in each.items()} for each in (before, self.zones)
         ]
-        if (exits := graph.view(name).exits) is None:
-            return Zones(public=graph.public_zones, homes=homes)
-        return Zones(
-            public=graph.public_zones,
-            homes=homes,
-            routes=[(zone, list(choices)) for zone, choices in exits.routes.items()],
-            borders=[
-                (zone, border.name, *border.segment, border.is_spare)
-                for zone, borders in sorted(exits.borders.items())
-                for border in borders
-            ],
-            across=[(zone, list(names)) for zone, names in exits.across.items()],
-            leaves=self._claims.get(name, []),
-        )
+        is_relabelled = labels[0] != labels[1] or public != graph.backbone.public_zones
+        changes.concern_all |= is_relabelled or graph.is_zoned != was_zoned
+        for number in () if changes.concern_all else rerouted:
+            changes.concerned |= dict.fromkeys(graph.rings[number].names)
 
-    @cached_property
-    def _served(self) -> dict[str, dict[str, int]]:
-        """For each peer, the names whose records it serves, and those records' epochs."""
-        served: dict[str, dict[str, int]] = {name: {} for name in self.places}
+    def _holders(self, before: Place | None, place: Place | None) -> Iterable[str]:
+        """Those whose assignments say something of a peer, other than by a link that changed."""
         graph = self.topology
-        public = graph.public_zones if isinstance(graph, ZonedTopology) else []
-        for name, place in sorted(self.places.items()):
-            points = record_points(name)
-            own = [(place.zone, point) for point in points if place.zone in self.layouts]
-            for zone, point in [*own, *zip(record_zones(name, public), points, strict=False)]:
-                served[self.layouts[zone].owner(point)][name] = place.epoch
-        return served
+        for each in filter(None, (before, place)):
+            yield from () if each.leaf else each.homes
+            if not (before and place) or before.epoch != place.epoch:
+                for zone, point in replicas_of(each, self.public_zones):
+                    if zone in graph.rings:
+                        yield graph.rings[zone].owner(point)
+        if place:
+            yield place.name
+            yield from graph.contacts(place.name)
+            if not before or _as_home(before) != _as_home(place):
+                yield from graph.guests(place.name)
 
-    @cached_property
-    def _claims(self) -> dict[str, list[tuple[int, str]]]:
-        """For each relay, the leaves whose codewords lead to it."""
-        claims: dict[str, list[tuple[int, str]]] = {}
-        for name, place in sorted(self.places.items()):
-            if place.leaf and (layout := self.layouts.get(place.zone)):
-                point = place.segment.codeword.point
-                claims.setdefault(layout.owner(point), []).append((point, name))
-        return claims
+    def _told_of_beyond(self, name: str) -> Iterable[str]:
+        for other in self.topology.contacts(name) if name in self.places else ():
+            if not self.tells_its_own(name, other):
+                yield other
 
-    @cached_property
-    def _contents(self) -> dict[str, object]:
-        """An assignment's inputs are far cheaper to compare than it is to sign."""
-        seen_as = {
-            name: (place, place.leaf or self.topology.neighbour(name).beyond)
-            for name, place in self.places.items()
-        }
-        return {
-            name: (
-                place.epoch,
-                {other: (kinds, seen_as[other]) for other, kinds in self._contacts(name).items()},
-                self._served[name],
-                self.zone_name(name),
-                self.zoning and self._zoned_content(place),
-            )
-            for name, place in self.places.items()
-        }
-
-    def _zoned_content(self, place: Place) -> object:
-        graph = self.topology
-        assert isinstance(graph, ZonedTopology)
-        ends = [place, *map(self.places.__getitem__, place.homes)]
-        reached = [(end.key, end.candidates, end.seen) for end in ends]
-        exits, claims = graph.view(place.name).exits, self._claims.get(place.name)
-        return graph.public_zones, place.public, reached, exits, claims
+    def tells_its_own(self, name: str, neighbour: str) -> bool:
+        """Whether one learns the other's neighbourhood from it, and not from us."""
+        return bool(self.places[name].features & self.places[neighbour].features & Feature.SCALE)
 
 
-def _save_entries(
-    kind: str,
-    entries: Mapping[Any, Place | SavedZone],
-    before: Mapping[Any, Place | SavedZone],
-    outbox: Outbox,
-) -> None:
-    for key in sorted(before.keys() - entries.keys()):
-        outbox.save(f"{kind}/{key}", None)
-    for key, entry in entries.items():
-        if entry is not before.get(key) and entry != before.get(key):
-            outbox.save(f"{kind}/{key}", entry.encode())
+def _as_home(place: Place) -> object:
+    return place.key, place.candidates, place.seen, place.zone

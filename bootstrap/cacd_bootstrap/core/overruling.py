@@ -6,6 +6,7 @@ from math import inf
 
 from cacd_bootstrap import limits
 from cacd_bootstrap.core.admission import Admission
+from cacd_bootstrap.core.backlog import Backlog, Worklist, cost_of_sending
 from cacd_bootstrap.core.effects import Outbox
 from cacd_bootstrap.core.epochs import Epochs
 from cacd_bootstrap.core.membership import Membership
@@ -19,6 +20,7 @@ class Overruling:
         members: Membership,
         epochs: Epochs,
         presence: Presence,
+        backlog: Backlog,
         outbox: Outbox,
     ) -> None:
         self.due = inf
@@ -28,6 +30,7 @@ class Overruling:
         self._epochs = epochs
         self._presence = presence
         self._outbox = outbox
+        self._untold = Worklist(backlog, self._tell)
 
     def spread_tags(self, now: float, wall: datetime) -> None:
         """Records are signed anew, and the list of revocations overrules the copies of old ones."""
@@ -44,6 +47,11 @@ class Overruling:
 
     def send(self, now: float) -> None:
         self.due, self._sent_at = inf, now
-        for member in self._members.values():
-            if member.control and (message := self._admission.revoked.message):
-                self._outbox.send(member.control.id, message)
+        self._untold.add(self._members)
+
+    def _tell(self, name: str) -> int:
+        member, message = self._members.get(name), self._admission.revoked.message
+        if not (member and member.control and message):
+            return 1
+        self._outbox.send(member.control.id, message)
+        return cost_of_sending(message.revocations)

@@ -7,6 +7,7 @@ from logging import INFO, WARNING
 from cacd_bootstrap import limits
 from cacd_bootstrap.core.admission import Admission
 from cacd_bootstrap.core.authority import Authority
+from cacd_bootstrap.core.backlog import Backlog, Worklist, cost_of_sending
 from cacd_bootstrap.core.effects import Outbox
 from cacd_bootstrap.core.membership import ControlConnection, Membership
 from cacd_bootstrap.core.saved import Binding, Saved, SavedPolicy
@@ -18,6 +19,8 @@ from cacd_node.wire.control import Enforce, Join
 from cacd_node.wire.features import Feature
 from cacd_node.wire.names import TAG_PREFIX, quoted
 from cacd_node.wire.policy import ANY, Matcher, Policy, Principal, Resource, Rule, resource_of
+
+_POLICY = int(Feature.POLICY)
 
 
 def next_serial(latest: int, wall: datetime) -> int:
@@ -33,6 +36,7 @@ class Policies:
         admission: Admission,
         members: Membership,
         zones: Zones,
+        backlog: Backlog,
         outbox: Outbox,
     ) -> None:
         assert saved.authority_entry, "the authority is made first"
@@ -42,6 +46,7 @@ class Policies:
         self._members = members
         self._zones = zones
         self._outbox = outbox
+        self._untold = Worklist(backlog, self._tell)
         self._adopt(saved.policy_serial, saved.policy)
 
     # --- For the peers
@@ -80,11 +85,11 @@ class Policies:
         return self._matcher.between(*pair).rule_for(resource)
 
     def old_peers(self) -> list[str]:
-        features = {name: where.features for name, where in self._zones.peers.items()}
-        features |= {
-            name: it.control.join.features for name, it in self._members.items() if it.control
-        }
-        return sorted(name for name, each in features.items() if not each & Feature.POLICY)
+        old = {name for name, where in self._zones.peers.items() if not where.features & _POLICY}
+        for name in old | (self._members.keys() - self._zones.peers.keys()):
+            if control := self._members[name].control:
+                (old.discard if control.join.features & _POLICY else old.add)(name)
+        return sorted(old)
 
     def about_old_peers(self) -> list[str]:
         old = self.old_peers() if self.in_force else ()
@@ -148,9 +153,12 @@ class Policies:
         self._outbox.save(POLICY_KEY, self.in_force.encode() if self.in_force else None)
         news = "is a removal" if rules is None else f"has {len(rules)} rules"
         self._outbox.log(INFO, f"policy {serial} {news}")
-        for member in self._members.values():
-            if member.control:
-                self.bring_up_to_date(member.control)
+        self._untold.add(self._members)
+
+    def _tell(self, name: str) -> int:
+        if (member := self._members.get(name)) and member.control:
+            self.bring_up_to_date(member.control)
+        return cost_of_sending(self._message.policy)
 
     def _adopt(self, serial: int, policy: SavedPolicy | None) -> None:
         self.serial, self.in_force = serial, policy

@@ -11,6 +11,7 @@ from itertools import islice
 
 from cacd_bootstrap import limits
 from cacd_bootstrap.core.admission import Admission
+from cacd_bootstrap.core.backlog import Backlog, Worklist
 from cacd_bootstrap.core.effects import Outbox
 from cacd_bootstrap.core.epochs import Epochs
 from cacd_bootstrap.core.membership import Member, Membership
@@ -37,6 +38,7 @@ class Presence:
         admission: Admission,
         members: Membership,
         epochs: Epochs,
+        backlog: Backlog,
         outbox: Outbox,
         now: float,
         wall: datetime,
@@ -53,7 +55,10 @@ class Presence:
         self._watches: dict[int, dict[int, _Watch]] = {}  # by connection and number
         self._watchers: dict[str, dict[_Watch, None]] = {}  # by selector
         self._due: dict[_Watch, None] = {}
-        self.review(admission.bindings)
+        self._unreviewed = Worklist(backlog, self._review)
+        self._unpaged = Worklist(backlog, self._send_page)
+        for name in list(admission.bindings):
+            self._review(name)
 
     def set_clock(self, now: float, wall: datetime) -> None:
         self.now, self._offset = now, wall.timestamp() - now
@@ -66,13 +71,22 @@ class Presence:
     # --- Members
 
     def review(self, names: Iterable[str]) -> None:
-        for name in list(names):
-            before, entry = self.entries.get(name), self._entry(name)
-            if entry != before:
-                self._publish(name, before, entry)
+        if len(names := list(names)) > limits.SLICE_WORK:
+            self._unreviewed.add(names)
+        else:
+            for name in names:
+                self._review(name)
+
+    def _review(self, name: str) -> int:
+        before, entry = self.entries.get(name), self._entry(name)
+        if entry == before:
+            return 1
+        self._publish(name, before, entry)
+        return 2
 
     def found(self, name: str) -> Found:
         """The answer for a name that is not placed."""
+        self._unreviewed.flush(name)
         if (entry := self.entries.get(name)) is None:
             return Found(name=name, record=b"")
         # A sender takes this for proof of what has not arrived, so no step of the clock may count.
@@ -152,30 +166,34 @@ class Presence:
 
     def unwatch(self, connection: int, number: int) -> None:
         if watch := self._watches.get(connection, {}).pop(number, None):
-            self._due.pop(watch, None)
+            watch.is_asking = False
             del self._watchers[watch.selector][watch]
             if not self._watchers[watch.selector]:
                 del self._watchers[watch.selector]
 
     def sweep(self) -> None:
-        self.review(self._members)
-        connected = {each.control.id for each in self._members.values() if each.control}
-        for connection in self._watches.keys() - connected:
-            for number in list(self._watches[connection]):
-                self.unwatch(connection, number)
-            del self._watches[connection]
+        self.review(self._members.absent)
+
+    def disconnected(self, connection: int) -> None:
+        for number in list(self._watches.get(connection, ())):
+            self.unwatch(connection, number)
+        self._watches.pop(connection, None)
 
     def send_pages(self) -> None:
         due, self._due = self._due, {}
-        for watch in due:
-            if watch.is_asking and (watch.unsent or not watch.is_whole):
-                names = list(islice(watch.unsent, peer_limits.MEMBERS_PER_PAGE))
-                page = list(map(watch.unsent.pop, names))
-                watch.is_asking, watch.is_whole = False, watch.is_whole or not watch.unsent
-                message = Members(
-                    number=watch.number, entries=pack(page), is_whole=watch.is_whole, time=self.time
-                )
-                self._outbox.send(watch.connection, message)
+        self._unpaged.add(due)
+
+    def _send_page(self, watch: _Watch) -> int:
+        if not (watch.is_asking and (watch.unsent or not watch.is_whole)):
+            return 1
+        names = list(islice(watch.unsent, peer_limits.MEMBERS_PER_PAGE))
+        page = list(map(watch.unsent.pop, names))
+        watch.is_asking, watch.is_whole = False, watch.is_whole or not watch.unsent
+        message = Members(
+            number=watch.number, entries=pack(page), is_whole=watch.is_whole, time=self.time
+        )
+        self._outbox.send(watch.connection, message)
+        return 2 + len(page) // 16
 
 
 def _is_online(member: Member, *, was_online: bool) -> bool:

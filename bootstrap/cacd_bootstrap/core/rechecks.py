@@ -7,14 +7,12 @@ a relay that is not known to be public      is dialled from outside, ever more r
 a zone that has not dialled a public one    likewise
 zones that are near, or too many            merge
 two sites at one address                    try their LAN, in case they are one that was split
-a zone that falls silent as one             is not evicted, since its uplink may only be cut
 """
 
-from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 from itertools import islice
-from logging import INFO, WARNING
+from logging import INFO
 from random import Random
 
 from cacd_bootstrap import limits
@@ -59,7 +57,7 @@ class Rechecks:
         self._suspects: set[str] = set()  # public relays to which a link has failed
         self._under_way = 0
         self._prospects: tuple[set[int], bool] = zones.public_zones(), True
-        self._silent_sweeps: Counter[int] = Counter()
+        self._unvisited: list[str] = []  # in this round of sweeps
 
     def forget(self, name: str) -> None:
         self._surveyed.forget(name)
@@ -75,7 +73,6 @@ class Rechecks:
     def pulse(
         self, name: str, control: ControlConnection, pulse: Pulse, overlay: Overlay, now: float
     ) -> None:
-        control.linked = frozenset(pulse.linked)
         place, links = overlay.places.get(name), overlay.topology.adjacent.get(name, {})
         if place is None or not place.features & Feature.ZONES:
             return
@@ -86,6 +83,7 @@ class Rechecks:
             if other not in control.linked and self._is_connected(other)
             if kinds != HOME or other in place.homes
         }
+        (self._members.troubled.add if control.down else self._members.troubled.discard)(name)
         failed = [other for other, pulses in control.down.items() if pulses >= limits.FAILED_PULSES]
         for other in failed:
             if not links[other] & IN_RING:
@@ -129,21 +127,26 @@ class Rechecks:
             self._dialled.hasten()
         self._prospects = public, has_room
         self._merge(now)
-        for name in list(self._in_doubt()):
+        visited = self._next_to_visit()
+        for name in list(filter(self._is_in_doubt, visited)):
             if name not in self._surveyed:
                 self._surveyed.note(name, now)  # Its first survey has only just ended.
             self._survey_if_due(name, now)
         if zones.is_in_use:
-            for key, dialler, target in islice(self._trials_due(now), limits.MAX_RECHECKS):
+            for key, dialler, target in islice(self._trials_due(visited, now), limits.MAX_RECHECKS):
                 self._try(key, dialler, target, now)
 
-    def _in_doubt(self) -> Iterator[str]:
-        zones = self._zones
-        for name, where in zones.peers.items():
-            has_choice = len(zones.table) > 1 or (where.leaf and not where.asked_leaf)
-            is_alone = where.leaf or (zones.is_lone(name) and not where.asked_zone)
-            if not where.surveyed or (is_alone and has_choice):
-                yield name
+    def _next_to_visit(self) -> list[str]:
+        self._unvisited = names = self._unvisited or list(self._zones.peers)
+        visited = names[-limits.RECHECKED_PER_SWEEP :]
+        del names[-limits.RECHECKED_PER_SWEEP :]
+        return [name for name in visited if name in self._zones.peers]
+
+    def _is_in_doubt(self, name: str) -> bool:
+        zones, where = self._zones, self._zones.peers[name]
+        has_choice = len(zones.table) > 1 or (where.leaf and not where.asked_leaf)
+        is_alone = where.leaf or (zones.is_lone(name) and not where.asked_zone)
+        return not where.surveyed or bool(is_alone and has_choice)
 
     def _survey_if_due(
         self, name: str, now: float, *, is_urgent: bool = False, landmark: str | None = None
@@ -164,7 +167,7 @@ class Rechecks:
         fixed = [
             number
             for number, zone in zones.table.items()
-            if zone.is_named or not zones.public.issuperset(zones.relays[number])
+            if zone.is_named or len(zones.public_in.get(number, ())) < len(zones.relays[number])
         ]
         pair = census.nearest(fixed)
         if pair is None:
@@ -177,30 +180,32 @@ class Rechecks:
             self._outbox.log(INFO, f"{mover} merges into {other}: {why}")
             zones.merge(*pair, are_near=are_near)
 
-    def _trials_due(self, now: float) -> Iterator[tuple[str | tuple[int, int], str, str]]:
+    def _trials_due(
+        self, visited: list[str], now: float
+    ) -> Iterator[tuple[str | tuple[int, int], str, str]]:
         zones = self._zones
         longest = limits.LONGEST_STRANDED_RECHECK if zones.is_split() else limits.LONGEST_RECHECK
         is_due = partial(self._dialled.is_due, now=now, longest=longest)
         for far in sorted(zones.public_zones()):
             for near in sorted(zones.table.keys() - {far}):
                 if (near, far) not in zones.round_trips and is_due((near, far)):
-                    diallers = list(filter(self._is_connected, zones.relays[near]))
-                    relays = filter(self._is_connected, zones.relays[far])
-                    targets = [name for name in relays if name in zones.public]
+                    diallers, targets = (
+                        list(islice(filter(self._is_connected, names), limits.MOST_COMPARED))
+                        for names in (zones.relays[near], zones.public_in[far])
+                    )
                     if diallers and targets:
                         yield (near, far), self._rng.choice(diallers), self._rng.choice(targets)
         for dialler, target in self._at_one_address():
             if is_due(pair := (zones.peers[dialler].zone, zones.peers[target].zone)):
                 yield pair, dialler, target
-        everyone = list(zones.peers)
         unsure = [
             name
-            for name in everyone
+            for name in dict.fromkeys([*visited, *sorted(self._suspects & zones.peers.keys())])
             if name in self._suspects or not (name in zones.public or name in zones.leaves)
             if self._is_connected(name) and is_due(name)
         ]
         for name in self._rng.sample(unsure, min(len(unsure), limits.MAX_RECHECKS)):
-            if outsider := self._outsider(name, everyone):
+            if outsider := self._outsider(name, visited):
                 yield name, outsider, name
 
     def _at_one_address(self) -> Iterator[Pair]:
@@ -213,7 +218,7 @@ class Rechecks:
                     yield name, other
                 earlier[zones.peers[name].seen] = name
 
-    def _outsider(self, name: str, everyone: list[str]) -> str | None:
+    def _outsider(self, name: str, visited: list[str]) -> str | None:
         """A public relay is best, since it can surely dial out."""
         zones, target = self._zones, self._zones.peers[name]
 
@@ -222,7 +227,7 @@ class Rechecks:
             is_apart = where.seen != target.seen if where.leaf else where.zone != target.zone
             return is_apart and self._is_connected(other)
 
-        groups = [everyone, *(list(islice(each, _OUTSIDERS)) for each in zones.relays.values())]
+        groups = [visited, *(list(islice(each, _OUTSIDERS)) for each in zones.relays.values())]
         groups.append(list(islice(zones.leaves, _OUTSIDERS)))
         drawn = [self._rng.choice(group) for group in groups if group]
         self._rng.shuffle(drawn)
@@ -265,30 +270,3 @@ class Rechecks:
         linked = (zones.peers.get(other) for other in (control.linked if control else ()))
         own = zones.peers[name].zone
         return any(each and not each.public and (each.leaf or each.zone != own) for each in linked)
-
-    # --- Zones that are cut off
-
-    def spared(self) -> set[str]:
-        """The members that are not to be evicted yet. Call this once in each sweep."""
-        zones, members = self._zones, self._members
-        silent = [
-            zone
-            for zone, names in zones.relays.items()
-            if len(zones.table) > 1 and len(names) > 1 and not any(map(self._is_connected, names))
-        ]
-        self._silent_sweeps = Counter({zone: self._silent_sweeps[zone] + 1 for zone in silent})
-        cut_off = frozenset(
-            zone
-            for zone in silent
-            if self._silent_sweeps[zone] > limits.EPHEMERAL_EVICTION_SWEEPS
-            if not any(members[name].relay for name in zones.relays[zone])
-        )
-        for zone in cut_off - zones.cut_off:
-            self._outbox.log(WARNING, f"nobody hears from {zones.table[zone].name}")
-        if cut_off != zones.cut_off:
-            zones.cut_off = cut_off
-            zones.note_news()
-        held = {zone for zone in silent if self._silent_sweeps[zone] <= limits.ZONE_EVICTION_SWEEPS}
-        return (
-            {name for name, where in zones.peers.items() if where.zone in held} if held else set()
-        )

@@ -6,26 +6,27 @@ the cap exceeded    soon
 new demand or peers after the interval
 """
 
-from collections.abc import Container
+from collections.abc import Set
 from math import inf
 from typing import NamedTuple
 
 from cacd_bootstrap import limits
 from cacd_bootstrap.core.matrix import Matrix
 from cacd_bootstrap.core.overlay import Overlay
-from cacd_bootstrap.core.saved import Place
 from cacd_bootstrap.planning.measured import enough_messages
 from cacd_bootstrap.planning.options import PlanOptions
-from cacd_bootstrap.planning.review import Decision, within_cap
+from cacd_bootstrap.planning.review import Decision
 
 
 class PlanInputs(NamedTuple):
     fingerprint: bytes = b""  # a hash of the declared demand and the planner's options
-    names: Container[str] = frozenset()  # the peers that the declared demand names
+    names: Set[str] = frozenset()  # the peers that the declared demand names
 
-    def is_reflected_in(self, place: Place) -> bool:
+    def is_reflected_in(self, overlay: Overlay) -> bool:
         """A peer that the demand does not name needs no plan: a split segment will do."""
-        return place.basis == self.fingerprint or not (place.basis or place.name in self.names)
+        if (+overlay.bases).keys() - {b"", self.fingerprint}:
+            return False
+        return not self.fingerprint or self.names.isdisjoint(overlay.unplanned)
 
 
 class Replanning:
@@ -96,10 +97,11 @@ class Replanning:
         """Call whenever the overlay changes."""
         is_measured = self._matrix.total >= enough_messages(len(overlay.places))
         inputs = PlanInputs(self.inputs.fingerprint) if is_measured else self.inputs
-        relays = (place for place in overlay.places.values() if not place.leaf)
-        reflected = all(map(inputs.is_reflected_in, relays))
+        reflected = inputs.is_reflected_in(overlay)
         self._outdated_since = inf if reflected else min(self._outdated_since, now)
-        fits = within_cap(overlay.topology, self._options)
+        graph, cap = overlay.topology, self._options.cap
+        fits = self._options.has_direct_links or not graph.direct_count
+        fits &= cap is None or graph.max_capped_degree <= cap
         self._over_cap_since = inf if fits else min(self._over_cap_since, now)
 
     def start(self) -> str | None:

@@ -1,69 +1,106 @@
-"""How long to wait: for the rest of a burst of changes, and for peers to open a plan's links."""
+"""Offers a staged overlay to its peers at a pace, and says when to switch to it."""
 
 from collections.abc import Callable
 from math import inf
 
 from cacd_bootstrap import limits
-from cacd_bootstrap.core.overlay import Overlay
-
-# Makes the overlay of a given epoch from the one in force, whoever its members are by then.
-Draft = Callable[[Overlay, int], Overlay]
-
-
-class Batch:
-    """Changes wait here, so that a burst of them shares one epoch."""
-
-    def __init__(self) -> None:
-        self.names: set[str] = set()
-        self.due = inf
-        self._deadline = inf
-
-    def add(self, name: str, now: float, *, urgent: bool) -> None:
-        if name in self.names and not urgent:
-            return
-        self.names.add(name)
-        self.open(now, urgent=urgent)
-
-    def hurry(self, name: str, now: float) -> None:
-        self.names.add(name)
-        self.due = self._deadline = now
-
-    def open(self, now: float, *, urgent: bool = False) -> None:
-        """With no name, this is for a change to what bridges and homes are chosen by."""
-        longest = limits.BATCH_URGENT_WAIT if urgent else limits.BATCH_LONGEST_WAIT
-        changes = max(1, len(self.names))
-        quiet = min(changes * limits.BATCH_QUIET_PER_CHANGE, limits.BATCH_LONGEST_QUIET)
-        self._deadline = min(self._deadline, now + longest)
-        self.due = min(self._deadline, now + quiet)
+from cacd_bootstrap.core.assigning import Assigner, Offer, cost_of
+from cacd_bootstrap.core.backlog import Backlog, Job, Worklist, finish
+from cacd_bootstrap.core.membership import Membership
+from cacd_bootstrap.core.overlay import Changes
+from cacd_bootstrap.core.staging import StagedOverlay
 
 
-class Staging:
-    """A plan that peers are opening links for, while the old one still carries the traffic."""
+class Rollout:
+    """`reserve` gives an epoch that is saved as used."""
 
-    def __init__(self, draft: Draft, overlay: Overlay, new_links: int, now: float) -> None:
-        self.draft = draft
-        self.overlay = overlay
-        self.concerned: set[str] = set()  # peers whose assignment changes
+    def __init__(
+        self,
+        staged: StagedOverlay,
+        reserve: Callable[[], int],
+        assigner: Assigner,
+        members: Membership,
+        backlog: Backlog,
+    ) -> None:
+        self.staged = staged
+        self.offers: dict[str, Offer] = {}
         self.waiting: set[str] = set()
-        self.dialled_by = now + min(limits.LONGEST_SPREAD, limits.SPREAD_PER_LINK * new_links)
-        self._ready: set[str] = set()
-        self._latest = now
-
-    def expect(self, name: str) -> None:
-        self._ready.discard(name)
-        self.waiting.add(name)
-
-    def confirm(self, name: str, now: float) -> None:
-        if name in self.waiting:
-            self.waiting.remove(name)
-            self._ready.add(name)
-            self._latest = now
+        self.unoffered = Worklist(backlog, self.offer)
+        self._reserve = reserve
+        self._assigner = assigner
+        self._members = members
+        self._backlog = backlog
+        self._job: Job = iter(())
+        self._is_built = self._is_offered = False
+        self._spread = 0.0
+        self._dialled_by = inf
+        self._latest = -inf  # when a peer was last ready
 
     @property
     def due(self) -> float:
+        if not self._is_offered:
+            return inf
         if not self.waiting:
             return self._latest
-        deadline = self.dialled_by + limits.STAGING_LONGEST_WAIT
-        if len(self._ready) > len(self.waiting):
-            return min(deadline, max(self._latest, self.dialled_by) + limits.STAGING_QUIET)
+        deadline = self._dialled_by + limits.STAGING_LONGEST_WAIT
+        if len(self.offers) > 2 * len(self.waiting):
+            return min(deadline, max(self._latest, self._dialled_by) + limits.STAGING_QUIET)
         return deadline
+
+    def start(self, staged: StagedOverlay) -> None:
+        """When a plan is staged again, the links opened so far stay, and the deadline stands."""
+        self.stop()
+        self.offers = {name: offer._replace(digest=b"") for name, offer in self.offers.items()}
+        self.staged, self._job = staged, self._run(staged)
+        self._backlog.add(self._job)
+
+    def stop(self) -> None:
+        self._backlog.cancel(self._job)
+        self._is_built = self._is_offered = False
+
+    def _run(self, staged: StagedOverlay) -> Job:
+        yield from staged.build()
+        new_ends = 0
+        for name in list(staged.overlay.places):
+            before = self._assigner.overlay.topology.adjacent.get(name, {})
+            new_ends += len(staged.overlay.topology.adjacent[name].keys() - before.keys())
+            yield 1
+        while staged.lags:
+            yield from staged.follow(self._assigner.overlay, self._reserve())
+        self._is_built = True
+        self._spread = min(limits.LONGEST_SPREAD, limits.SPREAD_PER_LINK * new_ends / 2)
+        concerned = staged.overlay.concerned_by(staged.take_changes())
+        for name in dict.fromkeys([*self.offers, *concerned]):
+            yield self.offer(name)
+        self._is_offered, self._latest = True, self._backlog.now
+        self._dialled_by = min(self._dialled_by, self._latest + self._spread)
+
+    def follow(self, changes: Changes) -> None:
+        """The overlay in force has changed."""
+        staged, current = self.staged, self._assigner.overlay
+        staged.note(changes)
+        if self._is_built:
+            finish(staged.follow(current, self._reserve()))
+            concerned = staged.overlay.concerned_by(staged.take_changes())
+            self.unoffered.add([*concerned, *current.concerned_by(changes)])
+
+    def offer(self, name: str) -> int:
+        member, overlay = self._members.get(name), self.staged.overlay
+        if not (self._is_built and member and member.control and name in overlay.places):
+            return 1
+        self._assigner.flush(name)
+        held = self.offers[name].digest if name in self.offers else member.assigned
+        spread = max(0, min(self._spread, self._dialled_by - self._backlog.now))
+        if offer := self._assigner.stage(name, member.control, overlay, held, spread):
+            self.offers[name] = offer
+            self.waiting.add(name)
+        return cost_of(overlay, name)
+
+    def confirm(self, name: str, epoch: int, now: float) -> None:
+        if name in self.waiting and self.offers[name].epoch == epoch:
+            self.waiting.remove(name)
+            self._latest = now
+
+    def disconnected(self, name: str) -> None:
+        self.waiting.discard(name)
+        self.offers.pop(name, None)

@@ -150,7 +150,7 @@ class Place(Stored, Placed):
     def whereabouts(self) -> Whereabouts:
         return Whereabouts._make(getattr(self, field) for field in Whereabouts._fields)
 
-    def revised(self, epoch: int, **fields: Any) -> Self:
+    def revised(self, epoch: int, /, **fields: Any) -> Self:
         """Returns itself if nothing changes. A change to its record makes that one of `epoch`."""
         changes = {key: value for key, value in fields.items() if getattr(self, key) != value}
         if changes.keys() & Placed.model_fields.keys():

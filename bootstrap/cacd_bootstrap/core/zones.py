@@ -4,6 +4,7 @@ A flat overlay is zone 0 with no leaves. It stays that under --flat, and for as 
 lacks the feature.
 """
 
+from collections import Counter
 from itertools import count
 from typing import Any
 
@@ -28,6 +29,10 @@ class Zones:
         self.relays: dict[int, dict[str, None]] = {zone: {} for zone in saved.zones}
         self.leaves: dict[str, None] = {}
         self.public: set[str] = set()
+        self.public_in: dict[int, dict[str, None]] = {}  # by zone
+        self.leaves_at: dict[str, dict[str, None]] = {}  # by the host from which they connect
+        self.relays_at: Counter[tuple[str, int]] = Counter()  # likewise, and by zone
+        self._nowhere: set[str] = set()
         self.old: set[str] = set()  # peers that lack the feature
         self.round_trips = {
             (number, other): time
@@ -82,14 +87,14 @@ class Zones:
         public = self.public_zones()
         linked = {zone for pair in self.round_trips if pair[1] in public for zone in pair}
         is_apart = len(self.table) > 1 and not linked.issuperset(self.table)
-        return is_apart or any(self.peers[name].zone == NOWHERE for name in self.leaves)
+        return is_apart or bool(self._nowhere)
 
     def public_zones(self) -> set[int]:
-        return {self.peers[name].zone for name in self.public}
+        return set(self.public_in)
 
     def census(self) -> Census:
         sizes = {zone: len(names) for zone, names in self.relays.items()}
-        sites = sites_among(self.relays, self.public)
+        sites = sites_among(self.relays, self.public_in)
         return Census(sizes, sites, len(self.leaves), self.round_trips)
 
     def has_room(self) -> bool:
@@ -179,14 +184,26 @@ class Zones:
         (self.leaves if where.leaf else self.relays[where.zone])[name] = None
         if where.public and not where.leaf:
             self.public.add(name)
+            self.public_in.setdefault(where.zone, {})[name] = None
+        if where.leaf:
+            self.leaves_at.setdefault(where.seen, {})[name] = None
+        else:
+            self.relays_at[where.seen, where.zone] += 1
+        if where.zone == NOWHERE:
+            self._nowhere.add(name)
         if not where.features & Feature.ZONES:
             self.old.add(name)
 
     def _remove(self, name: str) -> Whereabouts | None:
         if where := self.peers.pop(name, None):
             del (self.leaves if where.leaf else self.relays[where.zone])[name]
-            self.public.discard(name)
-            self.old.discard(name)
+            for names in (self.public, self.old, self._nowhere):
+                names.discard(name)
+            _discard(self.public_in, where.zone, name)
+            _discard(self.leaves_at, where.seen, name)
+            self.relays_at[at := (where.seen, where.zone)] -= not where.leaf
+            if not self.relays_at[at]:
+                del self.relays_at[at]
         return where
 
     def _tidy(self, gone: Whereabouts | None) -> None:
@@ -197,3 +214,10 @@ class Zones:
             del self.round_trips[pair]
         for name in [name for name in self.leaves if self.peers[name].zone == gone.zone]:
             self.update(name, zone=NOWHERE, surveyed=False)
+
+
+def _discard(groups: dict[Any, dict[str, None]], key: object, name: str) -> None:
+    if name in groups.get(key, ()):
+        del groups[key][name]
+        if not groups[key]:
+            del groups[key]

@@ -8,7 +8,7 @@ from random import Random
 from cacd_bootstrap import limits
 from cacd_bootstrap.planning.measured import Row, marginals
 from cacd_node.overlay.router import Model, Routing
-from cacd_node.overlay.topology import Pair, Topology
+from cacd_node.overlay.topology import Graph, Pair
 
 
 def entropy_of(rows: Iterable[Row]) -> float | None:
@@ -24,7 +24,7 @@ def entropy_of(rows: Iterable[Row]) -> float | None:
 
 
 def predicted_hops(
-    topology: Topology,
+    topology: Graph,
     routing: Routing,
     sent: Mapping[Pair, float],
     rng: Random,
@@ -34,7 +34,7 @@ def predicted_hops(
     live: dict[str, Collection[str]] = dict(topology.adjacent)
     for a, b in down:
         live[a], live[b] = set(live[a]) - {b}, set(live[b]) - {a}
-    placed = topology.layout.segments
+    placed = topology.adjacent
     weights = {
         pair: count for pair, count in sent.items() if pair[0] in placed if pair[1] in placed
     }

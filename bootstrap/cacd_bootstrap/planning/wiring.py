@@ -1,26 +1,30 @@
 """The links that hold zones together: bridges, sites' uplinks and leaves' homes.
 
 A link that is still possible stays, so a join or a leave moves few. New ones go to the relays that
-hold the fewest.
+hold the fewest, of a bounded number of candidates.
 """
 
+from bisect import bisect_left, insort
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from heapq import nsmallest
 from itertools import combinations, product
 from typing import NamedTuple
+from zlib import crc32
 
 from cacd_bootstrap.planning.direct import LINKS_PER_PEER
 from cacd_node import limits
+from cacd_node.overlay.backbone import RoundTrips, between, homes_in_use
 from cacd_node.overlay.layout import Layout
 from cacd_node.overlay.topology import Pair, ordered
-from cacd_node.overlay.zones import Leaf, RoundTrips, Zoning, homes_in_use
+from cacd_node.overlay.zones import Leaf, Zoning
 
 MOST_BRIDGES = 3  # between two zones
 MOST_UPLINKS = 3  # of one site
 DIRECT_SHARE = 0.5  # of the links for each peer, bridges leave this many to direct links
 _RING_LINKS_PER_PEER = 4  # at most
 _BRIDGE_ENDS = 8  # of each zone are paired up, so that a large zone costs no more than a small one
+_CANDIDATES = 64  # of each zone are compared, for the same reason
 
 
 class Census(NamedTuple):
@@ -59,69 +63,78 @@ class Census(NamedTuple):
         return min(choices)[2:] if choices else None
 
 
-def sites_among(rings: Mapping[int, Collection[str]], public: Collection[str]) -> frozenset[int]:
+def sites_among(zones: Collection[int], public_zones: Collection[int]) -> frozenset[int]:
     """A lone ring is nobody's outside, so it is no site."""
-    closed = (zone for zone, names in rings.items() if not any(name in public for name in names))
-    return frozenset(closed if len(rings) > 1 else ())
+    return frozenset(zone for zone in zones if zone not in public_zones and len(zones) > 1)
+
+
+def wired(
+    layouts: Mapping[int, Layout],
+    leaves: Mapping[str, Leaf],
+    public: Collection[str],
+    round_trips: RoundTrips,
+) -> Zoning:
+    """`public` has the relays that can be dialled from outside their zones."""
+    wiring, homes = Wiring(round_trips), dict[str, list[str]]()
+    for zone, layout in sorted(layouts.items()):
+        for name in sorted(layout.names):
+            wiring.add(name, zone, is_public=name in public)
+    bridges = wiring.bridges((), len(leaves))
+    for site in sorted(wiring.sites):
+        homes |= wiring.uplinks(site, {})
+    for name, (zone, _) in sorted(leaves.items()):
+        homes[name] = wiring.homes(name, zone, ())
+    return Zoning(layouts, wiring.sites, round_trips, leaves, homes, bridges)
 
 
 class Wiring:
-    """`public` has the relays that can be dialled from outside their zones.
+    """A zone that is `cut_off` keeps its bridges for its return, but is nobody's home."""
 
-    A zone that is `cut_off` keeps its bridges for its return, but is nobody's home.
-    """
-
-    def __init__(
-        self,
-        layouts: Mapping[int, Layout],
-        leaves: Mapping[str, Leaf],
-        public: Collection[str],
-        round_trips: RoundTrips,
-        barred: Collection[Pair] = (),
-        cut_off: Collection[int] = (),
-    ) -> None:
-        self._members = {zone: sorted(layout.names) for zone, layout in sorted(layouts.items())}
-        self._zones = {name: zone for zone, names in self._members.items() for name in names}
-        self._dialable = {
-            zone: [name for name in names if name in public]
-            for zone, names in self._members.items()
-        }
-        self._public = public
+    def __init__(self, round_trips: RoundTrips, barred: Collection[Pair] = ()) -> None:
+        self.cut_off: Collection[int] = ()
+        self._round_trips = round_trips
         self._barred = barred
-        self._cut_off = cut_off
-        self._load: Counter[str] = Counter()
-        sites = sites_among(self._members, public)
-        self._zoning = Zoning(layouts, sites, round_trips, leaves, {}, ())
+        self._zones: dict[str, int] = {}
+        self._public: set[str] = set()
+        self._members: dict[int, list[str]] = {}  # sorted, like the next
+        self._dialable: dict[int, list[str]] = {}
+        self._in_use: dict[str, Sequence[str]] = {}  # the homes of each that has some
+        self._guests: Counter[str] = Counter()
+        self._bridged: Counter[str] = Counter()
 
-    def wired(
-        self, homes: Mapping[str, Sequence[str]] | None = None, bridges: Collection[Pair] = ()
-    ) -> Zoning:
-        """`homes` and `bridges` are those of before."""
-        zoning, before = self._zoning, homes or {}
-        chosen_bridges = self._bridges(bridges)
-        for name, held in before.items():
-            self._load.update(held[: homes_in_use(is_leaf=name in zoning.leaves)])
-        chosen = {}
-        for site in sorted(zoning.sites):
-            relays = self._relays_near(site, is_leaf=False)
-            holders = self._uplink_holders(site, before) if relays else []
-            uplinks = {name: before.get(name, ()) for name in holders}
-            for name in holders:
-                taken = [homes[0] for other, homes in uplinks.items() if homes and other != name]
-                chosen[name] = uplinks[name] = self._homes(name, relays, uplinks[name], taken)
-        relays_of: dict[int, dict[str, int]] = {}
-        for name, (zone, _) in sorted(zoning.leaves.items()):
-            if zone not in relays_of:
-                relays_of[zone] = self._relays_near(zone, is_leaf=True)
-            chosen[name] = self._homes(name, relays_of[zone], before.get(name, ()), ())
-        return zoning._replace(homes=chosen, bridges=chosen_bridges)
+    @property
+    def sites(self) -> frozenset[int]:
+        return sites_among(self._members, self._dialable)
+
+    def add(self, relay: str, zone: int, *, is_public: bool) -> None:
+        self._zones[relay] = zone
+        insort(self._members.setdefault(zone, []), relay)
+        if is_public:
+            self._public.add(relay)
+            insort(self._dialable.setdefault(zone, []), relay)
+
+    def remove(self, relay: str) -> None:
+        zone = self._zones.pop(relay)
+        for table in (self._members, *[self._dialable] * (relay in self._public)):
+            del table[zone][bisect_left(table[zone], relay)]
+            if not table[zone]:
+                del table[zone]
+        self._public.discard(relay)
+
+    def note_homes(self, name: str, homes: Sequence[str], *, is_leaf: bool) -> None:
+        for home in self._in_use.pop(name, ()):
+            self._guests[home] -= 1
+            if not self._guests[home]:
+                del self._guests[home]
+        if homes:
+            self._in_use[name] = homes[: homes_in_use(is_leaf=is_leaf)]
+            self._guests.update(self._in_use[name])
 
     # --- Bridges
 
-    def _bridges(self, before: Collection[Pair]) -> set[Pair]:
-        zoning, zones = self._zoning, self._zones
-        sizes = {zone: len(names) for zone, names in self._members.items()}
-        census = Census(sizes, zoning.sites, len(zoning.leaves), zoning.round_trips)
+    def bridges(self, before: Collection[Pair], leaves: int) -> set[Pair]:
+        zones, sizes = self._zones, {zone: len(names) for zone, names in self._members.items()}
+        census = Census(sizes, self.sites, leaves, self._round_trips)
         wanted = max(1, census.bridges_per_pair())
         kept: dict[tuple[int, ...], list[Pair]] = {pair: [] for pair in census.bridged()}
         for pair in sorted(before):
@@ -129,11 +142,11 @@ class Wiring:
                 held = kept.get(tuple(sorted(zones[name] for name in pair)))
                 if held is not None and len(held) < wanted and self._may_stay(pair, held):
                     held.append(pair)
-        self._load = Counter(name for held in kept.values() for pair in held for name in pair)
+        self._bridged = Counter(name for held in kept.values() for pair in held for name in pair)
         for (a, b), held in kept.items():
             while len(held) < wanted and (added := self._new_bridge(a, b, held, before)):
                 held.append(added)
-                self._load.update(added)
+                self._bridged.update(added)
         return {pair for held in kept.values() for pair in held}
 
     def _may_stay(self, pair: Pair, held: list[Pair]) -> bool:
@@ -143,7 +156,7 @@ class Wiring:
         return is_spread and self._can_bridge(*pair)
 
     def _can_bridge(self, a: str, b: str) -> bool:
-        zones, trips = self._zones, self._zoning.round_trips
+        zones, trips = self._zones, self._round_trips
         ways = ((a, b), (b, a))
         return any(to in self._public and (zones[by], zones[to]) in trips for by, to in ways)
 
@@ -154,13 +167,13 @@ class Wiring:
 
         def ends(zone: int) -> set[str]:
             def burden(name: str) -> tuple[int, int]:
-                return used[name], self._load[name]
+                return used[name], self._bridged[name]
 
-            groups = self._members[zone], self._dialable[zone]
+            groups = (_some(each[zone], f"{a} {b}") for each in (self._members, self._dialable))
             return {name for group in groups for name in nsmallest(_BRIDGE_ENDS, group, burden)}
 
         def rank(pair: Pair) -> tuple[bool, int, bool, int, Pair]:
-            shared, load = (sum(counts[name] for name in pair) for counts in (used, self._load))
+            shared, load = (sum(counts[name] for name in pair) for counts in (used, self._bridged))
             return pair in self._barred, shared, pair not in before, load, pair
 
         pairs = (ordered(*pair) for pair in product(ends(a), ends(b)) if self._can_bridge(*pair))
@@ -168,45 +181,64 @@ class Wiring:
 
     # --- Homes
 
-    def _uplink_holders(self, site: int, before: Mapping[str, Sequence[str]]) -> list[str]:
+    def uplinks(self, site: int, before: Mapping[str, Sequence[str]]) -> dict[str, list[str]]:
+        """`before` has the homes of those of its members that had any."""
+
         def rank(name: str) -> tuple[bool, bool]:
             homes = before.get(name, ())
             has_failed = bool(homes) and all(ordered(name, home) in self._barred for home in homes)
             return has_failed, not homes
 
-        return sorted(nsmallest(MOST_UPLINKS, self._members[site], rank))
+        candidates = sorted({*before, *self._members[site][:_CANDIDATES]})
+        holders = nsmallest(MOST_UPLINKS, candidates, rank) if self.supply(site, False) else []
+        uplinks = {name: list(before.get(name, ())) for name in sorted(holders)}
+        for name in uplinks:
+            taken = [homes[0] for other, homes in uplinks.items() if homes and other != name]
+            uplinks[name] = self._homes(name, site, uplinks[name], taken)
+        return uplinks
 
-    def _relays_near(self, zone: int, *, is_leaf: bool) -> dict[str, int]:
-        """Enough relays to choose homes from, in two zones or more, each with its zone's rank."""
-        zoning, relays = self._zoning, dict[str, int]()
+    def homes(self, leaf: str, zone: int, before: Sequence[str]) -> list[str]:
+        return self._homes(leaf, zone, before, ())
 
-        def distance(other: int) -> tuple[bool, float]:
-            time = 0 if other == zone else zoning.between(zone, other)
-            return other in self._cut_off, time
+    def supply(self, zone: int, is_leaf: bool) -> dict[int, list[str]]:
+        """Enough relays to choose homes from, in two zones or more, by zone and nearest first."""
+        trips, pools = self._round_trips, dict[int, list[str]]()
 
-        for rank, other in enumerate(sorted(self._members, key=distance)):
-            if len(relays) >= limits.MAX_HOMES and len(set(relays.values())) > 1:
+        def distance(other: int) -> tuple[bool, float, int]:
+            return other in self.cut_off, 0 if other == zone else between(trips, zone, other), other
+
+        for other in sorted(self._dialable.keys() | (self._members.keys() & {zone}), key=distance):
+            if len(pools) > 1 and sum(map(len, pools.values())) >= limits.MAX_HOMES:
                 break
-            if is_leaf or (zone, other) in zoning.round_trips:
+            if is_leaf or (other != zone and (zone, other) in trips):
                 # A leaf that chose a site is inside it, and can dial any member.
-                inside = self._members[other] if other == zone else []
-                relays |= dict.fromkeys(self._dialable[other] or inside, rank)
+                pools[other] = self._dialable.get(other) or self._members[other]
+        return pools
+
+    def _relays_for(self, name: str, zone: int, before: Sequence[str]) -> dict[str, int]:
+        """Each has its zone's rank."""
+        relays: dict[str, int] = {}
+        for rank, (other, pool) in enumerate(self.supply(zone, name not in self._zones).items()):
+            kept = (home for home in before if self._zones.get(home) == other)
+            usable = (home for home in kept if home in self._public or other not in self._dialable)
+            relays |= dict.fromkeys([*_some(pool, name), *usable], rank)
         return relays
 
     def _homes(
-        self, name: str, relays: dict[str, int], before: Sequence[str], taken: Collection[str]
+        self, name: str, zone: int, before: Sequence[str], taken: Collection[str]
     ) -> list[str]:
         """A site's uplinks go to different relays, where there are enough.
 
         The last spare is in a second zone, for when the way to the nearest is lost.
         """
+        relays = self._relays_for(name, zone, before)
 
         def worth(home: str) -> tuple[bool, int]:
             return ordered(name, home) in self._barred, relays[home]
 
         def rank(home: str) -> tuple[bool, int, int, int]:
             place = before.index(home) if home in before else limits.MAX_HOMES
-            return *worth(home), place, self._load[home]
+            return *worth(home), place, self._bridged[home] + self._guests[home]
 
         # Most leaves cannot do better, and are spared a look at every relay.
         homes = [home for home in before if home in relays and not worth(home)[0]]
@@ -218,7 +250,13 @@ class Wiring:
         if taken:
             first = min(homes, key=lambda home: (worth(home), home in taken))
             homes.sort(key=first.__ne__)
-        in_use = homes_in_use(is_leaf=name in self._zoning.leaves)
-        self._load.subtract(before[:in_use])
-        self._load.update(homes[:in_use])
+        self.note_homes(name, homes, is_leaf=name not in self._zones)
         return homes
+
+
+def _some(names: list[str], salt: str) -> list[str]:
+    """A stretch of a long list, which begins elsewhere for each `salt`."""
+    if len(names) <= _CANDIDATES:
+        return names
+    first = crc32(salt.encode()) % len(names)
+    return [names[index] for index in range(first - _CANDIDATES, first)]

@@ -3,7 +3,7 @@
 import asyncio
 import hmac
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from operator import itemgetter
 from typing import Any, TypeVar
@@ -17,6 +17,7 @@ from cacd_bootstrap.files import ADMIN_TOKEN_FILE
 from cacd_bootstrap.planning.measured import Row, weighted_pairs
 from cacd_bootstrap.runtime import calls
 from cacd_bootstrap.runtime.leadership import Leadership, NotLeading
+from cacd_bootstrap.runtime.pacing import as_json
 from cacd_bootstrap.runtime.server import wall_clock
 from cacd_bootstrap.store.protocol import Unavailable
 from cacd_node.errors import CacdError, InvalidArgument
@@ -51,9 +52,9 @@ def admin_api(leadership: Leadership, token: str) -> web.Application:
         async def handler(request: web.Request) -> web.Response:
             arguments = [_parsed(body, await request.read())] if body else []
             server = leadership.leader()
-            answer = call(server.core, *arguments)
+            answer = await as_json(call(server.core, *arguments))
             await server.committed()  # show no token or epoch that a crash could take back
-            return web.json_response(answer, headers=UNCACHED)
+            return web.json_response(body=answer, headers=UNCACHED)
 
         return handler
 
@@ -106,7 +107,7 @@ async def _demand(leadership: Leadership, _: web.Request) -> web.Response:
     return web.json_response(text=text, headers=UNCACHED)
 
 
-def _demand_as_json(rows: list[Row]) -> str:
+def _demand_as_json(rows: Iterable[Row]) -> str:
     """Encoding pair by pair lets the event loop's thread run in between."""
     pairs = (
         json.dumps({"src": src, "dst": dst, "weight": float(f"{weight:.6g}")})

@@ -1,5 +1,7 @@
 """The admin API's calls that the core answers at once: their bodies and their answers."""
 
+from collections.abc import Iterator
+from itertools import chain
 from time import monotonic
 from typing import Annotated, Any, Literal
 
@@ -69,17 +71,16 @@ def status(core: Coordinator) -> _Json:
 
 
 def peers(core: Coordinator) -> _Json:
-    return _listing(core, core.peers())
+    return _listing(core, core.listing.peers())
 
 
 def members(core: Coordinator) -> _Json:
-    return _listing(core, [*core.peers(), *core.listing.offline()])
+    return _listing(core, chain(core.listing.peers(), core.listing.offline()))
 
 
-def _listing(core: Coordinator, listed: list[PeerStatus]) -> _Json:
-    graph = core.overlay.topology
-
+def _listing(core: Coordinator, listed: Iterator[PeerStatus]) -> _Json:
     def row(peer: PeerStatus) -> _Json:
+        graph = core.overlay.topology
         return {
             "name": peer.name,
             "state": peer.state,
@@ -99,35 +100,35 @@ def _listing(core: Coordinator, listed: list[PeerStatus]) -> _Json:
     return {
         "epoch": core.overlay.head.epoch,
         "fingerprint": shown(core.authority.fingerprint),
-        "peers": list(map(row, listed)),
+        "peers": map(row, listed),
         "offline": len(core.listing.offline_names()),
         "warnings": core.warnings(),
     }
 
 
 def topology(core: Coordinator) -> _Json:
-    overlay = core.overlay
-    head, graph, zoning = overlay.head, overlay.topology, overlay.zoning
-    zoned = {"zone", "leaf", "homes"} if zoning else set()
+    overlay = core.overlay.copy()
+    head, graph = overlay.head, overlay.topology
+    zoned = {"zone", "leaf", "homes"} if graph.is_zoned else set()
     return {
         "epoch": head.epoch,
         "layout": head.layout,
         "routing": head.routing,
         "settled": core.settled,
-        "peers": [
+        "peers": (
             overlay.places[name].model_dump(include={"name", "start", "length", *zoned})
-            for name in graph.layout.names
-        ],
-        "direct": graph.direct,
+            for name in graph.names()
+        ),
+        "direct": graph.direct_links(),
         "zones": [
             {
                 "number": number,
                 "name": zone.name,
-                "site": number in zoning.sites,
+                "site": number in graph.backbone.sites,
                 "round_trips": zone.round_trips,
             }
             for number, zone in overlay.zones.items()
-            if zoning
+            if graph.is_zoned
         ],
         "bridges": sorted(overlay.bridges),
     }

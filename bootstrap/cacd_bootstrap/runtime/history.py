@@ -40,8 +40,8 @@ class History:
             pause = max(limits.SAMPLE_INTERVAL, limits.SAMPLE_PAUSE_FACTOR * (monotonic() - taken))
 
     async def _sample(self, span: float) -> None:
-        traffic, overlay = self._core.take_traffic(), self._core.overlay
-        head, rows, down = overlay.head, self._core.matrix.rows(), self._core.unpunched()
+        traffic, overlay = self._core.take_traffic(), self._core.overlay.copy()
+        head, rows, down = overlay.head, self._core.matrix.rows(), self._core.unpunched
         # A thread keeps the event loop free, and reads only what is never changed.
         sample = await asyncio.to_thread(
             lambda: Sample(
@@ -52,7 +52,7 @@ class History:
                 messages_per_second=traffic.delivered / span,
                 measured_hops=traffic.hops / traffic.delivered if traffic.delivered else None,
                 predicted_hops=predicted_hops(
-                    overlay.topology, head.routing, traffic.sent, Random(), down
+                    overlay.topology, head.routing, traffic.sent, Random(), down(overlay)
                 ),
                 entropy=entropy_of(rows),
             )

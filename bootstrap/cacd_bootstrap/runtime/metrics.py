@@ -1,19 +1,17 @@
 """The coordinator's Prometheus metrics. They name no peer, so they need no token."""
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import get_args
 
 from prometheus_client.metrics_core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from cacd_bootstrap.core.coordinator import Coordinator
-from cacd_bootstrap.core.listing import PeerStatus
 from cacd_bootstrap.core.membership import State
 from cacd_bootstrap.core.overlay import Overlay
+from cacd_bootstrap.core.zones import Zones
 from cacd_bootstrap.runtime.history import History
 from cacd_bootstrap.runtime.leadership import Leadership
 from cacd_node.process.monitoring import labelled
-from cacd_node.wire.features import Feature
 
 _PREFIX = "cacd_coordinator_"
 _REVIEWS = ("keep", "relink", "replan", "failed")
@@ -35,7 +33,7 @@ def _of_the_overlay(core: Coordinator) -> Iterator[Metric]:
         ("epoch", "The epoch in force.", head.epoch),
         ("layout", "The epoch of the last full re-plan.", head.layout),
         ("links", "Links in the plan.", graph.link_count),
-        ("direct_links", "Those that were added for busy pairs.", len(graph.direct)),
+        ("direct_links", "Those that were added for busy pairs.", graph.direct_count),
         (
             "offline_members",
             "Members that have left, or been evicted.",
@@ -44,11 +42,21 @@ def _of_the_overlay(core: Coordinator) -> Iterator[Metric]:
         ("policy_serial", "Of the policy in force, or 0.", policy.serial if policy else 0),
         ("peers_without_policy", "Peers that cannot enforce one.", len(core.policies.old_peers())),
         ("max_degree", "The most links of one peer.", graph.max_degree),
+        (
+            "assignments_waiting",
+            "Peers that are next to be told of a change.",
+            core.assignments_waiting,
+        ),
+        ("pulse_pause_seconds", "That a peer whose links are up may take.", core.liveness.pause),
+        (
+            "suspects_itself",
+            "1 while most peers are silent, and none is evicted.",
+            core.liveness.suspects_itself,
+        ),
     ):
         yield GaugeMetricFamily(_PREFIX + name, meaning, value)
-    listed = core.peers()
-    yield from _of_the_zones(core.overlay, listed)
-    states = Counter(peer.state for peer in listed)
+    yield from _of_the_zones(core.overlay, core.zones)
+    states = core.listing.states()
     present = (state for state in get_args(State) if state != "offline")
     peers = ((state.replace(" ", "_"), states[state]) for state in present)
     yield labelled(GaugeMetricFamily, f"{_PREFIX}peers", "Peers.", "state", peers)
@@ -60,13 +68,8 @@ def _of_the_overlay(core: Coordinator) -> Iterator[Metric]:
     yield labelled(CounterMetricFamily, f"{_PREFIX}refusals", meaning, "reason", refusals)
 
 
-def _of_the_zones(overlay: Overlay, peers: Sequence[PeerStatus]) -> Iterator[Metric]:
-    sites = overlay.zoning.sites if overlay.zoning else ()
-    relays = [peer for peer in peers if peer.role == "relay"]
-    # A peer that is only down has no trouble. It gets one once its whole zone has stayed silent.
-    heard = {peer.zone for peer in relays if peer.state != "down" or not peer.trouble}
-    silent = {peer.zone for peer in relays} - heard
-    old = sum(not place.features & Feature.ZONES for place in overlay.places.values())
+def _of_the_zones(overlay: Overlay, zones: Zones) -> Iterator[Metric]:
+    sites, silent, old = overlay.topology.backbone.sites, zones.cut_off, len(zones.old)
     for name, meaning, value in (
         ("zones", "Zones, sites included.", len(overlay.layouts)),
         ("sites", "Zones that cannot be dialled from outside.", len(sites)),

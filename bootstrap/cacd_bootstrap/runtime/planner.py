@@ -3,9 +3,10 @@
 import asyncio
 import pickle
 import sys
-from asyncio.subprocess import PIPE
+from collections.abc import Callable
 from contextlib import suppress
 from hashlib import sha256
+from subprocess import PIPE, Popen
 
 from cacd_bootstrap import limits
 from cacd_bootstrap.core.replanning import PlanInputs
@@ -28,38 +29,39 @@ class Planner:
         self.inputs = _inputs(demand, options)
         self._pickled_demand = pickle.dumps(demand)
 
-    async def decide(self, review: Review) -> Decision:
+    async def decide(self, review: Callable[[], Review]) -> Decision:
         """Cancelling this ends the process."""
-        job = pickle.dumps(review)
         try:
             async with asyncio.timeout(limits.PLAN_TIMEOUT):
-                answer = await _run_worker(self._pickled_demand + job)
+                result = await self._run_worker(review)
         except OSError as error:
             raise PlanFailed(f"the planner's process: {describe(error)}") from None
-        result: Decision | str = pickle.loads(answer)
         if isinstance(result, str):
             raise PlanFailed(result)
         return result
 
-
-async def _run_worker(request: bytes) -> bytes:
-    # The worker has its own session, so Ctrl-C reaches only the coordinator, which ends it.
-    worker = await asyncio.create_subprocess_exec(
-        *_COMMAND, stdin=PIPE, stdout=PIPE, start_new_session=True
-    )
-    assert worker.stdin
-    assert worker.stdout
-    try:
-        worker.stdin.write(request)  # the pipe stays open: its end tells the worker that we died
-        answer = await worker.stdout.read()
-        if status := await worker.wait():
-            raise PlanFailed(f"the planner's process ended with status {status}")
-        return answer
-    finally:
-        with suppress(ProcessLookupError):
+    async def _run_worker(self, review: Callable[[], Review]) -> Decision | str:
+        # The worker has its own session, so Ctrl-C reaches only the coordinator, which ends it.
+        worker = Popen(_COMMAND, stdin=PIPE, stdout=PIPE, start_new_session=True)  # noqa: ASYNC220
+        talk = asyncio.create_task(asyncio.to_thread(self._converse, worker, review))
+        try:
+            return await asyncio.shield(talk)
+        finally:
             worker.kill()
-        worker.stdin.close()
-        await worker.wait()
+            await asyncio.wait([talk])  # A thread cannot be cancelled, and this one reaps it.
+
+    def _converse(self, worker: "Popen[bytes]", review: Callable[[], Review]) -> Decision | str:
+        """Pickling straight to a pipe lets the event loop run at each write, and likewise back."""
+        assert worker.stdin
+        assert worker.stdout
+        # The pipe stays open meanwhile: its end tells the worker that we died.
+        with suppress(BrokenPipeError, EOFError, pickle.UnpicklingError), worker:
+            worker.stdin.write(self._pickled_demand)
+            pickle.dump(review(), worker.stdin)
+            worker.stdin.flush()
+            result: Decision | str = pickle.load(worker.stdout)
+            return result
+        return f"the planner's process ended with status {worker.wait()}"
 
 
 def _inputs(demand: Demand | None, options: PlanOptions) -> PlanInputs:

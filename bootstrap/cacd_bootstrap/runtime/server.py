@@ -4,6 +4,7 @@ import asyncio
 import logging
 import socket
 import ssl
+from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime
 from itertools import count
@@ -15,6 +16,7 @@ from cacd_bootstrap.core.coordinator import Coordinator
 from cacd_bootstrap.core.effects import Action, Close, Log, Send, StartReview
 from cacd_bootstrap.planning.review import Decision, Review
 from cacd_bootstrap.runtime.history import History
+from cacd_bootstrap.runtime.pacing import keep_pauses_short
 from cacd_bootstrap.runtime.planner import PlanFailed, Planner
 from cacd_bootstrap.store.protocol import Store, Unavailable
 from cacd_node.limits import MAX_FRAME_TO_COORDINATOR, MAX_JOIN_FRAME
@@ -58,6 +60,7 @@ class Server:
                     )
                 )
                 self._tasks.create_task(self.history.run())
+                self._tasks.create_task(keep_pauses_short())
                 await self._pump()
         except ExceptionGroup as errors:
             raise errors.exceptions[0] from None
@@ -149,7 +152,7 @@ class Server:
         if len(self._closing) > limits.MAX_CLOSING:
             self._closing.pop(next(iter(self._closing))).abort()
 
-    async def _review(self, review: Review) -> None:
+    async def _review(self, review: Callable[[], Review]) -> None:
         try:
             decision = await self._planner.decide(review)
         except PlanFailed as error:

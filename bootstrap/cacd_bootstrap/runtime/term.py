@@ -12,6 +12,7 @@ from time import monotonic
 from typing import Any, NoReturn
 
 from cacd_bootstrap import limits
+from cacd_bootstrap.core.backlog import finish
 from cacd_bootstrap.core.coordinator import Config, Coordinator
 from cacd_bootstrap.runtime.leadership import Leadership
 from cacd_bootstrap.runtime.planner import Planner
@@ -76,7 +77,7 @@ async def lead(context: TermContext, store: Store) -> None:
         try:
             context.announce()
             await context.stop.wait()
-            core.matrix.save()
+            finish(core.matrix.save())
             await server.committed()
         finally:
             context.leadership.server = None

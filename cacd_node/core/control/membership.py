@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from math import inf
 from typing import Protocol, TypeVar
 
 from cacd_node import limits
@@ -16,6 +17,7 @@ from cacd_node.core.events import CoordinatorChanged
 from cacd_node.errors import Code, JoinRefused, ProtocolError
 from cacd_node.trust.certificates import (
     COORDINATOR_NAME,
+    SIGNATURE_BYTES,
     TrustAnchor,
     fingerprint,
     holder_of,
@@ -25,6 +27,7 @@ from cacd_node.trust.certificates import (
 from cacd_node.trust.identity import Identity
 from cacd_node.trust.tokens import Token
 from cacd_node.wire import control
+from cacd_node.wire.differences import whole
 from cacd_node.wire.documents import Assignment, Document, Revocations
 from cacd_node.wire.features import ALL_FEATURES, Feature
 from cacd_node.wire.model import decode
@@ -67,6 +70,10 @@ class LinkState(Protocol):
     def live(self) -> Mapping[str, object]:
         """The neighbours whose links are up."""
 
+    @property
+    def wanted(self) -> Mapping[str, object]:
+        """Those whose links should be."""
+
     def pulse(self) -> control.Pulse: ...
 
 
@@ -80,6 +87,17 @@ class _ControlConnection:
     silent_pulses: int = 0
     reported_staged: int = 0
     policy: int = 0  # the latest serial that the coordinator is known to have
+    assignment: bytes = b""  # the last that it has sent, staged or not
+    linked: frozenset[str] = frozenset()  # as of the last pulse
+    pause: float = 0  # that the last beat allowed
+    pauses_until: float = -inf
+
+    def completed(self, message: control.Assign | control.Stage) -> bytes:
+        signed, cut = message.assignment, SIGNATURE_BYTES
+        if message.is_difference:
+            signed = signed[:cut] + whole(signed[cut:], self.assignment[cut:])
+        self.assignment = signed
+        return signed
 
 
 class Membership:
@@ -347,9 +365,10 @@ class Membership:
         connection = self._connection
         assert connection
         match message:
-            case control.Assign(assignment=signed):
-                self.install(signed)
-            case control.Stage(assignment=signed, spread=spread):
+            case control.Assign():
+                self.install(connection.completed(message))
+            case control.Stage(spread=spread):
+                signed = connection.completed(message)
                 self._views.stage(self._own_assignment(signed), signed, spread)
             case control.Switch(epoch=epoch):
                 self._views.switch(epoch)
@@ -361,11 +380,8 @@ class Membership:
                     connection.policy = self._policy.serial
             case control.Renewal(certificate=certificate) if self._anchor:
                 self._certified(self._context.name, certificate, self._anchor)
-            case control.Beat(epoch=epoch, warning=warning, time=time):
-                if warning and warning != self.warning:
-                    log.warning("%s", warning)
-                self.epoch, self.warning, self.time = epoch, warning, time
-                self._return_policy(connection)
+            case control.Beat():
+                self._beat(connection, message)
             case control.RollCall(number=number):
                 self.send(control.Present(number=number))
             case control.Farewell() if self.leaving:
@@ -374,8 +390,27 @@ class Membership:
             case _:
                 raise ProtocolError(f"a {message.type} out of turn")
 
+    def _beat(self, connection: _ControlConnection, beat: control.Beat) -> None:
+        if beat.warning and beat.warning != self.warning:
+            log.warning("%s", beat.warning)
+        self.epoch, self.warning, self.time = beat.epoch, beat.warning, beat.time
+        self._return_policy(connection)
+        if self._context.now < connection.pauses_until and not beat.pause:
+            self._send_pulse()  # The coordinator has ended the pause, because it has a question.
+        else:
+            connection.pause = beat.pause
+            connection.pauses_until = self._context.now + beat.pause
+
+    def _may_pause(self, connection: _ControlConnection) -> bool:
+        live = self._links.live.keys()
+        is_calm = live == connection.linked and live >= self._links.wanted.keys()
+        return is_calm and self._context.now < connection.pauses_until
+
     def _tick(self) -> None:
         assert self._connection
+        if self._may_pause(self._connection):
+            self._pulse.after(limits.PULSE_INTERVAL)
+            return
         self._connection.silent_pulses += 1
         greeted = self._connection.anchor is not None
         if self._connection.silent_pulses > self._coordinators.timeout_pulses(greeted=greeted):
@@ -386,8 +421,10 @@ class Membership:
             self._send_pulse()
 
     def _send_pulse(self) -> None:
-        if self.send(self._links.pulse()) and (report := self._meter.report()):
-            self.send(report)
+        if (connection := self._connection) and self.send(self._links.pulse()):
+            connection.linked, connection.pauses_until = frozenset(self._links.live), -inf
+            if report := self._meter.report(connection.pause):
+                self.send(report)
 
     def _hang_up(self, reason: str) -> None:
         assert self._connection

@@ -23,22 +23,22 @@ class Meter:
         if len(counts) > 2 * limits.MAX_REPORT_NAMES:
             self._trim()
 
-    def take(self) -> dict[str, float]:
+    def take(self, pause: float = 0) -> dict[str, float]:
         """The heaviest counts since the last call. After a long gap, only a recent part of them."""
         self._counts.pop(self._context.name, None)
         if len(self._counts) > limits.MAX_REPORT_NAMES:
             self._trim()
-        span = max(self._context.now - self._since, limits.LONGEST_REPORT_SPAN)
-        part = limits.LONGEST_REPORT_SPAN / span
+        longest = limits.LONGEST_REPORT_SPAN + pause
+        part = longest / max(self._context.now - self._since, longest)
         counts, self._counts, self._since = self._counts, {}, self._context.now
         return {dst: count * part for dst, count in counts.items()}
 
-    def report(self) -> Report | None:
+    def report(self, pause: float = 0) -> Report | None:
         """What has happened since the last one, if anything has."""
         context = self._context
         totals = (context.hops.count, int(context.hops.sum), context.counters["packets_relayed"])
         delivered, hops, relayed = map(sub, totals, self._reported)
-        self._reported, sent = totals, self.take()
+        self._reported, sent = totals, self.take(pause)
         if not (sent or delivered or relayed):
             return None
         return Report(sent=sent, delivered=delivered, hops=hops, relayed=relayed)

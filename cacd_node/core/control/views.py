@@ -38,6 +38,14 @@ class Placement:
             if not each.leaf
         }
 
+    def look_beyond(self, name: str, segments: tuple[Segment, ...]) -> None:
+        """`segments` are those of that neighbour's own neighbours."""
+        view = self.router.view
+        if view.neighbours[name].beyond != segments:
+            view.neighbours[name] = view.neighbours[name]._replace(beyond=segments)
+            self.router.forget_rankings()
+            self.first_choices.clear()
+
     def is_in_ring_of(self, zone: int) -> bool:
         return zone == self.own.zone and not self.is_leaf
 

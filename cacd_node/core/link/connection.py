@@ -7,6 +7,7 @@ from cacd_node.core.context import Context
 from cacd_node.core.effects import Write
 from cacd_node.core.link.health import Health
 from cacd_node.core.link.queues import LinkQueue
+from cacd_node.overlay.ring import Segment
 from cacd_node.wire.control import Ping
 from cacd_node.wire.features import Feature
 from cacd_node.wire.framing import HEARTBEAT
@@ -20,6 +21,8 @@ class Connection:
         self.serial = 0  # zero until both have said Hello
         self.silent_ticks = 0
         self.policy_told = self.policy_given = self.policy_offered = 0  # serials
+        self.neighbourhood_told = b""
+        self.beyond: dict[int, tuple[Segment, ...]] = {}  # by layout, as it has last told us
         self.round_trips: tuple[float, ...] = ()  # the latest
         self.queue = LinkQueue(context, number)
         self.health = Health()

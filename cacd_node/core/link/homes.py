@@ -12,8 +12,8 @@ from cacd_node.core.control.membership import Membership
 from cacd_node.core.control.views import Views
 from cacd_node.core.events import LinksChanged
 from cacd_node.core.link.links import Links, Wanted
+from cacd_node.overlay.backbone import homes_in_use
 from cacd_node.overlay.topology import HOME
-from cacd_node.overlay.zones import homes_in_use
 from cacd_node.wire.control import Ticket
 from cacd_node.wire.documents import Record
 from cacd_node.wire.model import addresses_of

@@ -65,7 +65,7 @@ class _Answers:
         try:
             async with self._routing:
                 found = await asyncio.to_thread(
-                    route, self._leadership.leader().core.overlay, src, dst
+                    route, self._leadership.leader().core.overlay.copy(), src, dst
                 )
         finally:
             self._waiting -= 1

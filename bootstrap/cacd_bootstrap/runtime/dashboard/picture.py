@@ -1,8 +1,9 @@
 """What the page shows, as JSON of a bounded size. Only `Moment.of` needs the event loop."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from heapq import nlargest, nsmallest
+from itertools import chain
 from time import time
 from typing import Any, NamedTuple, Self
 
@@ -13,11 +14,12 @@ from cacd_bootstrap.runtime.dashboard import limits
 from cacd_bootstrap.runtime.dashboard.heat import Heat, rounded
 from cacd_bootstrap.runtime.dashboard.zones import round_trip, zones_of
 from cacd_bootstrap.runtime.history import Sample
+from cacd_bootstrap.runtime.pacing import collected
 from cacd_bootstrap.runtime.server import Server
 from cacd_node.errors import UnknownPeer
 from cacd_node.overlay.ring import RING
 from cacd_node.overlay.router import Model
-from cacd_node.overlay.topology import BRIDGE, DIRECT, HOME, Topology, kind_names
+from cacd_node.overlay.topology import BRIDGE, DIRECT, HOME, Graph, kind_names
 from cacd_node.trust.certificates import shown
 
 _Json = dict[str, Any]
@@ -30,20 +32,21 @@ class Moment(NamedTuple):
     fingerprint: bytes
     overlay: Overlay
     peers: Sequence[PeerStatus]
-    rows: Sequence[Row]
+    rows: Iterable[Row]
     samples: Sequence[Sample]
     relay_load: Mapping[str, float]
     warnings: Sequence[str] = ()
     policy: int | None = None  # its serial
 
     @classmethod
-    def of(cls, server: Server) -> Self:
-        core, history = server.core, server.history
+    async def of(cls, server: Server) -> Self:
+        core, history, overlay = server.core, server.history, server.core.overlay.copy()
+        peers = await collected(chain(core.listing.peers(overlay), core.listing.offline()))
         return cls(
             time(),
             core.authority.fingerprint,
-            core.overlay,
-            [*core.peers(), *core.listing.offline()],
+            overlay,
+            peers,
             core.matrix.rows(),
             list(history.samples),
             history.relay_load,
@@ -53,7 +56,7 @@ class Moment(NamedTuple):
 
 
 def picture(moment: Moment) -> _Json:
-    head, graph, heat = moment.overlay.head, moment.overlay.topology, Heat(moment.rows)
+    head, graph, heat = moment.overlay.head, moment.overlay.topology, Heat(list(moment.rows))
     listed = _most_notable(moment.peers)
     return {
         "time": moment.time,
@@ -62,7 +65,7 @@ def picture(moment: Moment) -> _Json:
         "layout": head.layout,
         "routing": head.routing,
         "states": Counter(peer.state for peer in moment.peers),
-        "placed": len(graph.layout),
+        "placed": len(graph.adjacent),
         "link_count": graph.link_count,
         "max_degree": graph.max_degree,
         "peers": [_peer(peer, moment, heat) for peer in listed],
@@ -139,7 +142,7 @@ def _peer(peer: PeerStatus, moment: Moment, heat: Heat) -> _Json:
     return described
 
 
-def _links(listed: Sequence[PeerStatus], graph: Topology) -> list[tuple[int, int, int]]:
+def _links(listed: Sequence[PeerStatus], graph: Graph) -> list[tuple[int, int, int]]:
     """Two indices into `listed`, and the kinds."""
     index = {peer.name: at for at, peer in enumerate(listed) if peer.segment}
     links = (

@@ -28,7 +28,7 @@ class Snapshots:
             server = self._leadership.leader()  # a deposed leader must not serve its cache
             if self._latest is None or monotonic() >= self._expires:
                 began = monotonic()
-                self._latest = await asyncio.to_thread(_encoded, Moment.of(server))
+                self._latest = await asyncio.to_thread(_encoded, await Moment.of(server))
                 pause = limits.SNAPSHOT_PAUSE_FACTOR * (monotonic() - began)
                 self._expires = monotonic() + max(limits.SNAPSHOT_LIFE, pause)
             return self._latest

@@ -11,6 +11,7 @@ from cacd_bootstrap.core.listing import PeerStatus
 from cacd_bootstrap.core.overlay import Overlay
 from cacd_bootstrap.runtime.dashboard import limits
 from cacd_bootstrap.runtime.dashboard.heat import rounded
+from cacd_node.overlay.backbone import between
 
 
 def zones_of(overlay: Overlay, peers: Sequence[PeerStatus]) -> dict[str, Any] | None:
@@ -50,5 +51,5 @@ def zones_of(overlay: Overlay, peers: Sequence[PeerStatus]) -> dict[str, Any] | 
 
 def round_trip(overlay: Overlay, a: int, b: int) -> float | None:
     """Between two zones, if it has been measured."""
-    time = overlay.zoning.between(a, b) if overlay.zoning else inf
+    time = between(overlay.topology.backbone.round_trips, a, b)
     return None if time == inf else rounded(time)

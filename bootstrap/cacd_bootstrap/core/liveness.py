@@ -1,0 +1,153 @@
+"""Pulses, and when an absent member is taken for dead.
+
+The coordinator's own view proves little, since the fault may be on its side. So it evicts a member
+only when a neighbour misses it too, and nobody while most members have fallen silent together.
+
+In a large overlay a peer whose links are all up pulses rarely. Its neighbours watch it meanwhile:
+when one of them loses its link, or the coordinator needs news of that one, the pause is ended.
+"""
+
+from collections import Counter
+from logging import WARNING
+
+from cacd_bootstrap import limits
+from cacd_bootstrap.core.backlog import Backlog, Worklist
+from cacd_bootstrap.core.connections import ConnectionTable
+from cacd_bootstrap.core.effects import Outbox
+from cacd_bootstrap.core.epochs import Epochs
+from cacd_bootstrap.core.membership import ControlConnection, Member, Membership
+from cacd_bootstrap.core.zones import Zones
+from cacd_node.limits import PULSE_INTERVAL
+from cacd_node.overlay.topology import DIRECT
+from cacd_node.wire.control import Beat
+
+SUSPECTS_ITSELF = (
+    "most peers fell silent at once, so the coordinator may be the one that is cut off; "
+    "it evicts none of them for now"
+)
+
+
+class Liveness:
+    def __init__(
+        self,
+        members: Membership,
+        connections: ConnectionTable,
+        zones: Zones,
+        epochs: Epochs,
+        backlog: Backlog,
+        outbox: Outbox,
+    ) -> None:
+        self._members = members
+        self._connections = connections
+        self._zones = zones
+        self._epochs = epochs
+        self._outbox = outbox
+        self._unasked = Worklist(backlog, self._ask_neighbours)
+        self._lonely_sweeps = 0  # for which most members have been silent
+        self._silent_sweeps: Counter[int] = Counter()  # by zone
+
+    @property
+    def suspects_itself(self) -> bool:
+        return 0 < self._lonely_sweeps <= limits.SELF_SUSPICION_SWEEPS
+
+    # --- Pulses
+
+    @property
+    def pause(self) -> int:
+        """In seconds. It keeps all the pulses together at a steady rate."""
+        seconds = len(self._members) // limits.PULSES_PER_SECOND
+        return min(seconds, limits.LONGEST_PAUSE) if seconds > PULSE_INTERVAL else 0
+
+    def note_links(self, name: str, control: ControlConnection) -> None:
+        overlay, members, linked = self._epochs.overlay, self._members, control.linked
+        absent = filter(members.absent.__contains__, linked)
+        planned = {other for other in absent if overlay.may_link(name, other)}
+        for cut_off in members.note_links(control, planned):
+            self._epochs.bring_up_to_date(cut_off)
+        for other, kinds in overlay.topology.adjacent.get(name, {}).items():
+            if other not in linked:
+                self._end_pause(member := members[other])
+                # A direct link may never have come up.
+                if not (member.control or member.relay) and kinds != DIRECT:
+                    member.missed_sweeps = member.missed_sweeps or 1
+
+    def beat(self, control: ControlConnection, beat: Beat) -> None:
+        control.paused_by = beat if beat.pause else None
+        self._outbox.send(control.id, beat)
+        if connection := self._connections.get(control.id):
+            self._connections.expect(connection, limits.SILENT_SWEEPS + int(beat.pause))
+
+    def _end_pause(self, member: Member) -> None:
+        if (control := member.control) and control.paused_by:
+            self.beat(control, control.paused_by.model_copy(update={"pause": 0}))
+
+    def _ask_neighbours(self, name: str) -> int:
+        for other in self._epochs.overlay.topology.adjacent.get(name, ()):
+            self._end_pause(self._members[other])
+        return 2
+
+    # --- Absence
+
+    def sweep(self) -> list[Member]:
+        """Returns the members that are to be evicted."""
+        unheard, places = self._members.unheard(), self._epochs.overlay.places
+        self._judge_itself(unheard)
+        held, is_holding = self._held_zones(), self.suspects_itself
+        newly, overdue = [], []
+        for member in unheard:
+            member.absent_sweeps += 1
+            member.missed_sweeps += member.missed_sweeps > 0
+            if member.absent_sweeps == 1:
+                newly.append(member.name)
+            if (is_holding and member.fell_silent and member.is_spared) or (
+                held
+                and member.is_spared
+                and (place := places.get(member.name))
+                and place.zone in held
+            ):
+                member.spared_sweeps += max(member.absent_sweeps, 0)
+                member.absent_sweeps = min(member.absent_sweeps, 0)
+            elif member.absent_sweeps > 0 and not member.missed_sweeps:
+                member.missed_sweeps = 1 if self._needs_no_witness(member) else 0
+            if member.departing:
+                overdue.append(member)
+        self._unasked.add(newly if self.pause else ())
+        return overdue
+
+    def _judge_itself(self, unheard: list[Member]) -> None:
+        silent, was_suspect = sum(member.fell_silent for member in unheard), self.suspects_itself
+        self._lonely_sweeps = self._lonely_sweeps + 1 if 2 * silent > len(self._members) else 0
+        if self.suspects_itself and not was_suspect:
+            self._outbox.log(WARNING, SUSPECTS_ITSELF)
+
+    def _needs_no_witness(self, member: Member) -> bool:
+        """It has no link to be missed by, or its zone has been given up."""
+        graph, name = self._epochs.overlay.topology, member.name
+        if all(kinds == DIRECT for kinds in graph.adjacent.get(name, {}).values()):
+            return True
+        is_cut_off = (zone := graph.zone_of(name)) in self._zones.cut_off
+        return is_cut_off and self._silent_sweeps[zone] > limits.ZONE_EVICTION_SWEEPS
+
+    def _held_zones(self) -> set[int]:
+        """Those that have fallen silent as one, since their uplinks may only be cut."""
+        zones, members = self._zones, self._members
+        silent = [
+            zone
+            for zone, names in zones.relays.items()
+            if len(zones.table) > 1 and len(names) > 1 and members.absent.keys() >= names.keys()
+        ]
+        # With nobody to hear from, the silence of a zone says nothing about it.
+        step = len(members.absent) < len(members)
+        self._silent_sweeps = Counter({zone: self._silent_sweeps[zone] + step for zone in silent})
+        cut_off = frozenset(
+            zone
+            for zone in silent
+            if self._silent_sweeps[zone] > limits.EPHEMERAL_EVICTION_SWEEPS
+            if not any(members[name].relay for name in zones.relays[zone])
+        )
+        for zone in cut_off - zones.cut_off:
+            self._outbox.log(WARNING, f"nobody hears from {zones.table[zone].name}")
+        if cut_off != zones.cut_off:
+            zones.cut_off = cut_off
+            zones.note_news()
+        return {zone for zone in silent if self._silent_sweeps[zone] <= limits.ZONE_EVICTION_SWEEPS}
