@@ -1,67 +1,151 @@
-"""The coordinator's core and the router at sizes that no one machine can run, with no sockets.
+"""The coordinator and the router at sizes that no one machine can run, with no sockets.
 
-Each size has a process of its own. Times are processor time, and leave out TLS and the store.
+Each size has a process of its own. The coordinator's core, event loop, planner and SQLite store
+are the real ones. Its peers are objects in the same process, whose work is not counted, nor is TLS.
 """
 
 import argparse
+import asyncio
+import gc
 import resource
+from collections.abc import Awaitable, Callable
 from concurrent.futures import ProcessPoolExecutor
-from datetime import UTC, datetime
-from hashlib import sha256
+from contextlib import closing
+from math import inf
+from pathlib import Path
 from random import Random
 from statistics import mean
+from tempfile import TemporaryDirectory
 from time import perf_counter, process_time
-from typing import Any
 
 import numpy as np
 
-from cacd_bootstrap.core.authority import Authority
-from cacd_bootstrap.core.coordinator import Config, Coordinator
-from cacd_bootstrap.core.effects import Send
-from cacd_bootstrap.core.membership import ControlConnection
-from cacd_bootstrap.core.saved import Binding, Head, Place, SavedAuthority
+from benchmarks.socketless import Population, population_of
+from cacd_bootstrap import limits
 from cacd_bootstrap.planning.demand import Demand
 from cacd_bootstrap.planning.planner import PlanOptions, plan
-from cacd_bootstrap.planning.review import Decision
+from cacd_bootstrap.runtime import calls
+from cacd_bootstrap.runtime.dashboard.snapshots import Snapshots
+from cacd_bootstrap.runtime.leadership import Leadership
+from cacd_bootstrap.runtime.metrics import coordinator_metrics
+from cacd_bootstrap.runtime.pacing import as_json
+from cacd_bootstrap.store.sqlite import SqliteStore
 from cacd_node.overlay.router import Model, Router
 from cacd_node.overlay.topology import Topology
-from cacd_node.trust.certificates import join_challenge
-from cacd_node.trust.identity import Identity
-from cacd_node.wire.control import Greeting, Join
-from cacd_node.wire.names import Address
+from cacd_node.process.running import run
 from cacd_tools.output import print_table
 
 ROUTES = 2000
-JOINS = 5
-HOST = "192.0.2.1"
-TODAY = datetime(2030, 1, 1, tzinfo=UTC)
+JOINS = 40
+IDLE = 10.0
+CHURN_INTERVAL = 0.2  # during the re-plan, between a join and a leave
 
 
 def measure(peers: int) -> dict[str, str]:
     demand = Demand.zipf(peers, 1, 0)
     began = process_time()
-    planned = plan(demand, PlanOptions()).topology
-    planning = process_time() - began
-    figures = _routing(planned, demand) | _next_hop(planned)
+    planned = plan(demand, PlanOptions(seed=1)).topology
+    figures = {"seconds of planning": f"{process_time() - began:.1f}"}
+    figures |= _routing(planned, demand) | _next_hop(planned)
+    with TemporaryDirectory() as folder:
+        store = SqliteStore(Path(folder, "state"), serves=True)
+        population = population_of(planned, demand, store)
+        del planned
+        with closing(store):
+            figures |= run(_serve(population))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return figures | {"peak memory, MiB": f"{peak:,.0f}"}
 
-    core = _coordinator_of(demand.names)
-    _join(core, "first")  # it fills caches that a running coordinator has
-    began = process_time()
-    sent = [size for number in range(JOINS) for size in _join(core, f"late-{number}")]
-    figures["a join: seconds"] = f"{(process_time() - began) / JOINS:.2f}"
-    told, size = len(sent) / JOINS - 1, sum(sent) / JOINS
-    figures["a join: peers told, MB sent"] = f"{told:.0f}, {size / 1e6:.1f}"
 
-    began = process_time()
-    core.review_finished(Decision("replan", "", planned.layout, planned.direct), 0.5)
-    sent = _sent(core)
-    return figures | {
-        "a re-plan: seconds of planning": f"{planning:.1f}",
-        "a re-plan: seconds on the event loop": f"{process_time() - began:.1f}",
-        "a re-plan: MB sent": f"{sum(sent) / 1e6:,.0f}",
-        "an assignment: KB, mean and most": f"{mean(sent) / 1e3:.1f}, {max(sent) / 1e3:.0f}",
-        "peak memory, MiB": f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:,.0f}",
+async def _serve(population: Population) -> dict[str, str]:
+    limits.REVIEW_PAUSE_PER_PEER = inf  # A review would be counted as a part of some join.
+    core, began = population.server.core, perf_counter()
+    async with population.served():
+        await population.return_all()
+        await population.until(lambda: not core.assignments_waiting)
+        seconds, held = perf_counter() - began, 1e3 * population.tally().longest
+        if len(core.overlay.places) < len(population.names):
+            raise SystemExit("peers were evicted before they had returned")
+        await asyncio.sleep(IDLE)
+        figures = {
+            "a restart: seconds, and the longest hold in ms": f"{seconds:.0f}, {held:.0f}",
+            "pulses and reports: share of a core": f"{population.tally().busy / IDLE:.0%}",
+        }
+        return (
+            figures
+            | await _joins(population)
+            | await _replan(population)
+            | await _operator(population)
+        )
+
+
+async def _joins(population: Population) -> dict[str, str]:
+    """From the connection, through its survey, until the last neighbour has been told."""
+    core, costs = population.server.core, []
+    for number in range(JOINS):
+        await asyncio.sleep(0.2)
+        population.pulses = False
+        await population.until(lambda: not core.assignments_waiting)
+        population.tally()
+        peer = population.join(f"late-{number}")
+        await population.until(lambda: peer.is_placed and not core.assignments_waiting)  # noqa: B023
+        costs.append(population.tally())
+        population.pulses = True
+    seconds, sent, told, saved = zip(
+        *((it.busy, it.sent, it.told, it.saved) for it in costs), strict=True
+    )
+    times = [1e3 * each for each in seconds]
+    return {
+        "a join: ms on the loop, mean and most": f"{mean(times):.1f}, {max(times):.0f}",
+        "a join: kB sent, mean and most": f"{mean(sent) / 1e3:.0f}, {max(sent) / 1e3:.0f}",
+        "a join: peers told, kB saved": f"{mean(told):.0f}, {mean(saved) / 1e3:.1f}",
     }
+
+
+async def _replan(population: Population) -> dict[str, str]:
+    async def churn() -> None:
+        for number in range(10**9):
+            population.join(f"visitor-{number}")
+            await asyncio.sleep(CHURN_INTERVAL)
+            population.leave(f"visitor-{number - 10}")
+
+    churning, began = asyncio.create_task(churn()), perf_counter()
+    population.tally()
+    await population.server.replan()
+    cost, seconds = population.tally(), perf_counter() - began
+    churning.cancel()
+    return {
+        "a re-plan under churn: seconds until all have switched": f"{seconds:.0f}",
+        "a re-plan: the longest hold of the loop, ms": f"{1e3 * cost.longest:.0f}",
+        "a re-plan: MB sent": f"{cost.sent / 1e6:,.0f}",
+    }
+
+
+async def _operator(population: Population) -> dict[str, str]:
+    leadership, figures = Leadership(), {}
+    leadership.server = server = population.server
+
+    async def scrape() -> None:
+        list(coordinator_metrics(leadership))
+
+    async def collect() -> None:
+        gc.collect()
+
+    tasks: dict[str, Callable[[], Awaitable[object]]] = {
+        "/metrics": scrape,
+        "/api/v1/peers": lambda: as_json(calls.peers(server.core)),
+        "the dashboard": Snapshots(leadership).current,
+        "a full garbage collection": collect,
+    }
+    for label, task in tasks.items():
+        population.tally()
+        began = perf_counter()
+        await task()
+        seconds = perf_counter() - began
+        await asyncio.sleep(0.01)
+        held = 1e3 * population.tally().longest
+        figures[f"{label}: seconds, and the longest hold in ms"] = f"{seconds:.2f}, {held:.0f}"
+    return figures
 
 
 def _routing(topology: Topology, demand: Demand) -> dict[str, str]:
@@ -95,64 +179,6 @@ def _next_hop(topology: Topology) -> dict[str, str]:
         key = f"a new destination at the {label} peer: ms, median, 99%, most"
         figures[key] = f"{typical:.3f}, {tail:.3f}, {max(times):.3f}"
     return figures
-
-
-def _coordinator_of(names: list[str]) -> Coordinator:
-    """Restored from a store, with every member connected as if it had redialled."""
-    authority = Authority.create(bytes(32), TODAY)
-    stored = {
-        "authority": SavedAuthority(
-            seed=authority.seed, certificate=authority.certificate
-        ).encode(),
-        "head": Head(epoch=1, layout=1).encode(),
-    }
-    earlier = plan(Demand.zipf(len(names), 1, 0), PlanOptions(seed=1, candidates=1)).topology
-    for name, (start, length) in earlier.layout.segments.items():
-        keys: dict[str, Any] = dict.fromkeys(("key", "session_key"), sha256(name.encode()).digest())
-        place = Place(
-            name=name, start=start, length=length, host=HOST, port=7000, epoch=1, basis=b"", **keys
-        )
-        stored[f"name/{name}"] = Binding(ephemeral=False, **keys).encode()
-        stored[f"place/{name}"] = place.encode()
-    stored |= {f"direct/{a}/{b}": b"" for a, b in earlier.direct}
-    core = Coordinator(stored, Config(open_to_all=True), Random(0), 0, TODAY)
-    for number, name in enumerate(names):
-        control = ControlConnection(
-            -number, Join.model_construct(incarnation=1), Address(HOST, 7000), TODAY.date()
-        )
-        core._members.connect(name, control, ephemeral=False)
-    core.take_effects()
-    return core
-
-
-def _join(core: Coordinator, name: str) -> list[int]:
-    connection, identity = len(core.overlay.places), Identity(sha256(name.encode()).digest())
-    core.connected(connection, HOST)
-    (greeting,) = (it.message for it in core.take_effects().actions if isinstance(it, Send))
-    assert isinstance(greeting, Greeting)
-    challenge = join_challenge(core.authority.fingerprint, greeting.nonce, identity.session_key)
-    join = Join(
-        name=name,
-        any_suffix=False,
-        key=identity.public_key,
-        session_key=identity.session_key,
-        proof=identity.private_key.sign(challenge),
-        secret=b"",
-        certificate=b"",
-        incarnation=1,
-        ephemeral=False,
-        host=None,
-        port=7000,
-    )
-    core.received(connection, join.encode(), 0, TODAY)
-    core.tick(0.5)
-    assert name in core.overlay.places
-    return _sent(core)
-
-
-def _sent(core: Coordinator) -> list[int]:
-    actions = core.take_effects().actions
-    return [len(action.message.encode()) for action in actions if isinstance(action, Send)]
 
 
 def main() -> None:

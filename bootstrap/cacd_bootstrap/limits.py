@@ -12,7 +12,7 @@ LONGEST_TOKEN_LIFE = 3650 * 86400
 MAX_APPLICANTS = 256  # beyond this, the one that asked longest ago is forgotten
 APPLICANT_SILENCE = 20.0  # applicants ask every four seconds
 JOIN_BURST = 1000  # new names; each costs an epoch's work, so past this they are told to wait
-JOINS_PER_SECOND = 50
+JOINS_PER_SECOND = 100
 WARNING_BURST = 100  # further warnings about strangers are logged only for debugging
 WARNINGS_PER_SECOND = 0.2
 CERTIFICATE_DAYS = 30  # renewed daily, so the coordinator can be away for 29
@@ -38,7 +38,9 @@ EVICTION_SWEEPS = 20  # a restart or a reboot of a container moves nobody
 EPHEMERAL_EVICTION_SWEEPS = 10  # a peer with no saved key never returns from a crash
 OFFLINE_SWEEPS = 3  # A peer that has only lost its connection is back, or vouched for, by then.
 RETURN_SWEEPS = 5  # added after our own restart: a peer's longest wait between redials
-MISSED_SWEEPS = 4  # after a neighbour has missed a member, for others to vouch: two pulses
+MISSED_PULSES = (
+    3  # in a row, of one neighbour, without the link; one that has just started has none
+)
 SELF_SUSPICION_SWEEPS = 300  # while most members are silent; after that the rest must be mended
 PULSES_PER_SECOND = 1000  # of all peers together, as long as their links stay up
 LONGEST_PAUSE = 60  # between pulses; NATs forget a connection that is idle for much longer
@@ -107,6 +109,7 @@ PREDICTION_ROUTES = 400  # about 0.05 hops of standard error
 
 REPLAN_INTERVAL = 10.0
 LEAST_NEW_DEMAND = 0.02  # a smaller share of the matrix cannot change a decision
+REVIEW_PAUSE_PER_PEER = 0.005  # between reviews that nobody asked for, as each looks at all
 OVER_CAP_LONGEST_WAIT = 5.0
 REPLAN_QUIET = 1.5  # since the latest join: each newcomer would make the plan stale
 REPLAN_LONGEST_WAIT = 30.0  # joins may never stop

@@ -10,6 +10,7 @@ from cacd_bootstrap import limits
 from cacd_bootstrap.core.coordinator import Config
 from cacd_bootstrap.core.saved import Saved
 from cacd_bootstrap.planning.review import Decision
+from cacd_bootstrap.planning.wiring import wired
 from cacd_node.overlay.directory import record_points, record_zones
 from cacd_node.overlay.layout import Layout
 from cacd_node.overlay.ring import RING, Segment
@@ -124,6 +125,19 @@ def check_links(churn, saved, graph):
     assert all(live.view(name) == graph.view(name) for name in saved.places)
 
 
+def check_wiring(saved, graph):
+    """Everybody has as many homes and bridges as if they had all been chosen just now."""
+    if isinstance(graph, ZonedTopology):
+        zoning, public = graph.zoning, {name for name, it in saved.places.items() if it.public}
+        fresh = wired(zoning.layouts, zoning.leaves, public, zoning.round_trips)
+
+        def counts(each):
+            homes = each.homes.items()
+            return sorted((graph.zone_of(name), len(some)) for name, some in homes if some)
+
+        assert (counts(zoning), len(zoning.bridges)) == (counts(fresh), len(fresh.bridges))
+
+
 def placed(document):
     return document.model_dump(include=set(Placed.model_fields))
 
@@ -205,6 +219,7 @@ def run(seed, monkeypatch):
             churn.world.run(1)
         saved = Saved.parse(churn.world.store)
         check_links(churn, saved, rebuilt(saved)[0])
+        check_wiring(saved, rebuilt(saved)[0])
         check_assignments(churn, saved, *rebuilt(saved))
         check_records(churn)
 

@@ -25,6 +25,10 @@ SEEDS = pytest.mark.parametrize("seed", range(3))
 STALL = 10  # seconds: to notice the silence, dial a spare, and have the sender find it
 
 
+def memberships(world):
+    return {name: (place.zone, place.leaf) for name, place in overlay_of(world).places.items()}
+
+
 def overlay_of(world):
     return world.coordinator.core.overlay
 
@@ -154,10 +158,10 @@ def test_zones_at_the_edge_of_the_budget_do_not_split_and_merge_by_turns():
     world = empty_world()
     add(world, *range(13), Site("nat0"))
     world.clock.run(SURVEYING)
-    before = overlay_of(world).memberships
+    before = memberships(world)
     for _ in range(20):
         world.clock.run(1)
-        assert overlay_of(world).memberships == before
+        assert memberships(world) == before
 
 
 @pytest.mark.parametrize("other", [1, Site("nat0")], ids=["region", "site"])
@@ -297,14 +301,14 @@ def test_only_relays_that_can_be_dialled_from_outside_are_homes():
 def test_an_office_with_one_open_port_does_not_merge_into_the_region_next_door():
     office = Site("nat0")
     world, (*_, opened) = fleet(0, 0, 0, office, office, office)
-    geography, before = world.network.geography, overlay_of(world).memberships
+    geography, before = world.network.geography, memberships(world)
     resolve = geography.resolve
     geography.resolve = lambda dialler, address: (
         opened.host if address == office.name else resolve(dialler, address)
     )
     world.clock.run(HEALING)
     assert overlay_of(world).places[opened.name].public
-    assert overlay_of(world).memberships == before
+    assert memberships(world) == before
 
 
 def test_sites_with_no_public_peer_say_that_they_need_one():
@@ -419,7 +423,7 @@ def test_every_codeword_leads_to_its_peer():
 
 def test_a_replan_of_every_zone_costs_no_message_and_moves_no_leaf():
     world, peers = fleet(*[0, 1, 2] * 4, Site("nat0"))
-    before = overlay_of(world)
+    before = overlay_of(world).copy()
     world.coordinator.do(world.coordinator.replan)
     for _ in range(3):
         assert_every_pair_delivers(world, peers)

@@ -76,7 +76,8 @@ class Arranger:
         resize(overlay, resized, epoch)
         for pair in sorted(self._zones.barred):
             overlay.link(pair, is_wanted=False)
-        self._wire(overlay, [*wanted, *guests], epoch)
+        left = {zone for zone, _ in moves.values() if zone is not None}
+        self._wire(overlay, [*wanted, *guests], left, epoch)
         layouts = {zone: entry.layout for zone, entry in overlay.zones.items()} | layouts
         overlay.set_zones(
             {zone: self._saved(zone, layouts[zone], rings) for zone in sorted(rings)}, epoch
@@ -120,7 +121,8 @@ class Arranger:
         )
         return [] if stays else overlay.topology.guests(name)
 
-    def _wire(self, overlay: Overlay, changed: list[str], epoch: int) -> None:
+    def _wire(self, overlay: Overlay, changed: list[str], left: set[int], epoch: int) -> None:
+        """`left` has the zones that have lost a member."""
         graph, wiring, zones = overlay.topology, self._wiring, self._zones
         if not (graph.is_zoned or graph.uplinks or graph.bridges):
             self.unwired, self._supplies = {}, {}
@@ -130,7 +132,7 @@ class Arranger:
         ends = sorted({name for pair in zones.barred ^ self._barred for name in pair})
         self._barred = set(zones.barred)
         names = [name for name in dict.fromkeys([*changed, *ends]) if name in graph.places]
-        homes = self._uplinks(overlay, {graph.zone_of(name) for name in names})
+        homes = self._uplinks(overlay, left.union(map(graph.zone_of, names)))
         for zone, leaves in self._leaves.items():
             if self._has_other_supply(zone, is_leaf=True):
                 self.unwired |= leaves

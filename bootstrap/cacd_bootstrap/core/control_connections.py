@@ -118,7 +118,7 @@ class ControlConnections:
         if not member.control or member.leaving or member.name in self._claimants:
             # Its successor should wait neither for a zone that is silent, nor for a witness.
             member.is_spared = False
-            member.missed_sweeps = member.missed_sweeps or int(not (member.control or member.relay))
+            member.is_missed = not (member.control or member.relay)
             self.refuse(connection, NameNotFreeYet(member.name))
         else:
             self._claimants[member.name] = _Claimant(

@@ -64,12 +64,14 @@ class Liveness:
         planned = {other for other in absent if overlay.may_link(name, other)}
         for cut_off in members.note_links(control, planned):
             self._epochs.bring_up_to_date(cut_off)
+        before, control.missing = control.missing, {}
         for other, kinds in overlay.topology.adjacent.get(name, {}).items():
             if other not in linked:
                 self._end_pause(member := members[other])
                 # A direct link may never have come up.
                 if not (member.control or member.relay) and kinds != DIRECT:
-                    member.missed_sweeps = member.missed_sweeps or 1
+                    control.missing[other] = before.get(other, 0) + 1
+                    member.is_missed |= control.missing[other] >= limits.MISSED_PULSES
 
     def beat(self, control: ControlConnection, beat: Beat) -> None:
         control.paused_by = beat if beat.pause else None
@@ -96,19 +98,14 @@ class Liveness:
         newly, overdue = [], []
         for member in unheard:
             member.absent_sweeps += 1
-            member.missed_sweeps += member.missed_sweeps > 0
             if member.absent_sweeps == 1:
                 newly.append(member.name)
-            if (is_holding and member.fell_silent and member.is_spared) or (
-                held
-                and member.is_spared
-                and (place := places.get(member.name))
-                and place.zone in held
-            ):
+            is_held = bool(held) and member.name in places and places[member.name].zone in held
+            if member.is_spared and (is_held or (is_holding and member.fell_silent)):
                 member.spared_sweeps += max(member.absent_sweeps, 0)
                 member.absent_sweeps = min(member.absent_sweeps, 0)
-            elif member.absent_sweeps > 0 and not member.missed_sweeps:
-                member.missed_sweeps = 1 if self._needs_no_witness(member) else 0
+            elif member.absent_sweeps >= member.grace and not member.is_missed:
+                member.is_missed = self._needs_no_witness(member)
             if member.departing:
                 overdue.append(member)
         self._unasked.add(newly if self.pause else ())

@@ -32,6 +32,7 @@ class ControlConnection:
     relays_for: set[str] = field(default_factory=set)
     awaited_records: set[str] = field(default_factory=set)
     down: dict[str, int] = field(default_factory=dict)  # pulses, by planned link
+    missing: dict[str, int] = field(default_factory=dict)  # likewise, to peers that are absent
     linked: frozenset[str] = frozenset()  # as of the last pulse
     far_pulses: int = 0  # in a row, in which its ring was not near
     paused_by: Beat | None = None  # the last beat, if that lets it pause
@@ -47,7 +48,7 @@ class Member:
     relay: ControlConnection | None = None  # the one neighbour that carries its assignments
     absent_sweeps: int = 0
     spared_sweeps: int = 0  # more of them, which do not count towards its eviction
-    missed_sweeps: int = 0  # since a neighbour first reported that its link to it is down
+    is_missed: bool = False  # by a neighbour, whose link to it stays down
     is_spared: bool = True  # when many fall silent with it; not if its connection was closed
     fell_silent: bool = False  # since this coordinator started
     assigned: bytes = b""  # the digest of what its assignment says
@@ -57,11 +58,13 @@ class Member:
     incarnation: int = 0  # of the process that was last connected
 
     @property
+    def grace(self) -> int:
+        return limits.EPHEMERAL_EVICTION_SWEEPS if self.ephemeral else limits.EVICTION_SWEEPS
+
+    @property
     def departing(self) -> bool:
         """The next epoch removes a departing member."""
-        grace = limits.EPHEMERAL_EVICTION_SWEEPS if self.ephemeral else limits.EVICTION_SWEEPS
-        is_missed = self.missed_sweeps > limits.MISSED_SWEEPS
-        return self.leaving or (self.absent_sweeps > grace and is_missed)
+        return self.leaving or (self.is_missed and self.absent_sweeps > self.grace)
 
     @property
     def state(self) -> State:
@@ -111,7 +114,7 @@ class Membership(dict[str, Member]):
             member = self[name]
             if member.control is None:
                 member.absent_sweeps, member.spared_sweeps = min(member.absent_sweeps, 0), 0
-                member.missed_sweeps = 0
+                member.is_missed = False
                 if member.relay is None:
                     member.relay = control
                     control.relays_for.add(name)

@@ -47,6 +47,7 @@ class Replanning:
         self._latest_join = -inf
         self._requested_at = self._not_before = -inf
         self._next_routine = now + interval
+        self._ended_at, self._peers = now, 0
 
     @property
     def idle(self) -> bool:
@@ -66,9 +67,9 @@ class Replanning:
             (self._over_cap_since, limits.OVER_CAP_LONGEST_WAIT),
         )
         pressing = min(min(max(since, quiet), since + longest) for since, longest in waits)
-        return max(
-            self._not_before, min(pressing, self._next_routine if self._has_changed else inf)
-        )
+        rested = self._ended_at + self._peers * limits.REVIEW_PAUSE_PER_PEER
+        routine = self._next_routine if self._has_changed else inf
+        return max(self._not_before, rested, min(pressing, routine))
 
     @property
     def _has_changed(self) -> bool:
@@ -95,7 +96,8 @@ class Replanning:
 
     def inspect(self, overlay: Overlay, now: float) -> None:
         """Call whenever the overlay changes."""
-        is_measured = self._matrix.total >= enough_messages(len(overlay.places))
+        self._peers = len(overlay.places)
+        is_measured = self._matrix.total >= enough_messages(self._peers)
         inputs = PlanInputs(self.inputs.fingerprint) if is_measured else self.inputs
         reflected = inputs.is_reflected_in(overlay)
         self._outdated_since = inf if reflected else min(self._outdated_since, now)
@@ -118,7 +120,7 @@ class Replanning:
         """Call `inspect` once the decision is carried out."""
         self._end(outcome)
         self._outdated_since = self._over_cap_since = inf
-        self._next_routine = now + self._interval
+        self._next_routine, self._ended_at = now + self._interval, now
 
     def fail(self, reason: str, now: float) -> None:
         self._end(reason)

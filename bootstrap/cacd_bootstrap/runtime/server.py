@@ -54,7 +54,7 @@ class Server:
                     accept_forever(
                         listener,
                         lambda: context,
-                        lambda: FrameStream(MAX_JOIN_FRAME, self._opened),
+                        lambda: FrameStream(MAX_JOIN_FRAME, self.opened),
                         limits.MAX_HANDSHAKES,
                         self.core.counters,
                     )
@@ -161,7 +161,7 @@ class Server:
             self.core.review_finished(decision, monotonic())
         self._wakeup.set()
 
-    def _opened(self, stream: FrameStream) -> None:
+    def opened(self, stream: FrameStream) -> None:
         connection = next(self._ids)
 
         def on_frames(frames: list[bytes]) -> None:
