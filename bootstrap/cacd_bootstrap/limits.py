@@ -80,7 +80,7 @@ PEERS_PER_SPARE_EPOCH = 4  # a staged plan leaves room below its epoch for joins
 
 # --- Work that grows with the overlay
 
-SLICE_WORK = 800  # at once, in neighbours of assignments: some 40 assignments
+SLICE_WORK = 800  # at once, as core/backlog.py counts it: some 45 assignments
 SLICE_INTERVAL = 0.025  # from one slice to the next
 ROWS_PER_TURN = 250  # of a list for an operator, between two turns of the event loop
 FIRST_COLLECTION = 300.0  # of all garbage, once the peers have come back after a start

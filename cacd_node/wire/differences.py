@@ -10,30 +10,29 @@ from cacd_node import limits
 from cacd_node.errors import ProtocolError
 from cacd_node.wire.framing import pack, unpack
 
-Fields = dict[str, Any]
+Fields = dict[str, Any]  # Its `neighbours` are packed already, and by name.
 
 _LARGE = ("record", "neighbourhood", "zones")  # fields that are left out if they are the same
 
 
+def packed(fields: Fields) -> bytes:
+    """The neighbours come last, so that they can be appended in place of an empty array."""
+    others, neighbours = dict(fields), fields["neighbours"]
+    del others["neighbours"]
+    header = pack([None] * len(neighbours))[: -len(neighbours) or None]
+    return b"".join([pack(others | {"neighbours": ()})[:-1], header, *neighbours.values()])
+
+
 def difference(fields: Fields, held: Container[int]) -> tuple[bytes, list[int]]:
     """Also returns the hashes of its parts, which are what is `held` for the next one."""
-    hashes = []
-
-    def is_held(field: str, part: object) -> bool:
-        hashes.append(hash((field, pack(part))))
-        return hashes[-1] in held
-
-    short = {
-        key: part for key, part in fields.items() if key not in _LARGE or not is_held(key, part)
+    large = {key: hash((key, pack(fields[key]))) for key in _LARGE}
+    short = {key: part for key, part in fields.items() if large.get(key) not in held}
+    neighbours, serves = fields["neighbours"], fields["serves"]
+    short["neighbours"] = {
+        name: pack(name) if hash(part) in held else part for name, part in neighbours.items()
     }
-    short["neighbours"] = [
-        each["name"] if is_held("neighbours", each) else each for each in fields["neighbours"]
-    ]
-    short["serves"] = {
-        name: None if is_held("serves", record) else record
-        for name, record in fields["serves"].items()
-    }
-    return pack(short), hashes
+    short["serves"] = {name: None if hash(part) in held else part for name, part in serves.items()}
+    return packed(short), [*large.values(), *map(hash, [*neighbours.values(), *serves.values()])]
 
 
 def whole(short: bytes, before: bytes) -> bytes:

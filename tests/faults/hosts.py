@@ -68,8 +68,9 @@ class Hosts:
         self.black_hole(side, other)
         self.black_hole(other, side)
 
-    def heal(self):
-        for name in self._addresses:
+    def heal(self, *names):
+        """These hosts hear everybody again. By default, all do."""
+        for name in names or self._addresses:
             self._namespaces.nft(name, "flush set ip faults unheard")
 
     def _start_coordinator(self):

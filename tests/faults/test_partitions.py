@@ -1,7 +1,10 @@
 """Packets that vanish between hosts, while no connection closes."""
 
+import asyncio
+
 import pytest
 
+from cacd_bootstrap import limits
 from cacd_node import DeliveryTimeout
 from tests.faults.hosts import Hosts
 from tests.needs import need_namespaces
@@ -62,3 +65,26 @@ async def test_a_dead_control_connection_shows_in_status_and_the_peer_catches_up
     assert {peer["name"]: peer["state"] for peer in hosts.cacd("peers")["peers"]} == dict.fromkeys(
         peers, "up"
     )
+
+
+@pytest.mark.long
+async def test_peers_that_return_to_the_coordinator_twelve_seconds_apart_lose_nothing(hosts):
+    peers = await hosts.start(*(f"peer{number}" for number in range(8)))
+    names, epoch = list(peers), hosts.cacd("peers")["epoch"]
+
+    def states():
+        return [peer["state"] for peer in hosts.cacd("peers")["peers"]]
+
+    async with chatter(list(peers.values()), partners=3) as traffic:
+        hosts.partition(["coordinator"], names)
+        await until(lambda: "up" not in states())
+        await asyncio.sleep(limits.EVICTION_SWEEPS + 5)  # The outage must outlast the grace.
+        assert "may be the one that is cut off" in hosts.cacd("peers")["warnings"][0]
+        hosts.heal("coordinator", *names[:4])
+        await until(lambda: states().count("up") == 4)
+        await asyncio.sleep(12)
+        assert states() == ["up"] * 4 + ["cut off"] * 4
+        await traffic.flows()
+        hosts.heal()
+        await until(lambda: states() == ["up"] * 8)
+    assert hosts.cacd("peers")["epoch"] == epoch

@@ -77,9 +77,10 @@ def simulate(seed, *, narrate=False):
         spread(world, rng)
     world.say(f"seed {seed}: {config}, {tight}")
     # A zone whose members have all died silently must be evicted within the time for healing.
-    impatient = patch.multiple(
-        coordinator_limits, ZONE_EVICTION_SWEEPS=15, SELF_SUSPICION_SWEEPS=15
-    )
+    hurried = {"ZONE_EVICTION_SWEEPS": 15, "SELF_SUSPICION_SWEEPS": 15}
+    if rng.random() < 0.3:  # As in a large overlay, pulses pause and work takes many slices.
+        hurried |= {"PULSES_PER_SECOND": 1, "SLICE_WORK": 60, "MOST_IN_AN_EPOCH": 3}
+    impatient = patch.multiple(coordinator_limits, **hurried)
     # Likewise, the wait for a member that never returns must end within it.
     with patch.dict(vars(limits), tight, RESTART_GRACE=25.0), impatient, narration(world):
         form(world, rng.choice([2, 3, 4, 6, 8, 10, 12, 20]))

@@ -13,11 +13,11 @@ from cacd_bootstrap.core.membership import ControlConnection, Member, Membership
 from cacd_bootstrap.core.overlay import Overlay
 from cacd_node.trust.certificates import SIGNATURE_BYTES
 from cacd_node.wire.control import Assign, Farewell, PassOn, Stage, Switch
-from cacd_node.wire.differences import Fields, difference
+from cacd_node.wire.differences import Fields, difference, packed
 from cacd_node.wire.features import Feature
-from cacd_node.wire.framing import pack
 
-_FIXED_COST = 6  # of an assignment, as the backlog counts: that of its signatures
+_FIXED_COST = 14  # of an assignment, as the backlog counts: mostly that of its signatures
+_MOST_LINKS = 256  # Any more are a home's guests, which are not in its assignment.
 
 
 class Offer(NamedTuple):
@@ -117,11 +117,11 @@ class Assigner:
 
 
 def cost_of(overlay: Overlay, name: str) -> int:
-    return _FIXED_COST + len(overlay.topology.contacts(name))
+    return _FIXED_COST + min(len(overlay.topology.adjacent[name]), _MOST_LINKS) // 4
 
 
 def _digest(content: Fields) -> bytes:
-    return sha256(pack(content)).digest()[:16]
+    return sha256(packed(content)).digest()[:16]
 
 
 def _shortened(control: ControlConnection, fields: Fields, signed: bytes) -> tuple[bytes, bool]:

@@ -1,6 +1,5 @@
 """The overlay's certificate authority. One Ed25519 key issues certificates and signs documents."""
 
-from collections.abc import Mapping
 from datetime import UTC, date, datetime, timedelta
 from hashlib import sha256
 from typing import Self
@@ -14,7 +13,6 @@ from cacd_bootstrap import limits
 from cacd_node.trust.certificates import TrustAnchor, expiry_of, fingerprint, sign, sign_packed
 from cacd_node.trust.identity import Identity
 from cacd_node.wire.documents import Document
-from cacd_node.wire.framing import pack
 
 # No peer can have this name, because of the space.
 _AUTHORITY_NAME = "cacd authority"
@@ -56,9 +54,9 @@ class Authority:
     def sign(self, document: Document) -> bytes:
         return sign(self._key, document)
 
-    def sign_fields(self, kind: type[Document], fields: Mapping[str, object]) -> bytes:
+    def sign_packed(self, kind: type[Document], body: bytes) -> bytes:
         """Building and checking a model would cost several times as much as the signature."""
-        return sign_packed(self._key, kind, pack(fields))
+        return sign_packed(self._key, kind, body)
 
 
 def _draft(

@@ -1,7 +1,7 @@
 """Work that grows with the overlay is done a slice at a time, so that no event waits long.
 
-A job is a generator, and yields what each step has cost. The unit is about one neighbour in one
-assignment. It is a count and not a time, so that a seed fixes a simulation.
+A job is a generator, and yields what each step has cost. The unit is about 15 microseconds.
+It is a count and not a time, so that a seed fixes a simulation.
 """
 
 from collections import deque

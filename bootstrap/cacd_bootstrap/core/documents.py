@@ -7,12 +7,15 @@ from cacd_bootstrap.core.authority import Authority
 from cacd_bootstrap.core.directory import Directory
 from cacd_bootstrap.core.overlay import Overlay
 from cacd_bootstrap.core.saved import Place
-from cacd_node.wire.differences import Fields
+from cacd_node.overlay.topology import HOME
+from cacd_node.wire.differences import Fields, packed
 from cacd_node.wire.documents import Assignment, Neighbourhood, Placed, Record
 from cacd_node.wire.features import Feature
+from cacd_node.wire.framing import pack
 from cacd_node.wire.names import Address
 
 _PLACED = tuple(Placed.model_fields)
+_KINDS = list(map(pack, range(2 * HOME)))
 _values_of = attrgetter(*_PLACED)
 
 
@@ -27,18 +30,18 @@ class Documents:
         if name not in overlay.records:
             place = overlay.places[name]
             fields = _placed(place) | {"epoch": place.epoch, "layout": overlay.layout_of(place)}
-            overlay.records[name] = self._authority.sign_fields(Record, fields)
+            overlay.records[name] = self._authority.sign_packed(Record, pack(fields))
         return overlay.records[name]
 
     def content(self, overlay: Overlay, name: str) -> Fields:
         """An assignment is news to its peer only if this has changed."""
-        place, links = overlay.places[name], overlay.topology.contacts(name)
+        place = overlay.places[name]
         served = () if place.leaf else self._directory.served_by(place, overlay.public_zones)
         return _placed(place) | {
             "layout": overlay.layout_of(place),
             "routing": overlay.head.routing,
             "record": self.record(overlay, name),
-            "neighbours": [_contact(overlay, place, *link) for link in links.items()],
+            "neighbours": _neighbours(overlay, place),
             "serves": {other: self.record(overlay, other) for other in served},
             "zone_name": overlay.zone_name(name),
             "zones": self._zones(overlay, place) if overlay.topology.is_zoned else None,
@@ -50,9 +53,9 @@ class Documents:
         if place.features & Feature.SCALE and not place.leaf:
             segments = overlay.topology.beyond(place.name)
             told = {"name": place.name, "layout": content["layout"], "segments": segments}
-            neighbourhood = self._authority.sign_fields(Neighbourhood, told)
+            neighbourhood = self._authority.sign_packed(Neighbourhood, pack(told))
         fields = content | {"epoch": overlay.head.epoch, "neighbourhood": neighbourhood}
-        return fields, self._authority.sign_fields(Assignment, fields)
+        return fields, self._authority.sign_packed(Assignment, packed(fields))
 
     def _zones(self, overlay: Overlay, own: Place) -> Fields:
         homes = [
@@ -79,9 +82,24 @@ def _placed(place: Place) -> Fields:
     return dict(zip(_PLACED, _values_of(place), strict=True))
 
 
-def _contact(overlay: Overlay, own: Place, name: str, kinds: int) -> Fields:
+def _neighbours(overlay: Overlay, own: Place) -> dict[str, bytes]:
+    """Most contacts are the same for every neighbour but for their last byte, the kinds."""
+    ring = (
+        () if own.leaf or not own.features & Feature.SCALE else overlay.layouts[own.zone].segments
+    )
+    neighbours, usual = {}, overlay.contacts
+    for name, kinds in overlay.topology.contacts(own.name).items():
+        if name not in ring or not (contact := usual.get(name)):
+            contact = pack(_contact(overlay, own, name) | {"kinds": 0})[:-1]
+            if name in ring and overlay.tells_its_own(name, own.name):
+                usual[name] = contact
+        neighbours[name] = contact + _KINDS[kinds]
+    return neighbours
+
+
+def _contact(overlay: Overlay, own: Place, name: str) -> Fields:
     graph, place = overlay.topology, overlay.places[name]
-    known = _placed(place) | {"host": place.host, "port": place.port, "kinds": kinds, "beyond": ()}
+    known = _placed(place) | {"host": place.host, "port": place.port, "beyond": ()}
     if graph.share_a_ring(own.name, name):
         if not overlay.tells_its_own(name, own.name):
             known["beyond"] = graph.beyond(name)

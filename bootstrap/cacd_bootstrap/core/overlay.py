@@ -38,6 +38,7 @@ class Overlay:
         self.zones: Mapping[int, SavedZone] = saved.zones
         self.topology = graph = LiveTopology()
         self.records: dict[str, bytes] = {}  # signed when first asked for
+        self.contacts: dict[str, bytes] = {}  # packed when first asked for
         self.bases: Counter[bytes] = Counter()  # of relays
         self.unplanned: set[str] = set()  # relays with no basis
         self._lacking = 0  # peers that do not tell their own neighbourhoods
@@ -59,14 +60,14 @@ class Overlay:
     def copy(self) -> Self:
         """Of a settled overlay. Another thread may read it."""
         twin = copy(self)
-        twin.topology, twin.records = self.topology.copy(), {}
+        twin.topology, twin.records, twin.contacts = self.topology.copy(), {}, {}
         twin.bases, twin.unplanned = self.bases.copy(), self.unplanned.copy()
         twin._unsettled, twin._changes = {}, Changes()
         return twin
 
     def dismantle(self) -> Job:
         """Freeing a large one at once would hold the loop."""
-        tables: list[dict[str, Any]] = [self.records, *self.topology.large_tables]
+        tables: list[dict[str, Any]] = [self.records, self.contacts, *self.topology.large_tables]
         for table in tables:
             while table:
                 for _ in range(min(len(table), 16)):
@@ -153,6 +154,7 @@ class Overlay:
         if place and not (place.leaf or place.basis):
             self.unplanned.add(name)
         self.records.pop(name, None)
+        self.contacts.pop(name, None)
         self.topology.put(name, place)
 
     def link(self, pair: Pair, kind: int = DIRECT, *, is_wanted: bool) -> bool:
