@@ -68,7 +68,8 @@ class Node(Embedded):
             )
             if shell.stopped.done():
                 raise shell.stopped.result() or NodeClosed("the peer has stopped")
-            if cause := shell.waiting_for():
+            # A new epoch may have replaced the peer's links since it became ready.
+            if not shell.ready.done() and (cause := shell.waiting_for()):
                 raise JoinTimeout(f"still waiting after {uptime() - began:.0f} s for {cause}")
             self._backend, self._running = shell, stack.pop_all()
 

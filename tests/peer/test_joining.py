@@ -17,6 +17,7 @@ from cacd_node import (
     StateError,
     connect,
 )
+from cacd_node.runtime.shell import Shell
 from cacd_node.trust.tokens import Token
 from cacd_node.wire.names import name_like
 
@@ -64,6 +65,13 @@ async def test_entering_says_what_it_waited_for():
             async with Node(address, join_timeout=0.5):
                 pass
     assert asyncio.all_tasks() == {asyncio.current_task()}
+
+
+async def test_entering_succeeds_though_an_epoch_takes_the_links_just_afterwards(
+    cluster, monkeypatch
+):
+    monkeypatch.setattr(Shell, "waiting_for", lambda _: "a link (bob: not dialled yet)")
+    assert (await cluster.node("alice")).id == "alice"
 
 
 async def test_mistakes_before_joining_are_typed_errors(cluster):
