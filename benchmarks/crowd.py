@@ -79,7 +79,11 @@ async def _host(share: Share) -> Outcome:
 
 
 def host(share: Share) -> Outcome:
-    return run(_host(share))
+    try:
+        return run(_host(share))
+    except BaseException:
+        share.together.abort()  # The other processes would wait for this one.
+        raise
 
 
 async def measure(peers: int, processes: int, rate: float, duration: float) -> None:
@@ -100,7 +104,7 @@ async def measure(peers: int, processes: int, rate: float, duration: float) -> N
     joined = max(outcome.joined_at for outcome in outcomes) - began
     print(f"{peers} peers are ready {joined:.0f} s after the start of their {processes} processes")
     trips = [trip for outcome in outcomes for trip in outcome.trips]
-    for label, third in (("first", 0), ("last", 2)):
+    for third, label in enumerate(("first", "second", "last")):
         _, hops, seconds = np.array([it for it in trips if 3 * it[0] // duration == third]).T
         median, tail = 1e3 * np.percentile(seconds, [50, 99])
         print(f"{label} third: {hops.mean():.2f} hops; median {median:.0f} ms, 99% {tail:.0f} ms")
