@@ -1,15 +1,18 @@
 """Single faults and races on the production cores. Times are virtual, so they can be asserted."""
 
 from itertools import permutations
+from math import inf
 
 import pytest
 
+from cacd_bootstrap.core.coordinator import Config
 from cacd_node import limits
 from cacd_node.results import Receipt
 from cacd_node.wire.packet import DATA, INITIATE, decode, is_packet
 from tests.simulation.faults import between, cut
 from tests.simulation.scenario import FORMING, HEALING, converge
 from tests.simulation.scripted import overlay, time_to_deliver, total
+from tests.simulation.world import World
 
 
 def link(peer, other):
@@ -50,6 +53,23 @@ def test_a_neighbour_that_was_only_slow_costs_no_handshake():
     converge(world, 1)
     assert total(peers, "false_alarms")
     assert total(peers, "dials") == dials
+
+
+def test_peers_that_start_on_a_loaded_host_dial_each_link_once():
+    world = World(0, Config(flat=True, replan_interval=inf))
+    peers = [world.add_peer(ephemeral=False) for _ in range(12)]
+
+    def take_turns(peer):
+        peer.resume()
+        peer.pause()
+        world.clock.after(world.rng.uniform(1, 1.5), take_turns, peer)
+
+    for peer in peers:
+        take_turns(peer)
+    world.clock.run(40)
+    links = [each for peer in peers for each in peer.core.status()["links"]]
+    assert all(each["up"] for each in links)
+    assert total(peers, "dials") == len(links) / 2
 
 
 def test_peers_that_all_run_late_blame_nobody():

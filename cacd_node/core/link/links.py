@@ -50,6 +50,7 @@ class _Link:
         self.address: Address | None = None  # the last at which it answered
         self.error = _NOT_DIALLED
         self.warned_of_version = False
+        self.awaits_dial = False  # The other end has a head start, which lag may lengthen once.
         self.backoff = Backoff(context)
         self.alarm = Alarm(context, on_alarm)  # to dial a neighbour, or drop an unplanned peer
 
@@ -138,9 +139,11 @@ class Links:
             if name in self.live:
                 link.alarm.clear()
             elif before is None:
+                link.awaits_dial = not self._dials_first(name)
                 link.alarm.after(self._first_delay(name, 0 if name in needed else spread))
             elif set(before.addresses) != set(contact.addresses):
                 self._stop_dialling(link, "it has a new address")
+                link.awaits_dial = False
                 link.alarm.after(0)
 
     def attach(self, name: str, key: bytes) -> None:
@@ -284,6 +287,7 @@ class Links:
         self.live[connection.name] = connection
         self._hung_up.pop(connection.name, None)
         link = self._link(connection.name)
+        link.awaits_dial = False
         if link.contact:
             link.alarm.clear()
         elif link.alarm.when == inf:
@@ -302,9 +306,12 @@ class Links:
     def _leads(self, name: str) -> bool:
         return self._context.name < name
 
-    def _first_delay(self, name: str, spread: float) -> float:
+    def _dials_first(self, name: str) -> bool:
         is_eager = name in self.wanted and self.wanted[name].is_eager
-        if self._leads(name) or self.dialable is False or is_eager:
+        return self._leads(name) or self.dialable is False or is_eager
+
+    def _first_delay(self, name: str, spread: float) -> float:
+        if self._dials_first(name):
             return self._context.rng.uniform(0, spread)
         return spread + (limits.DIALABLE_DELAY if self.dialable else limits.SECOND_DIALLER_DELAY)
 
@@ -322,7 +329,12 @@ class Links:
             if connection := self._linked.pop(name, None):
                 self._drop(connection, "it is no neighbour")
             self._stop_dialling(link, "it is no neighbour")
+        elif link.awaits_dial and self._allowance:
+            # On a loaded host a second handshake would only slow the one that is under way.
+            link.awaits_dial = False
+            link.alarm.after(self._allowance)
         elif link.contact and name not in self.live and not (link.race or link.dialling):
+            link.awaits_dial = False
             if addresses := sorted(link.contact.addresses, key=lambda each: each != link.address):
                 self._context.counters["dials"] += 1
                 finished = partial(self._raced, name)
@@ -407,6 +419,11 @@ class Links:
         self._context.effects.append(Close(connection.id, drain))
         self.closed(connection.id, reason)
 
+    @property
+    def _allowance(self) -> float:
+        """How much longer others may take, because this host is loaded."""
+        return limits.LAG_FACTOR * max(0, self._lag - limits.HARMLESS_LAG)
+
     def _next_tick(self) -> None:
         self._tick_due = self._context.now + limits.LINK_TICK
         self._ticker.at(self._tick_due)
@@ -414,7 +431,7 @@ class Links:
     def _tick(self) -> None:
         late = min(self._context.now - self._tick_due, limits.LONGEST_LAG)
         self._lag = max(late, self._lag * limits.LAG_DECAY)
-        allowance = limits.LAG_FACTOR * max(0, self._lag - limits.HARMLESS_LAG)
+        allowance = self._allowance
         self._next_tick()
         for connection in list(self._connections.values()):
             connection.silent_ticks += 1
