@@ -16,7 +16,8 @@ def link_context(identity: Identity, *, server: bool) -> ssl.SSLContext:
     context = _context(server=server)
     context.verify_mode = ssl.CERT_REQUIRED
     context.load_verify_locations(cadata=identity.authority)
-    _load_identity(context, identity)
+    # Given no chain, OpenSSL builds and verifies this same one again at every handshake.
+    _load_identity(context, identity, identity.authority)
     return context
 
 
@@ -52,9 +53,9 @@ def _context(*, server: bool) -> ssl.SSLContext:
     return context
 
 
-def _load_identity(context: ssl.SSLContext, identity: Identity) -> None:
+def _load_identity(context: ssl.SSLContext, identity: Identity, *issuers: bytes) -> None:
     """The ssl module loads keys from files alone; where possible, that file is in memory."""
-    pem = ssl.DER_cert_to_PEM_cert(identity.certificate).encode()
+    pem = "".join(map(ssl.DER_cert_to_PEM_cert, (identity.certificate, *issuers))).encode()
     pem += identity.private_key.private_bytes(
         serialization.Encoding.PEM,
         serialization.PrivateFormat.PKCS8,
