@@ -17,6 +17,8 @@ class _Trial:
     number: int
     winner: Winner
     alarm: Alarm
+    began: float
+    lag: float = 0  # how late its pings have left, on average
     ticks: int = 0
     samples: list[float] = field(default_factory=list)
 
@@ -56,7 +58,7 @@ class Trials:
             self._report(Measured(number=trial.number, address=None, trouble=reason))
         else:
             address = str(trial.winner.address)
-            round_trip = least_round_trip(trial.samples, trial.winner.kernel_round_trip)
+            round_trip = least_round_trip(trial.samples, trial.winner.kernel_round_trip, trial.lag)
             self._report(Measured(number=trial.number, address=address, round_trip=round_trip))
 
     def _raced(self, number: int, outcome: Winner | str) -> None:
@@ -64,7 +66,7 @@ class Trials:
             self._report(Measured(number=number, address=None, trouble=outcome))
         else:
             alarm = Alarm(self._context, partial(self._ping, outcome.connection))
-            self._trials[outcome.connection] = _Trial(number, outcome, alarm)
+            self._trials[outcome.connection] = _Trial(number, outcome, alarm, self._context.now)
             self._ping(outcome.connection)
 
     def _ping(self, connection: int) -> None:
@@ -72,6 +74,8 @@ class Trials:
         trial = self._trials[connection]
         trial.ticks += 1
         if trial.ticks <= limits.TRIAL_PINGS:
+            if pauses := trial.ticks - 1:
+                trial.lag = (self._context.now - trial.began) / pauses - limits.TRIAL_PING_INTERVAL
             ping = Ping(stamp=self._context.stamp)
             self._context.effects.append(Write(connection, ping.encode()))
             trial.alarm.after(limits.TRIAL_PING_INTERVAL)
@@ -89,11 +93,13 @@ class Trials:
         self._membership.send(result)
 
 
-def least_round_trip(samples: list[float], kernel: float | None) -> float:
+def least_round_trip(samples: list[float], kernel: float | None, lag: float = 0) -> float:
     """Pings also count the time that two busy hosts take. The kernel sees only as far as a proxy.
 
     So the pings count if they agree with each other, and the kernel's figure if they do not.
+    Nor do they count on a host whose own timers lag, since a steady load delays them all alike.
     """
     least = min(samples)
     agreeing = sum(each <= limits.STEADY_SAMPLES * least for each in samples)
-    return least if kernel is None or 2 * agreeing > limits.TRIAL_PINGS else min(least, kernel)
+    is_distance = 2 * agreeing > limits.TRIAL_PINGS and lag <= limits.HARMLESS_LAG
+    return least if kernel is None or is_distance else min(least, kernel)
