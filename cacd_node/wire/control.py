@@ -279,6 +279,12 @@ class Pong(WireModel):
     stamp: Number
 
 
+class LongHeartbeat(WireModel):
+    """If the sender has nothing else to send, its next heartbeat comes later than usual."""
+
+    type: Literal["long_heartbeat"] = "long_heartbeat"
+
+
 class Ticket(WireModel):
     """Asks a relay to keep a link that is not in its assignment."""
 
@@ -334,7 +340,7 @@ ToCoordinator = (
 )
 PolicyNews = HasPolicy | WantsPolicy | Enforce
 LinkNews = PassOn | Revoke | DialBack | DialledBack | Ticket | Neighbours | PolicyNews
-OnLink = Hello | Refusal | Ping | Pong | LinkNews
+OnLink = Hello | Refusal | Ping | Pong | LongHeartbeat | LinkNews
 
 _BY_TYPE = Field(discriminator="type")
 FROM_COORDINATOR: TypeAdapter[FromCoordinator] = TypeAdapter(Annotated[FromCoordinator, _BY_TYPE])

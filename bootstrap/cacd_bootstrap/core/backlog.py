@@ -51,6 +51,9 @@ class Backlog:
         self._jobs.append(job)
         self._run()
 
+    def postpone(self, until: float) -> None:
+        self._allowance, self._next_slice = 0, until
+
     def cancel(self, job: Job) -> None:
         if job in self._jobs:
             self._jobs.remove(job)

@@ -306,6 +306,8 @@ class Coordinator:
         self._lookups.sweep()
         self._trials.sweep()
         self._surveys.sweep()
+        if self._surveys.is_crowded:
+            self._epochs.batch.hold(now)
         if self._rechecks.lift_bars(now):
             self._replanning.note_members_changed()
         if not self._unheard:

@@ -150,6 +150,9 @@ class Epochs:
         both = [(before, overlay.places.get(name)) for name, before in changes.before.items()]
         if overlay.head is not head:
             self._publish(changes, both)
+        if 0 < len(self.batch.names) <= limits.JOIN_BURST:
+            # Peers would dial links that the rest of this batch is about to replace.
+            self._backlog.postpone(self.batch.due + limits.SLICE_INTERVAL)
         with self._backlog.paused():
             leavers = (member.control.id for member in departed if member.control)
             self.assigner.tell(overlay.concerned_by(changes), leavers)

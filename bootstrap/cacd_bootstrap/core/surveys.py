@@ -1,5 +1,6 @@
 """Finds a peer's zone: it and each of its landmarks dial one another, and the results decide."""
 
+from collections import Counter
 from functools import partial
 from logging import INFO
 from random import Random
@@ -41,6 +42,13 @@ class Surveys:
     def idle(self) -> bool:
         """Surveys of placed peers do not count: most change nothing."""
         return all(name in self._zones.peers for name in (*self._running, *self._waiting))
+
+    @property
+    def is_crowded(self) -> bool:
+        """Whether many that are being surveyed, or wait to be, share one host."""
+        stated = (*(each.stated for each in self._running.values()), *self._waiting.values())
+        hosts = Counter((each.seen, each.host) for each in stated)
+        return max(hosts.values(), default=0) > limits.CROWD
 
     def shuts_out(self, join: Join) -> bool:
         return not join.features & Feature.ZONES and self._zones.is_in_use

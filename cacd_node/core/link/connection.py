@@ -8,7 +8,7 @@ from cacd_node.core.effects import Write
 from cacd_node.core.link.health import Health
 from cacd_node.core.link.queues import LinkQueue
 from cacd_node.overlay.ring import Segment
-from cacd_node.wire.control import Ping
+from cacd_node.wire.control import LongHeartbeat, Ping
 from cacd_node.wire.features import Feature
 from cacd_node.wire.framing import HEARTBEAT
 
@@ -43,13 +43,17 @@ class Connection:
             self.health.load += (size := len(frame) + len(tail))
             self.queue.put(flow, tuple.__new__(Write, (self.id, frame, tail)), size)
 
-    def tick(self) -> None:
+    def tick(self, *, may_rest: bool) -> None:
         self._idle_ticks += 1
         self._ticks_to_ping -= 1
         if not self._ticks_to_ping:
             self.ping()
         if self._idle_ticks >= limits.HEARTBEAT_TICKS:
-            self.send(HEARTBEAT)
+            if may_rest and self.features & Feature.SCALE:
+                self.send(LongHeartbeat().encode())
+                self._idle_ticks = limits.HEARTBEAT_TICKS - limits.LONG_HEARTBEAT_TICKS
+            else:
+                self.send(HEARTBEAT)
 
     def ping(self) -> None:
         self._ticks_to_ping = limits.LINK_PING_TICKS

@@ -23,7 +23,17 @@ from cacd_node.core.link.races import Race, Races, Winner
 from cacd_node.errors import ProtocolError
 from cacd_node.overlay.topology import HOME, IN_RING
 from cacd_node.trust.certificates import holder_of
-from cacd_node.wire.control import ON_LINK, Hello, LinkNews, Ping, Pong, Pulse, Refusal, Revoke
+from cacd_node.wire.control import (
+    ON_LINK,
+    Hello,
+    LinkNews,
+    LongHeartbeat,
+    Ping,
+    Pong,
+    Pulse,
+    Refusal,
+    Revoke,
+)
 from cacd_node.wire.model import decode
 from cacd_node.wire.names import Address, is_name
 
@@ -66,6 +76,8 @@ class Links:
         self._linked: dict[str, Connection] = {}
         self._hung_up: dict[str, float] = {}  # when each closed a link that it needs, oldest first
         self._lag = 0.0  # how late our own timers have been lately
+        self._loaded_until = -inf
+        self._needed: Container[str] = ()
         self._context = context
         self._revoked = revoked
         self._races = races
@@ -126,7 +138,7 @@ class Links:
             if name not in contacts:
                 self._links[name].contact = None
                 self._links[name].alarm.after(limits.UNPLANNED_LINK_GRACE)
-        self.wanted = contacts
+        self.wanted, self._needed = contacts, needed
         for name, contact in contacts.items():
             link = self._link(name)
             before, link.contact = link.contact, contact
@@ -228,7 +240,9 @@ class Links:
                     )
                     self._close(connection, f"{how}: {reason}")
                 case Ping(stamp=stamp):
-                    self._context.effects.append(Write(connection.id, Pong(stamp=stamp).encode()))
+                    connection.send(Pong(stamp=stamp).encode())
+                case LongHeartbeat():
+                    connection.silent_ticks = limits.HEARTBEAT_TICKS - limits.LONG_HEARTBEAT_TICKS
                 case Pong(stamp=stamp):
                     connection.timed(stamp)
                 case news if not isinstance(news, Hello) and (
@@ -431,7 +445,9 @@ class Links:
     def _tick(self) -> None:
         late = min(self._context.now - self._tick_due, limits.LONGEST_LAG)
         self._lag = max(late, self._lag * limits.LAG_DECAY)
-        allowance = self._allowance
+        if allowance := self._allowance:
+            self._loaded_until = self._context.now + limits.LOADED_FOR
+        is_loaded = self._context.now < self._loaded_until
         self._next_tick()
         for connection in list(self._connections.values()):
             connection.silent_ticks += 1
@@ -443,7 +459,8 @@ class Links:
             else:
                 if connection.silent_ticks >= limits.SUSPECT_TICKS + allowance / limits.LINK_TICK:
                     self._suspect(connection.name)
-                connection.tick()
+                is_needed = connection.name in self._needed or connection.name in self.attached
+                connection.tick(may_rest=is_loaded or not is_needed)
         answering = {name: each for name, each in self.live.items() if each.answers_pings}
         self.slow.tick(answering, allowance)
 
