@@ -262,6 +262,7 @@ class Peer:
                     self._trials.start(message)
                 case control.PassOn(name=name):
                     self._links.send(name, message.encode())
+        self._directory.coordinator_heard()
 
     def _from_neighbour(self, neighbour: str, message: control.LinkNews | None) -> None:
         match message:
@@ -381,6 +382,7 @@ class Peer:
                 self.services.roster_changed(event)
             case events.CoordinatorChanged():
                 self.rosters.coordinator_changed()
+                self._directory.republisher.coordinator_changed()
                 if self.announcer.services:
                     self.announcer.tell_coordinator()
 
@@ -501,6 +503,7 @@ class Peer:
                 "keepalives": len(self._keepalives),
                 "rosters": len(self.rosters),
                 "watchers": self.rosters.waiting,
+                "held_records": len(self._directory.deposits),
                 "held_offers": len(self._registry),
                 "called_services": len(self.services),
                 "service_calls": self.services.calls,

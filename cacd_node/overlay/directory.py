@@ -16,7 +16,7 @@ def record_points(name: str, replicas: Sequence[int] = _REPLICAS) -> list[int]:
     ]
 
 
-def record_zones(name: str, public_zones: Sequence[int]) -> list[int]:
+def record_zones(name: str, public_zones: Sequence[int], count: int = len(_REPLICAS)) -> list[int]:
     """The zone of each point. They go round the zones, so that no one's loss takes a record."""
     ranked = sorted(public_zones, key=lambda zone: sha256(f"{zone}/{name}".encode()).digest())
-    return (ranked * limits.DIRECTORY_REPLICAS)[: limits.DIRECTORY_REPLICAS]
+    return (ranked * count)[:count]

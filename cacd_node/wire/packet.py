@@ -25,6 +25,7 @@ PUNCH: Final = 7
 BULK: Final = 8  # with a Data, and then its parts
 REGISTER: Final = 9
 DISCOVER: Final = 10
+DEPOSIT: Final = 11
 # Kinds of Reply.
 FIRST_REPLY_KIND: Final = 16
 ACCEPT: Final = 16
@@ -41,6 +42,7 @@ GO_AWAY: Final = 26
 REGISTERED: Final = 27
 INSTANCES: Final = 28
 FORBID: Final = 29  # with a Reject
+VACANCY: Final = 30
 
 KEEPALIVE: Final = 0  # the number of a Probe that only asks for a sign of life
 
@@ -190,6 +192,18 @@ class Answer(NamedTuple):
     replica: int  # -1: unasked, from a destination that saw its old address on a packet
     cookie: bytes
     record: bytes  # signed; empty if the name is unknown
+
+
+class Vacancy(NamedTuple):
+    """A stand-in's answer to a peer that looks up its own name."""
+
+    replica: int
+    cookie: bytes
+    epoch: int  # of the record that it holds; -1 if it has none
+
+
+class Deposit(NamedTuple):
+    record: bytes  # signed
 
 
 class Register(NamedTuple):

@@ -307,6 +307,8 @@ def neighbour_seeds():
         script(pass_on, {"type": "dial_back"}, {"type": "dialled_back", "trouble": "refused"}),
         script(_revoke(), {"type": "refusal", "reason": "no", "final": False}),
         script(packet(wire.DISCOVER, wire.Discover("work", 0, b"cookie"))._replace(dst="")),
+        script(packet(wire.DEPOSIT, wire.Deposit(mine.record))._replace(dst="")),
+        script(reply(wire.VACANCY, wire.Vacancy(11, cookie, -1))),
         script(reply(wire.REGISTERED, wire.Registered("work", 1 << 20, False))),
         script(
             reply(wire.INSTANCES, wire.Instances("work", 0, cookie, b"d", [far], ["zone"], [1]))

@@ -8,6 +8,7 @@ from cacd_node import limits
 from cacd_node.core import effects
 from cacd_node.core.control.membership import JoinRequest
 from cacd_node.core.peer import Peer
+from cacd_node.core.route.replicas import COORDINATOR
 from cacd_node.errors import Code
 from cacd_node.trust.identity import Identity
 from cacd_node.wire import packet as wire
@@ -255,3 +256,10 @@ class PeerProcess(Process):
         forwarder, hand_up = self.core._forwarder, self.core._forwarder.deliver
         forwarder._holds_offers = lambda _: True
         forwarder.deliver = lambda it: it.kind in (wire.REGISTER, wire.DISCOVER) or hand_up(it)
+        # It is no stand-in, and asks none.
+        directory = self.core._directory
+        directory.republisher._next_check._callback = lambda: None
+        directory.deposits._is_coordinator_away = lambda: False
+        directory._ask = lambda name, places, ask=directory._ask: ask(
+            name, {replica: places[replica] for replica in places if replica < COORDINATOR}
+        )

@@ -13,8 +13,8 @@ from cacd_node.core.context import Alarm, Context
 from cacd_node.core.control.membership import Membership
 from cacd_node.core.control.views import Views
 from cacd_node.core.effects import Settled
-from cacd_node.core.route.directory import replicas_of, spare_replicas_of
 from cacd_node.core.route.forwarding import Forwarder
+from cacd_node.core.route.replicas import replicas_of, spare_replicas_of
 from cacd_node.errors import Code, ListenError
 from cacd_node.trust.certificates import sign
 from cacd_node.trust.identity import Identity

@@ -14,8 +14,8 @@ from cacd_node.core.control.membership import Membership
 from cacd_node.core.control.views import Views
 from cacd_node.core.group.balancer import Listing
 from cacd_node.core.group.rosters import Roster, Rosters
-from cacd_node.core.route.directory import SPARES, replicas_of, spare_replicas_of
 from cacd_node.core.route.forwarding import Forwarder
+from cacd_node.core.route.replicas import SPARES, replicas_of, spare_replicas_of
 from cacd_node.errors import CacdError
 from cacd_node.wire import packet as wire
 from cacd_node.wire.names import SERVICE_PREFIX

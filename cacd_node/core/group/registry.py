@@ -14,8 +14,8 @@ from cacd_node.core.control.membership import Membership
 from cacd_node.core.control.revocations import RevokedKeys
 from cacd_node.core.control.views import Views
 from cacd_node.core.events import InstancesListed
-from cacd_node.core.route.directory import SPARES
 from cacd_node.core.route.forwarding import Forwarder
+from cacd_node.core.route.replicas import SPARES
 from cacd_node.errors import ProtocolError
 from cacd_node.trust.certificates import is_signed_by, unverified
 from cacd_node.wire import packet as wire

@@ -100,6 +100,10 @@ class Links:
     def round_trip(self, name: str) -> float | None:
         return min(self.live[name].round_trips, default=None) if name in self.live else None
 
+    def is_expected(self, name: str) -> bool:
+        """Whether that peer is planned as a neighbour, or has shown a ticket."""
+        return name in self.wanted or name in self.attached
+
     def has_hung_up(self, name: str) -> bool:
         """A process that ends closes its connections. One that is frozen or cut off does not."""
         return self._context.now - self._hung_up.get(name, -inf) < limits.HANG_UP_MEMORY

@@ -12,8 +12,8 @@ from cacd_node import limits
 from cacd_node.core.context import Context
 from cacd_node.core.control.views import Views
 from cacd_node.core.pubsub.relay import Relay
-from cacd_node.core.route.directory import replicas_of, spare_replicas_of
 from cacd_node.core.route.forwarding import Forwarder
+from cacd_node.core.route.replicas import replicas_of, spare_replicas_of
 from cacd_node.core.transport.guard import Party
 from cacd_node.core.transport.keepalives import Keepalives, Liveness
 from cacd_node.wire import packet as wire

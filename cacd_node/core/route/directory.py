@@ -5,6 +5,9 @@ that is newer than the one it holds. Silent replicas are asked again while the c
 awaited. A replica may lag behind a join, so its "no such name" counts only if the coordinator
 cannot be asked and most replicas agree.
 
+If neither a replica nor the coordinator answers, it asks the name's stand-ins. They have only what
+the peer itself has deposited, so their word counts last, and their "no such name" not at all.
+
 With zones, those replicas lie across the overlay. A zone has more of its own members' records, so
 that it finds them when it is cut off. A leaf's record names its homes, whose addresses it uses.
 """
@@ -18,21 +21,19 @@ from math import inf
 from cacd_node import limits
 from cacd_node.core.absence import Absence
 from cacd_node.core.context import Alarm, Context
-from cacd_node.core.control.membership import Membership
+from cacd_node.core.control.membership import CONNECTED, Membership
 from cacd_node.core.control.revocations import RevokedKeys, Tagging
 from cacd_node.core.control.views import Locator, Placement, Views
 from cacd_node.core.events import NameUnknown, RecordFound
+from cacd_node.core.route.deposits import Deposits
 from cacd_node.core.route.forwarding import Forwarder
+from cacd_node.core.route.replicas import ACROSS, COORDINATOR, replicas_of, stand_ins_of
+from cacd_node.core.route.republisher import Republisher
 from cacd_node.errors import Cause, Code, ProtocolError
-from cacd_node.overlay.directory import record_points, record_zones
 from cacd_node.wire import packet as wire
 from cacd_node.wire.control import Find, Found
 from cacd_node.wire.documents import Placed, Record
 from cacd_node.wire.packet import Answer, Lookup, Packet, Reply
-
-SPARES = range(2 * limits.DIRECTORY_REPLICAS, 2 * limits.DIRECTORY_REPLICAS + limits.SPARE_REPLICAS)
-_ACROSS = limits.DIRECTORY_REPLICAS  # the replicas below this hold every name; the rest, a zone's
-_COORDINATOR = 2 * _ACROSS  # asked like one more replica
 
 
 @dataclass(slots=True)
@@ -51,6 +52,8 @@ class _Query:
         self.awaited: set[int] = set()
         self.silent: set[int] = set()  # replicas that were asked, and of which nothing was heard
         self.denials: set[int] = set()
+        self.is_answered = False  # with a record or a denial, by other than a stand-in
+        self.has_asked_stand_ins = False
         self.deadline = -inf  # for the coordinator's answer
         self.leaves: dict[str, None] = {}  # that wait for this home's address
 
@@ -75,6 +78,10 @@ class Directory:
         self._secret = context.rng.randbytes(32)
         self._cache: dict[str, _Entry] = {}
         self._queries: dict[str, _Query] = {}
+        self.republisher = own = Republisher(context, views, forwarder, membership, self._cookie)
+        self.deposits = Deposits(
+            context, views, forwarder, membership, revoked, lambda: own.is_coordinator_away
+        )
         forwarder.handle(wire.LOOKUP, Lookup, self._serve)
         forwarder.handle(wire.ANSWER, Answer, self._answered)
 
@@ -184,7 +191,7 @@ class Directory:
         if name in current.placed and current.placed[name].key not in self._revoked:
             return
         alarm = Alarm(self._context, lambda: self._timed_out(name))
-        self._queries[name] = _Query([*self._steps(name, current), [_COORDINATOR]], alarm)
+        self._queries[name] = _Query([*self._steps(name, current), [COORDINATOR]], alarm)
         self._context.counters["lookups"] += 1
         self._advance(name)
 
@@ -195,17 +202,22 @@ class Directory:
         def distance(replica: int) -> tuple[bool, bool, bool]:
             _, (point, _), zone = places[replica]
             is_here = name in current.assignment.serves and own.segment.covers(point)
-            return zone != own.zone, not is_here, replica >= _ACROSS
+            return zone != own.zone, not is_here, replica >= ACROSS
 
         replicas = list(places)
         self._context.rng.shuffle(replicas)
         replicas.sort(key=distance)
-        first = dict.fromkeys([replicas[0], *[each for each in replicas if each < _ACROSS][:1]])
+        first = dict.fromkeys([replicas[0], *[each for each in replicas if each < ACROSS][:1]])
         return [list(first), [each for each in replicas if each not in first]]
+
+    def coordinator_heard(self) -> None:
+        if self._membership.state == CONNECTED:
+            self.republisher.coordinator_heard()
+            self.deposits.clear()
 
     def coordinator_answered(self, found: Found) -> None:
         if found.record:
-            self._heard(found.name, _COORDINATOR, found.record)
+            self._heard(found.name, COORDINATOR, found.record)
         elif found.absent_for is None:
             self._conclude_unknown(NameUnknown(found.name, True))
         else:
@@ -216,6 +228,7 @@ class Directory:
     def forget_former_holders(self) -> None:
         """A cached record must not count again once the name's new holder is no neighbour."""
         current = self._views.current
+        self.deposits.clear()  # They are older than the assignment, and their owners renew them.
         for name, placed in current.placed.items() if current else ():
             if name in self._cache and self._cache[name].record.key != placed.key:
                 del self._cache[name]
@@ -225,9 +238,14 @@ class Directory:
 
     def bounced(self, lookup: Lookup) -> None:
         if lookup.cookie == self._cookie(lookup.name):
+            if lookup.name == self._context.name:
+                self.republisher.heard(lookup.replica, is_alive=False)
             self._stop_awaiting(lookup.name, lookup.replica)
 
     def _serve(self, packet: Packet, lookup: Lookup) -> None:
+        if lookup.replica > COORDINATOR:
+            self.deposits.serve(packet, lookup)
+            return
         placement = self._views.in_layout(packet.layout)
         signed = placement.assignment.serves.get(lookup.name, b"") if placement else b""
         if placement and placement.assignment.zones and not signed:
@@ -241,8 +259,14 @@ class Directory:
     def _answered(self, _: Reply, answer: Answer) -> None:
         """Anybody may update a record. A former holder of the name must not supply the first."""
         name, replica, cookie, signed = answer
-        if 0 <= replica < _COORDINATOR and cookie == self._cookie(name):
-            self._heard(name, replica, signed)
+        is_asked, query = cookie == self._cookie(name), self._queries.get(name)
+        if is_asked and 0 <= replica < COORDINATOR:
+            if name == self._context.name:
+                self.republisher.heard(replica, is_alive=True)
+            else:
+                self._heard(name, replica, signed)
+        elif is_asked and replica > COORDINATOR and query and query.has_asked_stand_ins:
+            self._heard(name, replica, b"" if query.is_answered else signed)
         elif name in self._cache and signed != self._cache[name].signed:
             self.told(name, signed)
 
@@ -255,8 +279,12 @@ class Directory:
             self._end(name)
             self._context.events.extend(map(RecordFound, [name, *leaves]))
             return
-        if not signed and name in self._queries and 0 <= replica < _ACROSS:
-            self._queries[name].denials.add(replica)
+        if (query := self._queries.get(name)) and 0 <= replica <= COORDINATOR:
+            if signed:
+                query.is_answered = True
+            elif replica < ACROSS:
+                query.is_answered = True
+                query.denials.add(replica)
         self._stop_awaiting(name, replica)
 
     def _learn(self, name: str, signed: bytes) -> bool:
@@ -301,12 +329,14 @@ class Directory:
         if self._context.now < query.deadline:
             # The coordinator may have frozen with the relays, and those are soon routed around.
             self._ask_replicas(name, query.silent)
+            if not query.is_answered:
+                self._ask_stand_ins(name)
         else:
             self._advance(name)
 
     def _advance(self, name: str) -> None:
         query = self._queries[name]
-        if query.steps == [[_COORDINATOR]] and self._membership.send(Find(name=name)):
+        if query.steps == [[COORDINATOR]] and self._membership.send(Find(name=name)):
             self._context.counters["lookups_at_coordinator"] += 1
             query.awaited = set(query.steps.pop())
             query.deadline = self._context.now + limits.FIND_TIMEOUT
@@ -315,6 +345,8 @@ class Directory:
             query.awaited = set(query.steps.pop(0))
             query.silent |= query.awaited
             self._ask_replicas(name, query.awaited)
+        elif not (query.is_answered or query.has_asked_stand_ins):
+            query.awaited = self._ask_stand_ins(name)
         elif self._overlay_denies(query):
             self._conclude_unknown(NameUnknown(name))
         else:
@@ -326,11 +358,22 @@ class Directory:
 
     def _ask_replicas(self, name: str, replicas: set[int]) -> None:
         assert self._views.current
+        places = replicas_of(name, self._views.current)
+        self._ask(name, {each: where for each, where in places.items() if each in replicas})
+
+    def _ask_stand_ins(self, name: str) -> set[int]:
+        assert self._views.current
+        query, places = self._queries[name], stand_ins_of(name, self._views.current)
+        self._context.counters["lookups_at_stand_ins"] += not query.has_asked_stand_ins
+        query.has_asked_stand_ins = True
+        self._ask(name, places)
+        return set(places)
+
+    def _ask(self, name: str, places: dict[int, Locator]) -> None:
         self._queries[name].alarm.after(self._context.timeout(limits.LOOKUP_STEP_TIMEOUT))
-        for replica, locator in replicas_of(name, self._views.current).items():
-            if replica in replicas:
-                lookup = Lookup(name, replica, self._cookie(name))
-                self._forwarder.send_to_point(wire.LOOKUP, locator, lookup)
+        for replica, locator in places.items():
+            lookup = Lookup(name, replica, self._cookie(name))
+            self._forwarder.send_to_point(wire.LOOKUP, locator, lookup)
 
     def _conclude_unknown(self, verdict: NameUnknown) -> None:
         self._end(verdict.name)
@@ -340,22 +383,3 @@ class Directory:
     def _end(self, name: str) -> None:
         if query := self._queries.pop(name, None):
             query.alarm.clear()
-
-
-def replicas_of(name: str, current: Placement) -> dict[int, Locator]:
-    own, zones = current.own.zone, current.assignment.zones
-    across = dict(enumerate(record_zones(name, zones.public) if zones else [own] * _ACROSS))
-    places = {}
-    for replica, point in enumerate(record_points(name)):
-        if replica in across:
-            places[replica] = current.point(across[replica], point)
-        if across.get(replica) != own:
-            places[_ACROSS + replica] = current.point(own, point)
-    return places
-
-
-def spare_replicas_of(name: str, current: Placement) -> dict[int, Locator]:
-    """An overlay with zones has no peer of 0.1.0, and so needs none."""
-    spares = range(0) if current.assignment.zones else SPARES
-    points = zip(spares, record_points(name, spares), strict=True)
-    return {replica: current.point(current.own.zone, point) for replica, point in points}

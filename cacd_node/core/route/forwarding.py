@@ -108,6 +108,8 @@ class Forwarder:
                 raise ProtocolError("a packet whose path does not end with its sender")
             if packet.kind in _IN_FLOWS:
                 self._links.carried(neighbour, len(frame))
+            elif packet.kind == wire.DEPOSIT and not self._links.is_expected(neighbour):
+                return  # An evicted peer can still link for a moment, and show its old record.
             if self._views.staged:
                 self._views.switch_to_layout(packet.layout)
             self._route(packet)
