@@ -33,44 +33,64 @@ async def islands(cluster: Cluster, survivors: set[str]) -> list[set[str]]:
     return found
 
 
-async def left_without_a_replica(cluster: Cluster, victims: list[str]) -> list[str]:
-    """Survivors that no first contact can find, or identify, until the coordinator is back."""
+async def replicas_by_name(cluster: Cluster) -> dict[str, set[str]]:
     peers = (await asyncio.to_thread(admin_of(cluster).topology))["peers"]
-    kept = {
-        peer["name"]: Segment(peer["start"], peer["length"])
-        for peer in peers
-        if peer["name"] not in victims
+    segments = {peer["name"]: Segment(peer["start"], peer["length"]) for peer in peers}
+    return {
+        name: {
+            other for other, each in segments.items() if any(map(each.covers, record_points(name)))
+        }
+        for name in sorted(segments)
     }
-    return [
-        name
-        for name in sorted(kept)
-        if not any(each.covers(point) for point in record_points(name) for each in kept.values())
+
+
+def choose_victims(arguments: argparse.Namespace, replicas: dict[str, set[str]]) -> list[str]:
+    rng, names = random.Random(arguments.seed), list(replicas)
+    if not arguments.replicas:
+        return rng.sample(names, arguments.victims)
+    fitting = [
+        name for name, own in replicas.items() if name not in own and len(own) <= arguments.victims
     ]
+    if not fitting:
+        raise SystemExit("no peer can outlive its replicas: use more --peers or --victims")
+    survivor = rng.choice(fitting)
+    doomed = sorted(replicas[survivor])
+    others = [name for name in names if name not in (survivor, *doomed)]
+    return doomed + rng.sample(others, arguments.victims - len(doomed))
+
+
+async def deposits(cluster: Cluster, survivors: set[str]) -> int:
+    reports = [await cluster.nodes[name].status() for name in survivors]
+    return sum(report["counters"].get("records_deposited", 0) for report in reports)
 
 
 async def measure(arguments: argparse.Namespace) -> None:
     demand = Demand.zipf(arguments.peers, 1, arguments.seed)
-    victims = random.Random(arguments.seed).sample(demand.names, arguments.victims)
     async with overlay(demand.names) as cluster:
         load = Load(cluster)
         async with load.running(demand, arguments.rate):
             await asyncio.sleep(arguments.before)
-            unlisted = await left_without_a_replica(cluster, victims)
+            replicas = await replicas_by_name(cluster)
+            victims = choose_victims(arguments, replicas)
             struck_at = monotonic()
             for name in (COORDINATOR, *victims):
                 cluster.send_signal(name, SIGNALS[arguments.mode])
             load.dead.update(victims)
             await asyncio.sleep(arguments.after)
-        parts = await islands(cluster, set(demand.names) - load.dead)
+        survivors = set(demand.names) - load.dead
+        parts = await islands(cluster, survivors)
+        deposited = await deposits(cluster, survivors)
 
     def connected(pair: Pair) -> bool:
         return any(part.issuperset(pair) for part in parts)
 
+    unlisted = sorted(name for name in survivors if replicas[name] <= load.dead)
     samples = [each for each in load.samples if connected(each.pair)]
     after = [each for each in samples if each.sent_at + each.latency >= struck_at]
     print(f"{arguments.mode}: the coordinator and {', '.join(sorted(victims))}")
     print(f"connected survivors: {' + '.join(str(len(part)) for part in parts)}")
     print(f"survivors whose directory replicas all died: {', '.join(unlisted) or 'none'}")
+    print(f"records deposited at stand-ins: {deposited}")
     print_latency("before", (each for each in samples if each.sent_at + each.latency < struck_at))
     print_latency("after", after)
     if after:
@@ -88,6 +108,9 @@ def main() -> None:
     parser.add_argument("--mode", choices=SIGNALS, default="kill", help="SIGKILL or SIGSTOP")
     parser.add_argument("--peers", type=int, default=50)
     parser.add_argument("--victims", type=int, default=10)
+    parser.add_argument(
+        "--replicas", action="store_true", help="the victims include all of one survivor's replicas"
+    )
     parser.add_argument("--rate", type=float, default=200, help="messages a second, in all")
     parser.add_argument("--before", type=float, default=20, help="seconds of load before the fault")
     parser.add_argument("--after", type=float, default=30, help="seconds of load after it")
