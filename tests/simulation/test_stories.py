@@ -220,6 +220,20 @@ def test_neighbours_with_no_link_use_a_relay_that_returns_without_waiting_for_a_
     assert isinstance(letter.outcome, Receipt)
 
 
+def test_a_peer_is_reached_by_the_only_route_although_that_is_longer_than_the_usual_ttl():
+    world, _ = overlay(limits.MIN_TTL + 3)
+    topology = world.coordinator.core.overlay.topology
+    ring = topology.layout.names
+    world.coordinator.kill()
+    for a, b in topology.links():
+        if abs(ring.index(a) - ring.index(b)) != 1:
+            cut(world, between([world.peers[a].host], [world.peers[b].host]))
+    world.clock.run(3)
+    first, last = world.peers[ring[0]], world.peers[ring[-1]]
+    assert time_to_deliver(world, first, last) < limits.FIRST_SEARCH_PAUSE + 2
+    assert time_to_deliver(world, first, last) < 1
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_lookup_that_was_lost_does_not_wait_for_a_frozen_coordinator(seed):
     world, peers = overlay(50, seed)

@@ -63,14 +63,14 @@ class Forwarder:
         """Sends in the clear, to whoever covers the locator's first point."""
         self.launch(self.header(kind, "", locator), pack(body))
 
-    def header(self, kind: int, dst: str, locator: Locator, may_search: bool = True) -> Header:
+    def header(self, kind: int, dst: str, locator: Locator, ttl: int | None = None) -> Header:
         current, (layout, segment, zone) = self._views.current, locator
         assert current, "locators come from an assignment"
         if current.is_in_ring_of(zone):
-            ttl, transit = ttl_between(current.own.segment, segment), []
+            usual, transit = ttl_between(current.own.segment, segment), []
         else:
-            ttl, transit = limits.TRANSIT_TTL, list(Transit(zone))
-        return (kind, ttl if may_search else limits.SHORT_TTL, layout, dst, *segment), transit
+            usual, transit = limits.TRANSIT_TTL, list(Transit(zone))
+        return (kind, ttl or usual, layout, dst, *segment), transit
 
     def launch(self, header: Header, body: bytes) -> None:
         (kind, ttl, layout, dst, start, length), transit = header

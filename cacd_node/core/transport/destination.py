@@ -70,6 +70,7 @@ class Destination:
         self.incarnation: int | None = None  # of the session that was last used
         self._checked_until = -inf  # The directory is not asked for these two before then.
         self._outage: Outage | None = None
+        self._ttl: int | None = None  # None: the usual one
         self._initiation: Initiation | None = None
         self._initiated_at = -inf
         self._retry = Alarm(context, self._timed_out)  # set while a flow waits for a session
@@ -87,7 +88,7 @@ class Destination:
             locator = self._locate()
             self._key = locator and self._directory.session_key(self.name)
             if locator != self._locator:
-                self._locator, self._initiated_at = locator, -inf
+                self._locator, self._initiated_at, self._ttl = locator, -inf, None
                 self._resume_flows()
         if self._key and (session := self._session(self._key, features, now)):
             if session.incarnation != self.incarnation:
@@ -185,6 +186,8 @@ class Destination:
             self.cause = self._outage.cause
         if is_news:
             self._refresh()
+        if is_news and code == Code.TTL_EXPIRED:
+            self._ttl = limits.MAX_TTL  # The same search would end the same way each time.
         if code == Code.OLD_ADDRESS or code in wire.UNREACHABLE:
             self._try_next_home()
         # Anybody can forge this bounce, so the old session stays until there is a new one.
@@ -232,7 +235,8 @@ class Destination:
     def _header(self, kind: int) -> Header:
         assert self._locator, "nothing is sent before `reach` has found an address"
         may_search = self._outage is None or self._outage.may_search()
-        return self._forwarder.header(kind, self.name, self._locator, may_search)
+        ttl = self._ttl if may_search else limits.SHORT_TTL
+        return self._forwarder.header(kind, self.name, self._locator, ttl)
 
     # --- Retries
 
