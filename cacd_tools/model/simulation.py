@@ -6,12 +6,14 @@ from statistics import fmean
 from typing import Any, NamedTuple
 
 from cacd_bootstrap.planning.demand import Demand
+from cacd_bootstrap.planning.direct import LINKS_PER_PEER
 from cacd_bootstrap.planning.planner import PlanOptions
 from cacd_node.overlay.router import Routing
 from cacd_node.overlay.topology import Topology
 from cacd_tools.model import fairness, graph
 from cacd_tools.model.baselines import Baseline, baselines
 from cacd_tools.model.failures import Delivery, Faults, deliver
+from cacd_tools.model.lower_bound import LowerBound, lower_bound
 from cacd_tools.model.network import ONE_LAN, Hosts, Network
 from cacd_tools.model.routes import Routes, affordable_pairs, route_all, shortest_epl
 from cacd_tools.model.traffic import Traffic
@@ -19,6 +21,7 @@ from cacd_tools.model.zoning import plan_for
 
 MOST_PAIRS = 30_000  # about three seconds of routing
 MESSAGES_UNDER_FAILURE = 10_000
+_PAPER_LINKS_PER_PEER = 4
 
 Report = dict[str, Any]
 
@@ -39,6 +42,8 @@ class _Run(NamedTuple):
     pairs: int
     sampled: bool
     baselines: dict[str, Baseline]
+    links: int
+    max_degree: int
 
 
 def simulate(scenario: Scenario, count: int, finished: Callable[[int], None]) -> Report:
@@ -53,7 +58,8 @@ def simulate(scenario: Scenario, count: int, finished: Callable[[int], None]) ->
         routes = route_all(topology, scenario.routing, traffic)
         delivery = _delivery(scenario, topology, hosts, traffic, routes, options.seed)
         others = baselines(scenario.demand, scenario.scored, options)
-        runs.append(_Run(routes.epl, delivery, len(traffic.weight), traffic.sampled, others))
+        pairs, size = len(traffic.weight), (topology.link_count, topology.max_degree)
+        runs.append(_Run(routes.epl, delivery, pairs, traffic.sampled, others, *size))
         described = described or _describe(topology, hosts, scenario.scored, routes)
         finished(number + 1)
     return {**described, **_summarise(scenario, runs)}
@@ -95,6 +101,15 @@ def _describe(topology: Topology, hosts: Hosts, scored: Demand, routes: Routes) 
     }
 
 
+def _lower_bound(scenario: Scenario, runs: list[_Run]) -> LowerBound:
+    """For the profile's budget, or for what a plan has where bridges and homes exceed that."""
+    peers, cap = len(scenario.scored.names), scenario.options.cap
+    budget = peers * (LINKS_PER_PEER if cap else _PAPER_LINKS_PER_PEER)
+    links = max(budget, *(run.links for run in runs))
+    max_degree = max(cap or peers - 1, *(run.max_degree for run in runs))
+    return lower_bound(scenario.scored, links, max_degree)
+
+
 def _summarise(scenario: Scenario, runs: list[_Run]) -> Report:
     scored = scenario.scored
     mean = Delivery(*map(fmean, zip(*(run.delivery for run in runs), strict=True)))
@@ -111,6 +126,7 @@ def _summarise(scenario: Scenario, runs: list[_Run]) -> Report:
         "reachable": mean.reachable,
         "intact_epl": fmean(intact),
         "worst_intact_epl": max(intact),
+        "lower_bound": _lower_bound(scenario, runs)._asdict(),
         "bound": bound,
         "bound_holds": max(intact) < bound,
         "profile": scenario.options.profile,

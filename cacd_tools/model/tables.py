@@ -38,10 +38,13 @@ def _plan_fields(report: Report) -> dict[str, str]:
 def _routing_fields(report: Report) -> dict[str, str]:
     verdict = "holds" if report["bound_holds"] else "does not hold"
     faulty = report["fail_links"] or report["ttl_factor"] or report["blocked_links"]
+    without_faults = " without faults" if faulty else ""
+    least = "{epl:.2f} for any {links:,} links and degree {max_degree:,}"
     fields = {
         "expected hops": figure(report["epl"]),
         "shortest paths": figure(report["shortest_epl"]),
-        "bound H+2": f"{report['bound']:.2f}, {verdict}{' without faults' if faulty else ''}",
+        "lower bound": least.format_map(report["lower_bound"]) + without_faults,
+        "bound H+2": f"{report['bound']:.2f}, {verdict}{without_faults}",
         "delivered": f"{report['delivered']:.2%}",
     }
     if report["places"]:
@@ -56,7 +59,7 @@ def _routing_fields(report: Report) -> dict[str, str]:
         fields["sampled"] = f"no, all {report['pairs']:,} pairs"
     if report["runs"] > 1:
         fields["runs"] = "{runs}, the worst {worst_intact_epl:.2f} hops".format_map(report)
-        fields["runs"] += " without faults" if faulty else ""
+        fields["runs"] += without_faults
     return fields
 
 

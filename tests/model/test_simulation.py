@@ -60,3 +60,15 @@ def test_a_published_trace_gives_the_entropies_of_its_clean_copy():
     )
     assert published.source_entropy == pytest.approx(clean.source_entropy, abs=1e-3)
     assert published.destination_entropy == pytest.approx(clean.destination_entropy, abs=1e-3)
+
+
+@pytest.mark.parametrize(("profile", "links", "degree"), [("adaptive", 120, 64), ("paper", 80, 19)])
+def test_the_lower_bound_is_for_the_profiles_budget(profile, links, degree, capsys):
+    report = report_of(Demand.zipf(20, 0, 0), profile)
+    least = 2 - links / 190  # every pair without a link is two hops apart at best
+    assert report["lower_bound"] == pytest.approx(
+        {"epl": least, "links": links, "max_degree": degree}
+    )
+    assert least <= report["shortest_epl"] + 1e-9
+    print_report(report)
+    assert f"{least:.2f} for any {links} links and degree {degree}" in capsys.readouterr().out
