@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import permutations
 from random import Random
 
@@ -49,8 +49,9 @@ def plan_for(demand: Demand, options: PlanOptions, hosts: Hosts) -> Plan:
     groups = _zones(latency, Counter(places[name] for name in relays), len(hosts.behind_nat))
     if options.profile == "paper" or (len(groups) == 1 and not hosts.behind_nat):
         return planner.plan(demand, options)
+    layout_only = replace(options, steps=0)  # the direct links are chosen below, across all zones
     rings = [
-        planner.plan(demand.among(name for name in relays if places[name] in group), options)
+        planner.plan(demand.among(name for name in relays if places[name] in group), layout_only)
         for group in map(set, groups.values())
     ]
     numbered = dict(enumerate(groups.values()))

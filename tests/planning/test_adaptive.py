@@ -79,9 +79,9 @@ def test_a_seed_fixes_the_plan_and_the_order_can_be_kept():
 
 def test_a_very_large_overlay_gets_its_first_candidate_unscored(monkeypatch):
     demand = Demand.zipf(150, 1, 0)
-    first = plan(demand, PlanOptions(candidates=1)).topology
+    first = plan(demand, PlanOptions(candidates=1, steps=0)).topology
     monkeypatch.setattr(adaptive, "MOST_PEERS_COMPARED", 149)
-    planned = plan(demand, PlanOptions())
+    planned = plan(demand, PlanOptions(steps=0))
     assert (planned.topology.links(), planned.sampled) == (first.links(), False)
 
 

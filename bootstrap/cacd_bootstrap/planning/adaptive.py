@@ -1,4 +1,4 @@
-"""The adaptive profile: build some candidates under the cap, score each, and keep the best."""
+"""The adaptive profile: build some candidates under the cap, score each, and improve the best."""
 
 from itertools import product
 from random import Random
@@ -12,6 +12,7 @@ from cacd_bootstrap.planning.direct import heavy_pairs, with_direct_links
 from cacd_bootstrap.planning.options import Plan, PlanOptions
 from cacd_bootstrap.planning.pairs import Weights
 from cacd_bootstrap.planning.scoring import Scorer
+from cacd_bootstrap.planning.search import searched
 from cacd_bootstrap.planning.shares import capped_shares
 from cacd_node.errors import InvalidArgument
 from cacd_node.overlay.layout import Layout
@@ -60,7 +61,9 @@ def plan_adaptively(demand: Demand, options: PlanOptions, cap: int) -> Plan:
             f"{len(demand.names)} peers has {best.topology.max_degree} links; "
             f"{ALWAYS_FEASIBLE_CAP} is always enough"
         )
-    return Plan(best.topology, best.shift, count > 1 and search.scorer.sampled)
+    return Plan(
+        searched(best.topology, demand, options), best.shift, count > 1 and search.scorer.sampled
+    )
 
 
 def _affordable_candidates(peers: int) -> int:

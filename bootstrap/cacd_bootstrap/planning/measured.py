@@ -27,6 +27,7 @@ class Split(NamedTuple):
     seen: Demand
     unseen: Demand
     unseen_messages: float
+    seen_variance: float
 
 
 def enough_messages(members: int) -> int:
@@ -70,6 +71,12 @@ class Evidence:
     def exists(self) -> bool:
         return bool(self._declared or self._counts.size)
 
+    @property
+    def variance(self) -> float:
+        """The sampling variance of the demand's weights, summed. A declared demand adds none."""
+        counted = float(self._counts.sum())
+        return counted / (counted + self._stand_in) ** 2 if counted else 0
+
     def demand(self) -> Demand:
         return self._blend(self._counts, self._stand_in)
 
@@ -85,6 +92,7 @@ class Evidence:
             self._blend(seen, self._stand_in * (1 - HELD_OUT)),
             self._blend(unseen, self._stand_in * HELD_OUT),
             float(unseen.sum()) + self._stand_in * HELD_OUT,
+            self.variance / (1 - HELD_OUT),
         )
 
     def _blend(self, counts: Weights, stand_in: float) -> Demand:

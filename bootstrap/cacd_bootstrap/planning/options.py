@@ -21,6 +21,7 @@ class PlanOptions:
     shift: int | None = None  # the point where the first segment starts; None draws one
     keep_order: bool = False  # the demand's order of peers instead of a chosen one
     candidates: int = 16  # the most that the adaptive profile scores
+    steps: int = 10_000  # of the search for direct links; a count, so that a seed fixes the plan
 
     def __post_init__(self) -> None:
         if self.profile == "paper" and self.max_degree is not None:

@@ -6,19 +6,20 @@ from math import sqrt
 from typing import Literal, NamedTuple
 
 from cacd_bootstrap.planning.demand import Demand
-from cacd_bootstrap.planning.direct import capped_degree, heavy_pairs, link_room, with_direct_links
+from cacd_bootstrap.planning.direct import capped_degree, link_room
 from cacd_bootstrap.planning.measured import Evidence, Row, Split
 from cacd_bootstrap.planning.planner import PlanOptions, plan
+from cacd_bootstrap.planning.relinking import CHANCE_HOPS, RELINK_GAIN, Relinking
 from cacd_bootstrap.planning.scoring import Scorer
+from cacd_bootstrap.planning.search import is_searchable, searched
+from cacd_bootstrap.planning.smoothing import smoothed
 from cacd_bootstrap.planning.zoned import Savings
 from cacd_node.overlay.layout import Layout
 from cacd_node.overlay.topology import Pair, Topology
 from cacd_node.overlay.zones import ZonedTopology, Zoning
 
 # Gains are fractions of the expected hops.
-RELINK_GAIN = 0.005  # a few links change, and no address
 REPLAN_GAIN = 0.03  # it must beat relinking by this, since every link and address changes
-CHANCE_HOPS = 1.5  # divided by sqrt(messages scored), about two standard errors of a gain
 TRIAL_CANDIDATES = 4  # to estimate a re-plan's gain; the plan itself gets the full search
 ZONED_RELINK_GAIN = 0.01  # of the time that a link for every pair would save
 
@@ -79,7 +80,8 @@ def decide(review: Review, declared: Demand | None) -> Decision:
     options, current = review.options, Topology(review.layout, review.direct)
     evidence = Evidence(sorted(review.layout.names), review.measured, declared)
     split = evidence.split(options.seed) if len(review.layout) > 1 else None
-    hops = _forecast(current, split, review) if split else None
+    relinking = Relinking(current, options, review.barred)
+    hops = _forecast(current, relinking, split, options) if split else None
     action, reason = _forced_action(review, current) or ("keep", "")
     if action != "replan" and split and hops and _pays_for_a_replan(hops, split):
         action, reason = "replan", "the demand has changed"
@@ -88,11 +90,11 @@ def decide(review: Review, declared: Demand | None) -> Decision:
     if action == "keep":
         reason = "too little gain" if hops else "too little demand"
         return Decision(action, reason, review.layout, review.direct, hops)
-    demand = evidence.demand()
-    if action == "replan":
-        chosen = plan(demand, options).topology
-    else:
-        chosen = _relinked(current, demand, review)
+    chosen = (
+        _replanned(evidence, review)
+        if action == "replan"
+        else relinking.links_for(evidence.demand())
+    )
     return Decision(action, reason, chosen.layout, chosen.direct if evidence.exists else [], hops)
 
 
@@ -102,7 +104,15 @@ def _decide_for_zones(review: Review, zoning: Zoning, declared: Demand | None) -
     layouts, reason = {}, "the demand has changed"
     for zone, ring in current.rings.items():
         rows = [row for row in review.measured if row.src in ring.adjacent]
-        own = replace(review, layout=ring.layout, direct=ring.direct, measured=rows, zoning=None)
+        # Only the ring's layout is taken up, so a search for its direct links would be wasted.
+        own = Review(
+            ring.layout,
+            ring.direct,
+            rows,
+            replace(options, steps=0),
+            review.replan_because,
+            review.barred,
+        )
         if (decision := decide(own, declared)).action == "replan":
             layouts[zone], reason = decision.layout, decision.reason
     evidence = Evidence(sorted(review.layout.names), review.measured, declared)
@@ -137,15 +147,16 @@ def _pays_for_a_replan(hops: Hops, split: Split) -> bool:
     return hops.replanned + CHANCE_HOPS / sqrt(split.unseen_messages) < cheap * (1 - REPLAN_GAIN)
 
 
-def _forecast(current: Topology, split: Split, review: Review) -> Hops:
-    score = Scorer(split.unseen, review.options.routing).expected_hops
-    trial = plan(split.seen, replace(review.options, candidates=TRIAL_CANDIDATES)).topology
-    return Hops(score(current), score(_relinked(current, split.seen, review)), score(trial))
+def _replanned(evidence: Evidence, review: Review) -> Topology:
+    demand, options = evidence.demand(), review.options
+    topology = plan(demand, replace(options, steps=0)).topology
+    if not (evidence.exists and is_searchable(topology, options)):
+        return topology
+    return searched(topology, smoothed(demand, evidence.variance), options, barred=review.barred)
 
 
-def _relinked(current: Topology, demand: Demand, review: Review) -> Topology:
-    options = review.options
-    if options.cap is None or not options.has_direct_links:
-        return Topology(current.layout)
-    heavy = [each for each in heavy_pairs(demand) if each[:2] not in review.barred]
-    return with_direct_links(current.layout, heavy, options.cap, set(current.direct))
+def _forecast(current: Topology, relinking: Relinking, split: Split, options: PlanOptions) -> Hops:
+    score = Scorer(split.unseen, options.routing).expected_hops
+    trial = plan(split.seen, replace(options, candidates=TRIAL_CANDIDATES, steps=0)).topology
+    kept = score(current)
+    return Hops(kept, relinking.forecast(split, score, kept), score(trial))

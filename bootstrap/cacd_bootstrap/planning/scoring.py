@@ -1,15 +1,21 @@
 """The hops that a demand takes on a topology, by the peers' own router."""
 
+from itertools import chain, compress
+
 import numpy as np
+from numpy.typing import NDArray
 
 from cacd_bootstrap.planning.demand import Demand
-from cacd_bootstrap.planning.pairs import Pairs
+from cacd_bootstrap.planning.pairs import Pairs, Weights
 from cacd_node import limits
 from cacd_node.overlay.router import Model, Routing
 from cacd_node.overlay.topology import Topology
 
 SCORED_PAIRS = 20_000  # each costs a look at two peers' links
 ROUTED_PAIRS = 300  # each pair over two hops apart costs a run of the router
+ROUTED_FOR_LOAD = 1_000  # one relay carries few of them, so its share needs a larger sample
+
+_Routes = list[list[str] | None]
 
 
 class Scorer:
@@ -18,20 +24,55 @@ class Scorer:
     def __init__(self, demand: Demand, routing: Routing = "greedy") -> None:
         self._pairs, self.sampled = workload(demand, SCORED_PAIRS)
         self._names = demand.names
+        self._named_pairs = self._named(self._pairs)
+        self._ends = set(chain.from_iterable(self._named_pairs))
         self._routing: Routing = routing
 
     def expected_hops(self, topology: Topology) -> float:
-        hops = np.zeros(len(self._pairs.weight))
-        if self._routing == "greedy":
-            hops[:] = [near_hops(topology, *pair) for pair in self._named(self._pairs)]
-        far = Pairs(*(column[hops == 0] for column in self._pairs))
-        routed = _thinned(far, ROUTED_PAIRS, seed=0)
+        hops = self._near_hops(topology)
+        return self._mean(hops, *self._routed(topology, hops == 0, ROUTED_PAIRS))
+
+    def hops_and_load(self, topology: Topology) -> tuple[float, Weights]:
+        """The expected hops, and the share of the messages that each peer relays."""
+        hops = self._near_hops(topology)
+        routes, weights = self._routed(topology, hops == 0, ROUTED_FOR_LOAD)
+        relayed = dict.fromkeys(self._names, 0.0)
+        for route, weight in zip(routes, weights.tolist(), strict=True):
+            for relay in route[1:-1] if route else ():
+                relayed[relay] += weight
+        # Of two peers' common neighbours, the router takes the one with the longest segment.
+        links, segments = topology.adjacent, topology.layout.segments
+        rank = {name: (-segment.length, name) for name, segment in segments.items()}
+        ranked = {name: sorted(links[name], key=rank.__getitem__) for name in links}
+        near = compress(self._named_pairs, (hops == 2).tolist())
+        for (a, b), weight in zip(near, self._pairs.weight[hops == 2].tolist(), strict=True):
+            relayed[next(filter(links[b].__contains__, ranked[a]))] += weight
+        return self._mean(hops, routes, weights), np.array(list(relayed.values()))
+
+    def _near_hops(self, topology: Topology) -> Weights:
+        """`near_hops` for every pair. Here sets are worth building, and a call each is not."""
+        if self._routing != "greedy":
+            return np.zeros(len(self._named_pairs))
+        links = {name: set(topology.adjacent[name]) for name in self._ends}
+        hops = [
+            1 if b in links[a] else 0 if links[a].isdisjoint(links[b]) else 2
+            for a, b in self._named_pairs
+        ]
+        return np.array(hops, np.float64)
+
+    def _routed(
+        self, topology: Topology, is_far: NDArray[np.bool_], most: int
+    ) -> tuple[_Routes, Weights]:
+        far = Pairs._make(column[is_far] for column in self._pairs)
+        routed = _thinned(far, most, seed=0)
         self.sampled |= len(routed.weight) < len(far.weight)
         model = Model(topology, self._routing)
-        routes = [model.route(*pair) for pair in self._named(routed)]
-        far_hops = [len(route) - 1 if route else limits.MAX_TTL for route in routes]
+        return [model.route(*pair) for pair in self._named(routed)], routed.weight
+
+    def _mean(self, near: Weights, routes: _Routes, weights: Weights) -> float:
+        far = [len(route) - 1 if route else limits.MAX_TTL for route in routes]
         # A dot product would leave BLAS threads spinning on the other cores.
-        return float((hops * self._pairs.weight).sum() + (routed.weight * far_hops).sum())
+        return float((near * self._pairs.weight).sum() + (weights * far).sum())
 
     def _named(self, pairs: Pairs) -> list[tuple[str, str]]:
         ends = zip(pairs.src.tolist(), pairs.dst.tolist(), strict=True)
