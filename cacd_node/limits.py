@@ -44,7 +44,7 @@ LISTEN_BACKLOG = 1024  # every member redials a restarted coordinator at once
 # Silence is counted in ticks, not seconds, so a peer that was itself paused blames nobody.
 LINK_TICK = 0.35
 HEARTBEAT_TICKS = 3  # they are most of what an idle peer costs
-LONG_HEARTBEAT_TICKS = 15  # instead, where a link is only staged or draining, or its host is loaded
+RESTING_TICKS = 12  # more between them on a link that is staged or draining, or from a loaded host
 LOADED_FOR = 30.0  # after timers have lagged; the fewer heartbeats may be why they no longer do
 SUSPECT_TICKS = 8  # 2.45 to 2.8 s, two heartbeats missed: packets go round the link
 DEAD_TICKS = 46  # only now is it closed, so a neighbour that was just slow costs no handshake

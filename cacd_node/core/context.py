@@ -34,6 +34,7 @@ class Context:
         self.round_trips = Histogram(limits.ROUND_TRIP_BUCKETS)
         self.ids = count(1)
         self.round_trip = 0.0  # smoothed over all channels: the best guess for a new destination
+        self.allowance = 0.0  # how much longer others may take, because this host is loaded
         self._born = now
         self._alarms: list[tuple[float, int, Alarm]] = []
 
@@ -52,7 +53,7 @@ class Context:
 
     def timeout(self, least: float) -> float:
         """How long to wait for an answer from a peer whose own round trip is unknown."""
-        return max(least, min(3 * self.round_trip, limits.LONGEST_BACKOFF))
+        return max(least, min(3 * self.round_trip + 2 * self.allowance, limits.LONGEST_BACKOFF))
 
     def soon(self, callback: Callable[[], None]) -> None:
         """Run after the event in hand: work gathers, and no part is entered twice."""

@@ -279,10 +279,11 @@ class Pong(WireModel):
     stamp: Number
 
 
-class LongHeartbeat(WireModel):
-    """If the sender has nothing else to send, its next heartbeat comes later than usual."""
+class Heartbeats(WireModel):
+    """From now on, the sender may be silent for longer than usual, or no longer may."""
 
-    type: Literal["long_heartbeat"] = "long_heartbeat"
+    type: Literal["heartbeats"] = "heartbeats"
+    are_rare: bool
 
 
 class Ticket(WireModel):
@@ -340,7 +341,7 @@ ToCoordinator = (
 )
 PolicyNews = HasPolicy | WantsPolicy | Enforce
 LinkNews = PassOn | Revoke | DialBack | DialledBack | Ticket | Neighbours | PolicyNews
-OnLink = Hello | Refusal | Ping | Pong | LongHeartbeat | LinkNews
+OnLink = Hello | Refusal | Ping | Pong | Heartbeats | LinkNews
 
 _BY_TYPE = Field(discriminator="type")
 FROM_COORDINATOR: TypeAdapter[FromCoordinator] = TypeAdapter(Annotated[FromCoordinator, _BY_TYPE])

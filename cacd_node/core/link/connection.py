@@ -8,7 +8,7 @@ from cacd_node.core.effects import Write
 from cacd_node.core.link.health import Health
 from cacd_node.core.link.queues import LinkQueue
 from cacd_node.overlay.ring import Segment
-from cacd_node.wire.control import LongHeartbeat, Ping
+from cacd_node.wire.control import Heartbeats, Ping
 from cacd_node.wire.features import Feature
 from cacd_node.wire.framing import HEARTBEAT
 
@@ -20,6 +20,7 @@ class Connection:
         self.features = 0  # that both ends have
         self.serial = 0  # zero until both have said Hello
         self.silent_ticks = 0
+        self.head_start = 0  # ticks of silence that do not count, as its heartbeats are rare
         self.policy_told = self.policy_given = self.policy_offered = 0  # serials
         self.neighbourhood_told = b""
         self.beyond: dict[int, tuple[Segment, ...]] = {}  # by layout, as it has last told us
@@ -28,6 +29,7 @@ class Connection:
         self.health = Health()
         self._context = context
         self._idle_ticks = 0
+        self._rests = False  # Our own heartbeats are rare.
         self._ticks_to_ping = limits.LINK_PING_TICKS
 
     @property
@@ -48,12 +50,13 @@ class Connection:
         self._ticks_to_ping -= 1
         if not self._ticks_to_ping:
             self.ping()
-        if self._idle_ticks >= limits.HEARTBEAT_TICKS:
-            if may_rest and self.features & Feature.SCALE:
-                self.send(LongHeartbeat().encode())
-                self._idle_ticks = limits.HEARTBEAT_TICKS - limits.LONG_HEARTBEAT_TICKS
-            else:
-                self.send(HEARTBEAT)
+        may_rest &= bool(self.features & Feature.SCALE)
+        is_idle = self._idle_ticks >= limits.HEARTBEAT_TICKS + self._rests * limits.RESTING_TICKS
+        if may_rest != self._rests and (is_idle or self._rests):
+            self._rests = may_rest
+            self.send(Heartbeats(are_rare=may_rest).encode())
+        elif is_idle:
+            self.send(HEARTBEAT)
 
     def ping(self) -> None:
         self._ticks_to_ping = limits.LINK_PING_TICKS

@@ -47,23 +47,23 @@ class SlowLinks(set[str]):
         self._in_doubt = 0  # at the last tick
         self._control: Health | None = None  # It was pinged at the last tick, for comparison.
 
-    def tick(self, links: Mapping[str, Watched], allowance: float) -> None:
+    def tick(self, links: Mapping[str, Watched], allowance: float, *, is_loaded: bool) -> None:
         """`links` are live and answer pings. `allowance` is for this host's own lag."""
         control, self._control = self._control, None
         can_blame = not control or (control.was_prompt and not self._is_late(control, allowance))
         can_blame &= self._in_doubt - len(self) <= limits.MOST_IN_DOUBT
-        self._in_doubt = 0
+        self._in_doubt, watch = 0, limits.WATCH_TICKS + is_loaded * limits.RESTING_TICKS
         for name, link in links.items():
             health = link.health
             if health.load or health.is_used or health.stamp is not None or health.stalled:
-                is_loaded = health.load >= limits.BUSY_BYTES and link.silent_ticks <= 1
+                is_busy = health.load >= limits.BUSY_BYTES and link.silent_ticks <= 1
                 is_late = self._is_late(health, allowance)
-                self._judge(name, health, is_late and can_blame and not is_loaded)
+                self._judge(name, health, is_late and can_blame and not is_busy)
                 self._in_doubt += is_late or health.stalled > 0
             if health.load and link.silent_ticks > 2:
                 # It has paused under load, and its pongs will show whether that happens again.
                 health.stalled = max(health.stalled, limits.STALL_WEIGHT)
-            if _is_due(health, link.silent_ticks):
+            if _is_due(health, link.silent_ticks, watch):
                 self._ping(name, health)
         if self._in_doubt and len(links) > 1:
             name = min(links, key=lambda it: (links[it].health.stalled, self._context.rng.random()))
@@ -95,8 +95,8 @@ class SlowLinks(set[str]):
             self._send(name, Ping(stamp=health.stamp).encode())
 
 
-def _is_due(health: Health, silent_ticks: int) -> bool:
+def _is_due(health: Health, silent_ticks: int, watch_ticks: int) -> bool:
     """A loaded link is not asked without cause, nor an idle one until it misses a heartbeat."""
     if health.stalled or silent_ticks > limits.HEARTBEAT_TICKS + 1:
         return True
-    return not health.load and health.is_used and health.ticks >= limits.WATCH_TICKS
+    return not health.load and health.is_used and health.ticks >= watch_ticks

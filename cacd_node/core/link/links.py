@@ -25,9 +25,9 @@ from cacd_node.overlay.topology import HOME, IN_RING
 from cacd_node.trust.certificates import holder_of
 from cacd_node.wire.control import (
     ON_LINK,
+    Heartbeats,
     Hello,
     LinkNews,
-    LongHeartbeat,
     Ping,
     Pong,
     Pulse,
@@ -223,7 +223,7 @@ class Links:
         connection = self._connections.get(connection_id)
         if connection is None or not connection.serial:
             return None
-        connection.silent_ticks = 0
+        connection.silent_ticks = -connection.head_start
         if connection.name not in self.live:
             self._context.counters["false_alarms"] += 1
             log.info("the link to %s is up again", connection.name)
@@ -245,11 +245,12 @@ class Links:
                     self._close(connection, f"{how}: {reason}")
                 case Ping(stamp=stamp):
                     connection.send(Pong(stamp=stamp).encode())
-                case LongHeartbeat():
-                    connection.silent_ticks = limits.HEARTBEAT_TICKS - limits.LONG_HEARTBEAT_TICKS
+                case Heartbeats(are_rare=are_rare) if connection.serial:
+                    connection.head_start = are_rare * limits.RESTING_TICKS
+                    connection.silent_ticks = -connection.head_start
                 case Pong(stamp=stamp):
                     connection.timed(stamp)
-                case news if not isinstance(news, Hello) and (
+                case news if not isinstance(news, Hello | Heartbeats) and (
                     connection.serial or news.type == "revoke"
                 ):
                     return news
@@ -347,10 +348,10 @@ class Links:
             if connection := self._linked.pop(name, None):
                 self._drop(connection, "it is no neighbour")
             self._stop_dialling(link, "it is no neighbour")
-        elif link.awaits_dial and self._allowance:
+        elif link.awaits_dial and self._context.allowance:
             # On a loaded host a second handshake would only slow the one that is under way.
             link.awaits_dial = False
-            link.alarm.after(self._allowance)
+            link.alarm.after(self._context.allowance)
         elif link.contact and name not in self.live and not (link.race or link.dialling):
             link.awaits_dial = False
             if addresses := sorted(link.contact.addresses, key=lambda each: each != link.address):
@@ -437,11 +438,6 @@ class Links:
         self._context.effects.append(Close(connection.id, drain))
         self.closed(connection.id, reason)
 
-    @property
-    def _allowance(self) -> float:
-        """How much longer others may take, because this host is loaded."""
-        return limits.LAG_FACTOR * max(0, self._lag - limits.HARMLESS_LAG)
-
     def _next_tick(self) -> None:
         self._tick_due = self._context.now + limits.LINK_TICK
         self._ticker.at(self._tick_due)
@@ -449,7 +445,10 @@ class Links:
     def _tick(self) -> None:
         late = min(self._context.now - self._tick_due, limits.LONGEST_LAG)
         self._lag = max(late, self._lag * limits.LAG_DECAY)
-        if allowance := self._allowance:
+        allowance = self._context.allowance = limits.LAG_FACTOR * max(
+            0, self._lag - limits.HARMLESS_LAG
+        )
+        if allowance:
             self._loaded_until = self._context.now + limits.LOADED_FOR
         is_loaded = self._context.now < self._loaded_until
         self._next_tick()
@@ -466,7 +465,7 @@ class Links:
                 is_needed = connection.name in self._needed or connection.name in self.attached
                 connection.tick(may_rest=is_loaded or not is_needed)
         answering = {name: each for name, each in self.live.items() if each.answers_pings}
-        self.slow.tick(answering, allowance)
+        self.slow.tick(answering, allowance, is_loaded=is_loaded)
 
     def _suspect(self, name: str) -> None:
         if name in self.live:
