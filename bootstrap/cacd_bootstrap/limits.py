@@ -121,6 +121,7 @@ PLANNER_NICENESS = 5  # peers on the same host come first, but a busy host still
 PLAN_RETRY = 30.0
 SPREAD_PER_LINK = 0.02  # this paces handshakes, so peers that share a host keep routing
 LONGEST_SPREAD = 8.0
+CROWD_SLOWNESS = 4  # times that at most, in proportion as more than a CROWD share one host
 STAGING_QUIET = 1.5  # once most peers are ready, the rest get this long after the latest
 STAGING_LONGEST_WAIT = 5.0  # counted from the end of the spread
 

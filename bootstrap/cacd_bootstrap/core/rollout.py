@@ -1,5 +1,6 @@
 """Offers a staged overlay to its peers at a pace, and says when to switch to it."""
 
+from collections import Counter
 from collections.abc import Callable
 from math import inf
 
@@ -60,15 +61,18 @@ class Rollout:
 
     def _run(self, staged: StagedOverlay) -> Job:
         yield from staged.build()
-        new_ends = 0
-        for name in list(staged.overlay.places):
+        new_ends, hosts = 0, Counter[tuple[str, str]]()
+        for name, place in staged.overlay.places.items():
+            hosts[place.seen, place.host] += 1
             before = self._assigner.overlay.topology.adjacent.get(name, {})
             new_ends += len(staged.overlay.topology.adjacent[name].keys() - before.keys())
             yield 1
         while staged.lags:
             yield from staged.follow(self._assigner.overlay, self._reserve())
         self._is_built = True
-        self._spread = min(limits.LONGEST_SPREAD, limits.SPREAD_PER_LINK * new_ends / 2)
+        # Peers that share a host share its processors, and must go on routing meanwhile.
+        slowness = max(1, min(max(hosts.values()) / limits.CROWD, limits.CROWD_SLOWNESS))
+        self._spread = slowness * min(limits.LONGEST_SPREAD, limits.SPREAD_PER_LINK * new_ends / 2)
         concerned = staged.overlay.concerned_by(staged.take_changes())
         for name in dict.fromkeys([*self.offers, *concerned]):
             yield self.offer(name)

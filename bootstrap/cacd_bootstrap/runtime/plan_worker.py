@@ -5,6 +5,8 @@ import pickle
 import signal
 import sys
 import threading
+from contextlib import suppress
+from pathlib import Path
 
 from cacd_bootstrap import limits
 from cacd_bootstrap.planning.review import decide
@@ -19,6 +21,8 @@ def main() -> None:
     except (EOFError, pickle.UnpicklingError):
         sys.exit(1)  # the coordinator died while it wrote
     os.nice(limits.PLANNER_NICENESS)
+    with suppress(OSError):  # Linux may share the processors by session, and this has its own.
+        Path("/proc/self/autogroup").write_text(str(limits.PLANNER_NICENESS))
     threading.Thread(target=_exit_with_coordinator, daemon=True).start()
     try:
         answer: object = decide(review, declared)
