@@ -31,7 +31,7 @@ TURN = 20  # peers that return at once; ten times as many frames arrive in a tur
 
 @dataclass
 class Cost:
-    busy: float = 0  # processor time of the loop's thread
+    busy: float = 0  # processor time in the core, and for carrying out its actions
     longest: float = 0  # from one turn of the loop to the next
     sent: int = 0
     told: int = 0
@@ -77,8 +77,21 @@ class Population:
         self.server = Server(core, cast(Store, self), Planner(demand, PlanOptions()))
         self.confirm, self._store = store.confirm, store
         self._streams: dict[str, _Stream] = {}
-        self._cost, self._since = Cost(), thread_time()
+        self._cost = Cost()
+        for method in ("connected", "received", "tick"):
+            self._time(core, method)
+        self._time(self.server, "_perform")
         self._own = 0.0  # the time of the stand-ins, in all
+
+    def _time(self, owner: object, name: str) -> None:
+        method = getattr(owner, name)
+
+        def timed(*arguments: object) -> None:
+            began = thread_time()
+            method(*arguments)
+            self._cost.busy += thread_time() - began
+
+        setattr(owner, name, timed)
 
     def commit(self, changes: Mapping[str, bytes | None]) -> None:
         self._cost.saved += sum(len(key) + len(value or b"") for key, value in changes.items())
@@ -87,7 +100,6 @@ class Population:
     def tally(self) -> Cost:
         """Since the last call."""
         cost, self._cost = self._cost, Cost()
-        cost.busy, self._since = thread_time() - self._own - self._since, thread_time() - self._own
         return cost
 
     def join(self, name: str) -> StandIn:

@@ -85,10 +85,11 @@ PEERS_PER_SPARE_EPOCH = 4  # a staged plan leaves room below its epoch for joins
 
 SLICE_WORK = 800  # at once, as core/backlog.py counts it: some 45 assignments
 SLICE_INTERVAL = 0.025  # from one slice to the next
-ROWS_PER_TURN = 250  # of a list for an operator, between two turns of the event loop
+LISTING_TURN = 0.005  # for which a list for an operator is made, before the event loop turns
+LARGE_OVERLAY = 500  # members, from which on Python's full garbage collections are rationed
 FIRST_COLLECTION = 300.0  # of all garbage, once the peers have come back after a start
 COLLECTION_PAUSE_FACTOR = 1000  # times the duration of each, until the next
-THREAD_SWITCH_INTERVAL = 0.0005  # the loop waits this long for each event while a thread computes
+THREAD_SWITCH_INTERVAL = 0.00005  # the loop waits this long for each event while a thread computes
 
 # --- Measured demand, in messages
 

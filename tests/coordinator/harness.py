@@ -3,7 +3,6 @@
 from datetime import UTC, datetime, timedelta
 from hashlib import sha256
 from itertools import count
-from math import inf
 from random import Random
 
 from cacd_bootstrap import limits
@@ -170,7 +169,7 @@ class World:
     def work_off(self):
         """Runs for as long as the backlog takes, which is no time in a small overlay."""
         self.drain()
-        while self.core._backlog.due < inf:
+        while self.core.has_backlog:
             self.run(limits.SLICE_INTERVAL)
 
     def connect(self, seen_at="192.0.2.1"):

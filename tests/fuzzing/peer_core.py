@@ -17,14 +17,19 @@ from cacd_node.results import Receipt, Trace
 from cacd_node.trust.identity import Identity
 from cacd_node.wire import control
 from cacd_node.wire import packet as wire
-from cacd_node.wire.documents import Assignment, Record, Revocations
+from cacd_node.wire.documents import Assignment, Neighbourhood, Record, Revocations
 from cacd_node.wire.envelopes import CANCELS, REPLIES, STREAMS, service_topic
 from cacd_node.wire.framing import pack
 from cacd_node.wire.names import Address
 from tests.fuzzing.cast import cast
 from tests.fuzzing.scripts import script, steps, value_of
 
-DOCUMENTS = {"assignment": Assignment, "record": Record, "revocations": Revocations}
+DOCUMENTS = {
+    "assignment": Assignment,
+    "record": Record,
+    "revocations": Revocations,
+    "neighbourhood": Neighbourhood,
+}
 SERVICE_TOPIC = service_topic("work", "")
 PAUSES = (0.3, 1, 6, 200)  # after the script, for the timers that it has set
 

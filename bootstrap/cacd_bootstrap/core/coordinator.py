@@ -451,6 +451,10 @@ class Coordinator:
         return self._epochs.idle and self._replanning.idle and self._surveys.idle
 
     @property
+    def has_backlog(self) -> bool:
+        return self._backlog.due < inf
+
+    @property
     def assignments_waiting(self) -> int:
         rollout = self._epochs.rollout
         return len(self._epochs.assigner) + (len(rollout.unoffered) if rollout else 0)

@@ -5,20 +5,22 @@ import gc
 import json
 import sys
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import islice
 from time import monotonic
-from typing import NoReturn, TypeVar
+from typing import TypeVar
 
 from cacd_bootstrap import limits
 
 _Item = TypeVar("_Item")
+_THRESHOLDS = gc.get_threshold()
 
 
 async def collected(items: Iterable[_Item]) -> list[_Item]:
-    found, rest = [], iter(items)
-    while some := list(islice(rest, limits.ROWS_PER_TURN)):
-        found += some
-        await asyncio.sleep(0)
+    found, began = [], monotonic()
+    for item in items:
+        found.append(item)
+        if monotonic() > began + limits.LISTING_TURN:
+            await asyncio.sleep(0)
+            began = monotonic()
     return found
 
 
@@ -34,16 +36,23 @@ async def as_json(answer: Mapping[str, object]) -> bytes:
     return b"{%s}" % b", ".join(pieces)
 
 
-async def keep_pauses_short() -> NoReturn:
+class Collector:
     """Python would look at every object for garbage several times in each re-plan.
 
     That takes longer than anything else here, and finds little: the core's objects form no cycles.
     """
-    sys.setswitchinterval(limits.THREAD_SWITCH_INTERVAL)
-    gc.set_threshold(*gc.get_threshold()[:2], 2**31 - 1)
-    pause = limits.FIRST_COLLECTION
-    while True:
-        await asyncio.sleep(pause)
-        began = monotonic()
-        gc.collect()
-        pause = limits.COLLECTION_PAUSE_FACTOR * (monotonic() - began)
+
+    def __init__(self) -> None:
+        sys.setswitchinterval(limits.THREAD_SWITCH_INTERVAL)
+        self._due = monotonic() + limits.FIRST_COLLECTION
+
+    def turn(self, members: int, *, is_busy: bool) -> None:
+        young, middle, old = _THRESHOLDS
+        is_large, began = members >= limits.LARGE_OVERLAY, monotonic()
+        gc.set_threshold(young, middle, 2**31 - 1 if is_large else old)
+        if is_large and is_busy:
+            # Work that frees as much as it makes would let new objects pile up uncounted.
+            gc.collect(1)
+        if is_large and began > self._due + is_busy * limits.FIRST_COLLECTION:
+            gc.collect()
+            self._due = began + limits.COLLECTION_PAUSE_FACTOR * (monotonic() - began)

@@ -16,7 +16,7 @@ from cacd_bootstrap.core.coordinator import Coordinator
 from cacd_bootstrap.core.effects import Action, Close, Log, Send, StartReview
 from cacd_bootstrap.planning.review import Decision, Review
 from cacd_bootstrap.runtime.history import History
-from cacd_bootstrap.runtime.pacing import keep_pauses_short
+from cacd_bootstrap.runtime.pacing import Collector
 from cacd_bootstrap.runtime.planner import PlanFailed, Planner
 from cacd_bootstrap.store.protocol import Store, Unavailable
 from cacd_node.limits import MAX_FRAME_TO_COORDINATOR, MAX_JOIN_FRAME
@@ -60,7 +60,6 @@ class Server:
                     )
                 )
                 self._tasks.create_task(self.history.run())
-                self._tasks.create_task(keep_pauses_short())
                 await self._pump()
         except ExceptionGroup as errors:
             raise errors.exceptions[0] from None
@@ -108,9 +107,11 @@ class Server:
 
     async def _pump(self) -> NoReturn:
         """Whatever arrives during one commit shares the next, so a burst costs few disk syncs."""
+        collector = Collector()
         while True:
             self._wakeup.clear()
             self.core.tick(monotonic())
+            collector.turn(len(self.core.overlay.places), is_busy=self.core.has_backlog)
             effects = self.core.take_effects()
             waiting = len(self._awaiting_commit)
             if effects.changes:
