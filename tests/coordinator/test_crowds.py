@@ -3,7 +3,7 @@
 import pytest
 
 from cacd_bootstrap import limits
-from cacd_bootstrap.core.rollout import Batch
+from cacd_bootstrap.core.batch import Batch
 from cacd_node.wire.features import ALL_FEATURES
 from tests.coordinator.harness import World, join_message
 

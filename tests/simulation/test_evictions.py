@@ -8,8 +8,9 @@ from cacd_bootstrap import limits
 from cacd_bootstrap.core.liveness import SUSPECTS_ITSELF, Liveness
 from cacd_node.results import Receipt
 from tests.simulation.faults import between, cut
+from tests.simulation.geography import Site
 from tests.simulation.scenario import FORMING, HEALING, converge
-from tests.simulation.scripted import empty_world, run_until, total
+from tests.simulation.scripted import empty_world, fleet, run_until, total
 
 OUTAGE = limits.SILENT_SWEEPS + limits.EVICTION_SWEEPS + 5
 
@@ -61,13 +62,16 @@ def test_half_of_the_peers_return_twelve_seconds_after_the_rest(fault):
     assert (total(peers, "links_lost"), world.coordinator.core.warnings()) == (0, [])
 
 
-def test_a_peer_on_the_coordinators_side_does_not_get_the_others_evicted():
-    world, (beside, *peers) = overlay_of(6)
+@pytest.mark.parametrize(("size", "pause"), [(6, 0), (24, 60)])
+def test_a_peer_on_the_coordinators_side_does_not_get_the_others_evicted(size, pause, monkeypatch):
+    monkeypatch.setattr(Liveness, "pause", pause)
+    world, (beside, *peers) = overlay_of(size)
+    world.clock.run(5)
     mend = cut_off(world, peers, beside.host)
     world.clock.run(OUTAGE + 10)
-    assert len(placed(world)) == 6
+    assert len(placed(world)) == size
     mend()
-    converge(world, FORMING)
+    converge(world, FORMING + pause)
 
 
 def test_a_peer_that_died_during_the_outage_is_evicted_after_it():
@@ -121,3 +125,10 @@ def test_a_long_pause_delays_neither_an_eviction_nor_a_neighbours_word(monkeypat
     )
     world.clock.run(limits.OFFLINE_SWEEPS)
     assert {it.name: it.state for it in world.coordinator.core.peers()}[hidden.name] == "cut off"
+
+
+def test_a_dead_leaf_is_evicted_as_soon_although_its_homes_pause(monkeypatch):
+    monkeypatch.setattr(Liveness, "pause", 60)
+    world, (*_, leaf) = fleet(0, 0, 0, Site("nat0"))
+    leaf.kill()
+    run_until(world, lambda: leaf.name not in placed(world), limits.EVICTION_SWEEPS + 3)

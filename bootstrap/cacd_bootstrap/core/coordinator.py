@@ -50,7 +50,6 @@ from cacd_node.trust.certificates import Holder
 from cacd_node.trust.identity import SEED_BYTES
 from cacd_node.trust.tokens import SECRET_BYTES, Token
 from cacd_node.wire import control
-from cacd_node.wire.features import Feature
 from cacd_node.wire.model import decode
 
 
@@ -246,6 +245,7 @@ class Coordinator:
     ) -> None:
         via.linked = frozenset(pulse.linked)
         self._control.renew(name, via, wall)
+        self.liveness.heard(via)
         # After a restore, cut-off peers would trust the coordinator's incomplete directory.
         if is_complete := not self._lookups.restore_sweeps:
             self.liveness.note_links(name, via)
@@ -255,7 +255,7 @@ class Coordinator:
             epoch=self.overlay.head.epoch,
             warning=self.troubles.warning_for(name) or self._admission.warning_for(name, via.join),
             time=wall.timestamp(),
-            pause=self.liveness.pause if is_complete and via.join.features & Feature.SCALE else 0,
+            pause=self.liveness.pause_for(via) if is_complete else 0,
         )
         self.liveness.beat(via, beat)
 
@@ -314,7 +314,7 @@ class Coordinator:
             self._rechecks.sweep(now)
         self.troubles.sweep()
         for member in self.liveness.sweep():
-            self._epochs.batch.add(member.name, now, urgent=False)
+            self._epochs.evict(member.name, now)
         self.matrix.fade(limits.SWEEP_INTERVAL, len(self._members))
         self._unsaved_sweeps += 1
         if self._unsaved_sweeps >= self.matrix.save_interval:

@@ -6,7 +6,7 @@ saved before the first Switch, because one switched peer switches the rest.
 """
 
 from collections.abc import Iterable
-from heapq import nsmallest
+from itertools import filterfalse, islice
 from logging import INFO
 from math import inf
 from random import Random
@@ -61,6 +61,7 @@ class Epochs:
         self._backlog = backlog
         self._outbox = outbox
         self._rng = rng
+        self._waiting: dict[str, None] = {}  # names for which the last epoch had no room
         self._reserved = 0  # the highest epoch that has been set aside for a staged overlay
 
     @property
@@ -95,6 +96,10 @@ class Epochs:
                 self.batch.add(name, now, urgent=is_elsewhere)
         if is_news and self.batch.due == inf:
             self.batch.open(now)
+
+    def evict(self, name: str, now: float) -> None:
+        if name not in self._waiting:
+            self.batch.add(name, now, urgent=False)
 
     def bring_up_to_date(self, member: Member) -> None:
         """For a placed member that has a new connection, or a new relay."""
@@ -150,7 +155,7 @@ class Epochs:
         both = [(before, overlay.places.get(name)) for name, before in changes.before.items()]
         if overlay.head is not head:
             self._publish(changes, both)
-        if 0 < len(self.batch.names) <= limits.JOIN_BURST:
+        if 0 < len(self._waiting) <= limits.JOIN_BURST:
             # Peers would dial links that the rest of this batch is about to replace.
             self._backlog.postpone(self.batch.due + limits.SLICE_INTERVAL)
         with self._backlog.paused():
@@ -176,18 +181,21 @@ class Epochs:
 
     def _take_batch(self, now: float) -> tuple[list[Member], Wanted]:
         """Past a limit, changes wait for the next epoch. A move cannot: its zone may be gone."""
-        members, names = self._members, self.batch.names
-        first = set(nsmallest(limits.MOST_IN_AN_EPOCH, names))
-        departed = [members[name] for name in sorted(first) if members[name].departing]
+        names, waiting = self.batch.names, self._waiting
+        waiting |= dict.fromkeys(sorted(names))
+        due = {*islice(waiting, limits.MOST_IN_AN_EPOCH), *filterfalse(self._can_wait, names)}
+        departed = [member for name in sorted(due) if (member := self._members[name]).departing]
         for member in departed:
             self._zones.forget(member.name)
-        self.follow_zones(now)
-        later = {name for name in names - first if self._can_wait(name)}
         self.batch = Batch()
-        for name in names - first:
-            if name in later or members[name].departing:
-                self.batch.hurry(name, now + limits.SLICE_INTERVAL)
-        return departed, {name: self._wanted(name) for name in sorted(names - later)}
+        self.follow_zones(now)
+        moved, self.batch = self.batch.names, Batch()
+        for name in due:
+            del waiting[name]
+        waiting |= {name: None for name in sorted(moved - due) if self._members[name].departing}
+        if waiting:
+            self.batch.hurry(next(iter(waiting)), now + limits.SLICE_INTERVAL)
+        return departed, {name: self._wanted(name) for name in sorted(due | moved)}
 
     def _can_wait(self, name: str) -> bool:
         place, where = self.overlay.places.get(name), self._zones.peers.get(name)

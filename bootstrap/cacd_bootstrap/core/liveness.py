@@ -17,9 +17,10 @@ from cacd_bootstrap.core.effects import Outbox
 from cacd_bootstrap.core.epochs import Epochs
 from cacd_bootstrap.core.membership import ControlConnection, Member, Membership
 from cacd_bootstrap.core.zones import Zones
-from cacd_node.limits import PULSE_INTERVAL
+from cacd_node.limits import MAX_PULSE_NAMES, PULSE_INTERVAL
 from cacd_node.overlay.topology import DIRECT
 from cacd_node.wire.control import Beat
+from cacd_node.wire.features import Feature
 
 SUSPECTS_ITSELF = (
     "most peers fell silent at once, so the coordinator may be the one that is cut off; "
@@ -43,6 +44,8 @@ class Liveness:
         self._epochs = epochs
         self._outbox = outbox
         self._unasked = Worklist(backlog, self._ask_neighbours)
+        self._sweeps = 0
+        self._pulsed: Counter[int] = Counter()  # connections, by the sweep of their last pulse
         self._lonely_sweeps = 0  # for which most members have been silent
         self._silent_sweeps: Counter[int] = Counter()  # by zone
 
@@ -58,6 +61,16 @@ class Liveness:
         seconds = len(self._members) // limits.PULSES_PER_SECOND
         return min(seconds, limits.LONGEST_PAUSE) if seconds > PULSE_INTERVAL else 0
 
+    def pause_for(self, control: ControlConnection) -> int:
+        """A home does not know that a link to a leaf is missing, so it is kept pulsing."""
+        return self.pause if control.join.features & Feature.SCALE and not control.missing else 0
+
+    def heard(self, control: ControlConnection) -> None:
+        if control.pulsed_in in self._pulsed:
+            self._pulsed[control.pulsed_in] -= 1
+        control.pulsed_in = self._sweeps
+        self._pulsed[self._sweeps] += 1
+
     def note_links(self, name: str, control: ControlConnection) -> None:
         overlay, members, linked = self._epochs.overlay, self._members, control.linked
         absent = filter(members.absent.__contains__, linked)
@@ -67,7 +80,9 @@ class Liveness:
         before, control.missing = control.missing, {}
         for other, kinds in overlay.topology.adjacent.get(name, {}).items():
             if other not in linked:
-                self._end_pause(member := members[other])
+                member = members[other]
+                if len(linked) < MAX_PULSE_NAMES:  # A full pulse leaves out links that are up.
+                    self._end_pause(member)
                 # A direct link may never have come up.
                 if not (member.control or member.relay) and kinds != DIRECT:
                     control.missing[other] = before.get(other, 0) + 1
@@ -112,8 +127,12 @@ class Liveness:
         return overdue
 
     def _judge_itself(self, unheard: list[Member]) -> None:
+        """Members that have paused count for neither side, since nothing is known of them."""
+        self._sweeps += 1
+        self._pulsed.pop(self._sweeps - limits.SILENT_SWEEPS, None)
         silent, was_suspect = sum(member.fell_silent for member in unheard), self.suspects_itself
-        self._lonely_sweeps = self._lonely_sweeps + 1 if 2 * silent > len(self._members) else 0
+        others = self._pulsed.total() + len(self._members.absent) - silent
+        self._lonely_sweeps = self._lonely_sweeps + 1 if silent > others else 0
         if self.suspects_itself and not was_suspect:
             self._outbox.log(WARNING, SUSPECTS_ITSELF)
 

@@ -22,12 +22,13 @@ class Lookahead:
 
     def review(self) -> None:
         """Call this when the assignment or the links have changed."""
-        if (current := self._views.current) is None:
+        current = self._views.current
+        # Without one of our own, the assignment has the neighbours' too, and those are later.
+        if not (current and (signed := current.assignment.neighbourhood)):
             return
-        signed = current.assignment.neighbourhood
         for name in current.router.view.neighbours:
             if link := self._live.get(name):
-                if signed and link.features & Feature.SCALE and link.neighbourhood_told != signed:
+                if link.features & Feature.SCALE and link.neighbourhood_told != signed:
                     link.neighbourhood_told = signed
                     link.send(Neighbours(neighbourhood=signed).encode())
                 if beyond := link.beyond.get(current.own.layout):
