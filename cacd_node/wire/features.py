@@ -17,7 +17,7 @@ class Feature(IntEnum):
     FEEDS = 64  # A peer publishes, subscribes, and passes other peers' batches on.
     POLICY = 128  # A peer enforces the policy and passes it on; a daemon holds tunnels.
     DURABLE = 256  # A peer has a disk for durable messages; a daemon waits for acknowledgements.
-    SCALE = 1024  # Assignments come as differences, neighbours tell their own, and pulses pause.
+    SCALE = 512  # Assignments come as differences, neighbours tell their own, and pulses pause.
 
 
 ALL_FEATURES = sum(Feature)

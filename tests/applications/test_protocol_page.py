@@ -266,7 +266,7 @@ async def test_features_add_to_the_answers_only_once_they_are_named(alice, bob, 
     await alice.say("cancel", 2)
     await alice.say("cancel", 1)
 
-    assert await alice.ask("features", 3, 1 + 2 + 2**40) == 511
+    assert await alice.ask("features", 3, 1 + 2 + 2**40) == 1023
     assert 400 < (await alice.ask("recv", 4, topic))[3] < 506
     left, *others = (await alice.ask("recv_many", 5, topic, 9))[2]
     assert (400 < left < 506, others) == (True, [None, None])

@@ -313,8 +313,7 @@ class Coordinator:
         if not self._unheard:
             self._rechecks.sweep(now)
         self.troubles.sweep()
-        for member in self.liveness.sweep():
-            self._epochs.evict(member.name, now)
+        self.liveness.sweep()
         self.matrix.fade(limits.SWEEP_INTERVAL, len(self._members))
         self._unsaved_sweeps += 1
         if self._unsaved_sweeps >= self.matrix.save_interval:

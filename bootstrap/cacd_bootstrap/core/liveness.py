@@ -8,10 +8,11 @@ when one of them loses its link, or the coordinator needs news of that one, the 
 """
 
 from collections import Counter
+from collections.abc import Container
 from logging import WARNING
 
 from cacd_bootstrap import limits
-from cacd_bootstrap.core.backlog import Backlog, Worklist
+from cacd_bootstrap.core.backlog import Backlog, Job, Worklist
 from cacd_bootstrap.core.connections import ConnectionTable
 from cacd_bootstrap.core.effects import Outbox
 from cacd_bootstrap.core.epochs import Epochs
@@ -26,6 +27,7 @@ SUSPECTS_ITSELF = (
     "most peers fell silent at once, so the coordinator may be the one that is cut off; "
     "it evicts none of them for now"
 )
+_PER_STEP = 16  # absent members
 
 
 class Liveness:
@@ -44,6 +46,8 @@ class Liveness:
         self._epochs = epochs
         self._outbox = outbox
         self._unasked = Worklist(backlog, self._ask_neighbours)
+        self._backlog = backlog
+        self._is_sweeping = False
         self._sweeps = 0
         self._pulsed: Counter[int] = Counter()  # connections, by the sweep of their last pulse
         self._lonely_sweeps = 0  # for which most members have been silent
@@ -105,32 +109,44 @@ class Liveness:
 
     # --- Absence
 
-    def sweep(self) -> list[Member]:
-        """Returns the members that are to be evicted."""
-        unheard, places = self._members.unheard(), self._epochs.overlay.places
-        self._judge_itself(unheard)
-        held, is_holding = self._held_zones(), self.suspects_itself
-        newly, overdue = [], []
-        for member in unheard:
-            member.absent_sweeps += 1
-            if member.absent_sweeps == 1:
-                newly.append(member.name)
-            is_held = bool(held) and member.name in places and places[member.name].zone in held
-            if member.is_spared and (is_held or (is_holding and member.fell_silent)):
-                member.spared_sweeps += max(member.absent_sweeps, 0)
-                member.absent_sweeps = min(member.absent_sweeps, 0)
-            elif member.absent_sweeps >= member.grace and not member.is_missed:
-                member.is_missed = self._needs_no_witness(member)
-            if member.departing:
-                overdue.append(member)
-        self._unasked.add(newly if self.pause else ())
-        return overdue
-
-    def _judge_itself(self, unheard: list[Member]) -> None:
-        """Members that have paused count for neither side, since nothing is known of them."""
+    def sweep(self) -> None:
+        """While very many are absent, a sweep spans several seconds, and so does their grace."""
         self._sweeps += 1
         self._pulsed.pop(self._sweeps - limits.SILENT_SWEEPS, None)
-        silent, was_suspect = sum(member.fell_silent for member in unheard), self.suspects_itself
+        if not self._is_sweeping:
+            self._is_sweeping = True
+            self._backlog.add(self._sweep())
+
+    def _sweep(self) -> Job:
+        absent, held, silent = self._members.absent, self._held_zones(), 0
+        names = list(absent)
+        for first in range(0, len(names), _PER_STEP):
+            for member in map(absent.get, names[first : first + _PER_STEP]):
+                # A relay's word stands until it takes that back, or is gone itself.
+                if member and not member.relay:
+                    silent += member.fell_silent
+                    self._age(member, held)
+            yield 4
+        self._judge_itself(silent)
+        self._is_sweeping = False
+
+    def _age(self, member: Member, held: Container[int]) -> None:
+        place = self._epochs.overlay.places.get(member.name)
+        member.absent_sweeps += 1
+        if member.absent_sweeps == 1 and self.pause:
+            self._unasked.add([member.name])
+        is_held = (place and place.zone in held) or (self.suspects_itself and member.fell_silent)
+        if member.is_spared and is_held:
+            member.spared_sweeps += max(member.absent_sweeps, 0)
+            member.absent_sweeps = min(member.absent_sweeps, 0)
+        elif member.absent_sweeps >= member.grace and not member.is_missed:
+            member.is_missed = self._needs_no_witness(member)
+        if member.departing:
+            self._epochs.evict(member.name, self._backlog.now)
+
+    def _judge_itself(self, silent: int) -> None:
+        """Members that have paused count for neither side, since nothing is known of them."""
+        was_suspect = self.suspects_itself
         others = self._pulsed.total() + len(self._members.absent) - silent
         self._lonely_sweeps = self._lonely_sweeps + 1 if silent > others else 0
         if self.suspects_itself and not was_suspect:

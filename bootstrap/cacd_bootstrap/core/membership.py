@@ -121,7 +121,3 @@ class Membership(dict[str, Member]):
                     control.relays_for.add(name)
                     carried.append(member)
         return carried
-
-    def unheard(self) -> list[Member]:
-        """A relay's word stands until it takes that back, or is gone itself."""
-        return [member for member in self.absent.values() if member.relay is None]

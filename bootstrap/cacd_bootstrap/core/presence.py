@@ -172,7 +172,8 @@ class Presence:
                 del self._watchers[watch.selector]
 
     def sweep(self) -> None:
-        self.review(self._members.absent)
+        if not self._unreviewed:
+            self.review(self._members.absent)
 
     def disconnected(self, connection: int) -> None:
         for number in list(self._watches.get(connection, ())):
