@@ -59,18 +59,12 @@ def measure(peers: int) -> dict[str, str]:
 
 async def _serve(population: Population) -> dict[str, str]:
     limits.REVIEW_PAUSE_PER_PEER = inf  # A review would be counted as a part of some join.
-    core, began = population.server.core, perf_counter()
+    population.connect_all()
     async with population.served():
-        await population.return_all()
-        await population.until(lambda: not core.assignments_waiting)
-        seconds, held = perf_counter() - began, 1e3 * population.tally().longest
-        if len(core.overlay.places) < len(population.names):
-            raise SystemExit("peers were evicted before they had returned")
+        await asyncio.sleep(IDLE / 2)
+        population.tally()
         await asyncio.sleep(IDLE)
-        figures = {
-            "a restart: seconds, and the longest hold in ms": f"{seconds:.0f}, {held:.0f}",
-            "pulses and reports: share of a core": f"{population.tally().busy / IDLE:.0%}",
-        }
+        figures = {"pulses and reports: share of a core": f"{population.tally().busy / IDLE:.0%}"}
         return (
             figures
             | await _joins(population)

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
+from math import inf
 from random import Random
 from time import monotonic, thread_time
 from typing import Any, cast
@@ -26,7 +27,7 @@ from cacd_node.wire.control import Leave
 from cacd_node.wire.features import ALL_FEATURES
 
 HOST = "192.0.2.1"
-TURN = 20  # peers that return at once; ten times as many frames arrive in a turn of the loop
+TURN = 200  # frames that arrive in one turn of the loop, at most
 
 
 @dataclass
@@ -128,11 +129,28 @@ class Population:
                 for task in tasks:
                     task.cancel()
 
-    async def return_all(self) -> None:
-        for first in range(0, len(self.names), TURN):
-            peers = list(map(self.join, self.names[first : first + TURN]))
-            while not all(peer.is_placed for peer in peers):  # noqa: ASYNC110
-                await asyncio.sleep(0.001)
+    def connect_all(self) -> None:
+        """Before it is served, so that no time passes for the coordinator."""
+        for name in self.names:
+            self.join(name)
+            self._exchange()
+        for stream in self._streams.values():
+            stream.peer.tick(inf)
+            self._exchange()
+        for stream in self._streams.values():
+            stream.peer.stagger(monotonic())
+
+    def _exchange(self) -> None:
+        while True:
+            while self.inbound:
+                stream, frame = self.inbound.popleft()
+                stream.on_frames([frame])
+            self.server._perform(self.server.core.take_effects().actions)
+            if not self.outbound:
+                return
+            while self.outbound:
+                stream, frame = self.outbound.popleft()
+                stream.peer.received(frame, monotonic())
 
     async def _carry(self) -> None:
         while True:
@@ -144,7 +162,7 @@ class Population:
                 self._cost.sent += len(frame)
                 self._cost.told += b"assign" in frame[:16]
             self._own += thread_time() - began
-            for _ in range(min(len(self.inbound), 10 * TURN)):
+            for _ in range(min(len(self.inbound), TURN)):
                 stream, frame = self.inbound.popleft()
                 stream.on_frames([frame])
             if not (self.inbound or self.outbound):

@@ -4,7 +4,7 @@ It joins, pulses as a real peer does, takes assignments, and passes every survey
 checks no signature, and reports a link as up if the neighbour is one of the `alive`.
 """
 
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from hashlib import sha256
 from math import inf
@@ -29,7 +29,7 @@ class StandIn:
     def __init__(
         self,
         name: str,
-        alive: Container[str],
+        alive: set[str],
         popular: Sequence[str],
         send: Callable[[bytes], object],
     ) -> None:
@@ -43,7 +43,7 @@ class StandIn:
         self._last = b""
         self._staged: list[str] = []
         self._linked: list[str] = []
-        self._pauses_until = -inf
+        self._pause, self._pauses_until = 0.0, -inf
 
     def received(self, frame: bytes, now: float) -> None:
         message = msgpack.unpackb(frame)
@@ -66,20 +66,26 @@ class StandIn:
                     control.Measured(number=number, address=address, round_trip=ROUND_TRIP).encode()
                 )
             case "beat":
-                was_paused, self._pauses_until = now < self._pauses_until, now + message["pause"]
+                self._pause = message["pause"]
+                was_paused, self._pauses_until = now < self._pauses_until, now + self._pause
                 if was_paused:
                     self.tick(now)
 
     def tick(self, now: float) -> bool:
         """Returns whether it has pulsed."""
-        linked = [name for name in self.neighbours if name in self._alive]
-        is_calm = linked == self._linked == self.neighbours and now < self._pauses_until
+        is_calm = now < self._pauses_until and self._linked == self.neighbours
+        is_calm = is_calm and self._alive.issuperset(self._linked)
         if self.is_welcome and not is_calm:
+            linked = [name for name in self.neighbours if name in self._alive]
             self._linked, self._pauses_until = linked, -inf
             self._send(pack({"type": "pulse", "linked": linked, "round_trip": ROUND_TRIP}))
             ranks = (int(len(self._popular) ** _rng.random()) for _ in range(3))
             self._send(pack({"type": "report", "sent": {self._popular[it - 1]: 2 for it in ranks}}))
         return self.is_welcome and not is_calm
+
+    def stagger(self, now: float) -> None:
+        """As if it had connected at some random time."""
+        self._pauses_until = now + self._pause * _rng.random()
 
     def _join(self, authority: bytes, nonce: bytes) -> control.Join:
         identity = identity_of(self.name)
