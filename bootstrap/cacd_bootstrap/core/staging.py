@@ -77,16 +77,18 @@ class StagedOverlay:
 
     def _lay_out(self, zone: int, planned: Layout) -> Job:
         overlay, ring = self.overlay, Ring({})
-        members = overlay.layouts[zone].segments
+        before = overlay.layouts[zone]
         for name in planned.names:
             ring.put(name, planned.segments[name])
             yield 1
-        for name in [name for name in planned.names if name not in members]:
-            ring.leave(name)
-            yield 2
-        for name in sorted(members.keys() - planned.segments.keys()):
-            ring.join(name, self._rng.randrange(RING))
-            yield 2
+        for name in planned.names:
+            if name not in before.segments:
+                ring.leave(name)
+            yield 1
+        for name in before.names:
+            if name not in planned.segments:
+                ring.join(name, self._rng.randrange(RING))
+            yield 1
         overlay.layouts[zone] = ring
         for name in ring.names:
             basis = self.plan.basis if name in planned.segments else b""
