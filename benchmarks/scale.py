@@ -38,7 +38,7 @@ from cacd_tools.output import print_table
 ROUTES = 2000
 JOINS = 40
 IDLE = 10.0
-CHURN_INTERVAL = 0.2  # during the re-plan, between a join and a leave
+CHURN_INTERVAL = 0.5  # during the re-plan, between a join and a leave
 
 
 def measure(peers: int) -> dict[str, str]:

@@ -16,6 +16,7 @@ from benchmarks.stand_in import StandIn, identity_of
 from cacd_bootstrap.core.authority import Authority
 from cacd_bootstrap.core.coordinator import Config, Coordinator
 from cacd_bootstrap.core.saved import Binding, Head, Place, SavedAuthority
+from cacd_bootstrap.limits import SILENT_SWEEPS
 from cacd_bootstrap.planning.demand import Demand
 from cacd_bootstrap.planning.planner import PlanOptions
 from cacd_bootstrap.runtime.planner import Planner
@@ -27,7 +28,7 @@ from cacd_node.wire.control import Leave
 from cacd_node.wire.features import ALL_FEATURES
 
 HOST = "192.0.2.1"
-TURN = 200  # frames that arrive in one turn of the loop, at most
+TURN = 100  # frames that arrive in one turn of the loop, at most
 
 
 @dataclass
@@ -137,8 +138,11 @@ class Population:
         for stream in self._streams.values():
             stream.peer.tick(inf)
             self._exchange()
-        for stream in self._streams.values():
-            stream.peer.stagger(monotonic())
+        table = self.server.core._control.connections
+        for number, stream in enumerate(self._streams.values(), 1):
+            connection = table.get(number)
+            assert connection
+            table.expect(connection, SILENT_SWEEPS + int(stream.peer.stagger(monotonic())))
 
     def _exchange(self) -> None:
         while True:

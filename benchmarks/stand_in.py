@@ -83,9 +83,10 @@ class StandIn:
             self._send(pack({"type": "report", "sent": {self._popular[it - 1]: 2 for it in ranks}}))
         return self.is_welcome and not is_calm
 
-    def stagger(self, now: float) -> None:
-        """As if it had connected at some random time."""
+    def stagger(self, now: float) -> float:
+        """As if it had connected at some random time. Returns what is left of its pause."""
         self._pauses_until = now + self._pause * _rng.random()
+        return self._pauses_until - now
 
     def _join(self, authority: bytes, nonce: bytes) -> control.Join:
         identity = identity_of(self.name)

@@ -83,8 +83,8 @@ PEERS_PER_SPARE_EPOCH = 4  # a staged plan leaves room below its epoch for joins
 
 # --- Work that grows with the overlay
 
-SLICE_WORK = 800  # at once, as core/backlog.py counts it: some 45 assignments
-SLICE_INTERVAL = 0.025  # from one slice to the next
+SLICE_WORK = 400  # at once, as core/backlog.py counts it: some 23 assignments
+SLICE_INTERVAL = 0.0125  # from one slice to the next
 LISTING_TURN = 0.005  # for which a list for an operator is made, before the event loop turns
 LARGE_OVERLAY = 500  # members, from which on Python's full garbage collections are rationed
 FIRST_COLLECTION = 300.0  # of all garbage, once the peers have come back after a start

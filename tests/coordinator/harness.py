@@ -148,8 +148,8 @@ class World:
                     self.sent.append(received)
                 case Close(connection):
                     self.peers[connection].closed = True
-                case StartReview(review):
-                    self.plans.append(review())
+                case StartReview(snapshot):
+                    self.plans.append(snapshot.review())
                 case Log(_, text):
                     self.logs.append(text)
 

@@ -14,11 +14,12 @@ import pytest
 from cacd_bootstrap import limits
 from cacd_bootstrap.files import ADMIN_TOKEN_FILE, DATABASE_FILE, ENDPOINTS_FILE
 from cacd_bootstrap.planning.planner import PlanOptions
-from cacd_bootstrap.planning.review import Review
+from cacd_bootstrap.planning.snapshot import Snapshot
+from cacd_bootstrap.runtime.pieces import Assembly, pieces_of
 from cacd_bootstrap.runtime.planner import PlanFailed, Planner
 from cacd_node.limits import MAX_FRAME_TO_COORDINATOR
 from cacd_node.overlay.layout import Layout
-from cacd_node.overlay.ring import RING
+from cacd_node.overlay.ring import RING, Segment
 from cacd_node.process.running import allow_many_sockets
 from cacd_node.trust.certificates import COORDINATOR_NAME, fingerprint, shown
 from cacd_node.trust.tokens import Token
@@ -27,7 +28,7 @@ from cacd_node.wire.framing import LENGTH
 from tests.coordinator.harness import join_message
 from tests.coordinator.process import PATIENCE, Daemon, command, wait_for
 
-REVIEW = Review(Layout.from_weights(["alice", "bob"], [1, 1], 0), [], [], PlanOptions())
+SNAPSHOT = Snapshot([("a", Segment(0, RING), 0, False, [])], [], [], PlanOptions())
 
 
 @pytest.fixture
@@ -188,7 +189,7 @@ def test_the_planner_ends_when_its_pipe_from_the_coordinator_does():
         "worker.decide = lambda *_: threading.Event().wait()\n"
         "worker.main()"
     )
-    job = pickle.dumps(None) + pickle.dumps(REVIEW)
+    job = pickle.dumps(None) + b"".join(pieces_of(SNAPSHOT))
     ended = subprocess.run(
         [sys.executable, "-c", never_finishing], input=job, capture_output=True, timeout=PATIENCE
     )
@@ -200,7 +201,7 @@ def test_a_planner_with_nobody_to_answer_ends_quietly():
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
     with subprocess.Popen(worker, bufsize=0, **pipes) as process:
         process.stdout.close()
-        process.stdin.write(pickle.dumps(None) + pickle.dumps(REVIEW))
+        process.stdin.write(pickle.dumps(None) + b"".join(pieces_of(SNAPSHOT)))
         assert process.stderr.read() == b""
 
 
@@ -208,7 +209,7 @@ async def test_a_planner_that_is_killed_or_cancelled_leaves_no_process():
     before = set(psutil.Process().children())
 
     async def started():
-        planning = asyncio.create_task(Planner(None, PlanOptions()).decide(lambda: REVIEW))
+        planning = asyncio.create_task(Planner(None, PlanOptions()).decide(SNAPSHOT))
         found = await asyncio.to_thread(wait_for, lambda: set(psutil.Process().children()) - before)
         return planning, found.pop()
 
@@ -221,3 +222,14 @@ async def test_a_planner_that_is_killed_or_cancelled_leaves_no_process():
     with pytest.raises(asyncio.CancelledError):
         await planning
     assert not worker.is_running()
+
+
+def test_a_large_value_arrives_whole_in_small_pieces():
+    layout = Layout.from_weights([f"p{number}" for number in range(1000)], [1] * 1000, 0)
+    first, *rest, last = (it[LENGTH.size :] for it in pieces_of((layout, iter(range(999)), "x")))
+    assembly = Assembly(first)
+    for piece in rest:
+        assembly.add(piece)
+    copy, numbers, text = assembly.value
+    assert (vars(copy), numbers, text, last) == (vars(layout), list(range(999)), "x", b"")
+    assert max(map(len, [first, *rest])) < len(pickle.dumps(layout)) / 4

@@ -90,6 +90,10 @@ def test_a_sample_of_many_pairs_predicts_their_weighted_mean():
     assert len(sent) > limits.PREDICTION_ROUTES
     exact = sum(sent[pair] * hops[pair] for pair in sent) / sum(sent.values())
     sent["departed", peers[0]] = 10**6
-    assert predicted_hops(topology, "greedy", sent, Random(1)) == pytest.approx(exact, abs=0.15)
-    assert predicted_hops(topology, "greedy", {}, Random(1)) is None
-    assert entropy_of([]) is None
+    model = Model(topology)
+
+    def route(*pair):
+        return None if "departed" in pair else model.route(*pair)
+
+    assert [*predicted_hops(route, sent, Random(1))][-1] == pytest.approx(exact, abs=0.15)
+    assert [*predicted_hops(route, {}, Random(1))] == [*entropy_of([])] == [None]

@@ -84,10 +84,10 @@ class CoordinatorProcess(Process):
                     self.ends[number].write(frame)
                 case Close(number) if number in self.ends:
                     self.ends.pop(number).close(drain=True)
-                case StartReview(review):
-                    self.later(self.world.rng.uniform(0.05, 1.5), self._review, review)
+                case StartReview(snapshot):
+                    self.later(self.world.rng.uniform(0.05, 1.5), self._review, snapshot.review())
                 case Log(_, text):
                     self.world.say(f"{self}: {text}")
 
     def _review(self, review):
-        self.core.review_finished(decide(review(), None), self.now)
+        self.core.review_finished(decide(review, None), self.now)

@@ -13,7 +13,6 @@ from cacd_node import limits
 from cacd_node.core.context import log
 from cacd_node.errors import Forbidden, NoService, PeerLost
 from cacd_node.overlay.router import Model
-from cacd_node.overlay.topology import ordered
 from cacd_node.results import Receipt
 from cacd_node.wire.envelopes import Response
 from cacd_node.wire.members import EVERYBODY
@@ -264,14 +263,9 @@ def flaws(world):
     if any(peer.leaving and peer.alive for peer in world.peers.values()):
         yield "a peer is still leaving"
     overlay = coordinator.overlay
-    hoped_for = coordinator.unpunched(overlay)
     for peer in peers:
         status, place = peer.core.status(), overlay.places[peer.name]
-        planned = {
-            other
-            for other in overlay.topology.adjacent[peer.name]
-            if ordered(peer.name, other) not in hoped_for
-        }
+        planned = coordinator.routes[peer.name]
         if not (peer.ready and status["ready"] and status["coordinator"] == "connected"):
             yield f"{peer} is not ready: {status}"
         layout = 0 if place.leaf else overlay.zones[place.zone].layout

@@ -3,7 +3,6 @@
 from collections import Counter
 from itertools import permutations, product
 from math import inf
-from random import Random
 
 import pytest
 
@@ -11,7 +10,6 @@ from cacd_bootstrap import limits
 from cacd_bootstrap.core.coordinator import Config
 from cacd_bootstrap.core.restoring import restored
 from cacd_bootstrap.core.saved import Saved
-from cacd_bootstrap.planning.estimates import predicted_hops
 from cacd_node.errors import UnknownPeer
 from cacd_node.results import Receipt
 from cacd_node.wire.names import Address
@@ -348,7 +346,8 @@ def test_first_contacts_need_no_coordinator():
 def test_a_busy_pair_links_through_nats_that_keep_ports(seed):
     world, (_, _, a, b) = fleet(0, 1, Site("nat0"), Site("nat1", 1), seed=seed, replan_interval=10)
     assert chat(world, a, b, 25) == 1
-    assert world.coordinator.core.unpunched(overlay_of(world)) == []
+    assert world.coordinator.core.routes.route(a.name, b.name) == [a.name, b.name]
+    assert world.coordinator.core.routes.route(a.name, "departed") is None
 
 
 def test_a_link_through_nats_that_change_ports_is_not_counted_and_is_tried_ever_more_rarely():
@@ -357,8 +356,7 @@ def test_a_link_through_nats_that_change_ports_is_not_counted_and_is_tried_ever_
     core, tries = world.coordinator.core, []
     for second in range(480):
         assert chat(world, a, b, 1) == 2
-        sent, down = {(a.name, b.name): 1}, core.unpunched(core.overlay)
-        assert predicted_hops(core.overlay.topology, "greedy", sent, Random(), down) == 2
+        assert len(core.routes.route(a.name, b.name)) == 3
         tries += [second] * (a.core.counters["punches"] - len(tries))
     first, second, third = tries[::3]
     assert len(tries) == 9

@@ -15,6 +15,8 @@ from cacd_bootstrap import limits
 
 Job = Iterator[int]
 
+_TURN = 50  # Turns are measured in work, or a job of small steps would hardly advance.
+
 _Item = TypeVar("_Item", bound=Hashable)
 
 
@@ -75,10 +77,13 @@ class Backlog:
     def _run(self) -> None:
         while self._jobs and self._allowance > 0 and not self._is_paused:
             job, self._is_paused = self._jobs.popleft(), True
-            cost, self._is_paused = next(job, None), False
-            if cost is not None:
+            turn_ends = max(0, self._allowance - _TURN)
+            for cost in job:
                 self._allowance -= cost
-                self._jobs.append(job)
+                if self._allowance <= turn_ends:
+                    self._jobs.append(job)
+                    break
+            self._is_paused = False
 
 
 class Worklist(Generic[_Item]):

@@ -9,7 +9,6 @@ from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
-from functools import cache
 from logging import ERROR, INFO, WARNING
 from math import inf
 from random import Random
@@ -34,6 +33,7 @@ from cacd_bootstrap.core.presence import Presence
 from cacd_bootstrap.core.rechecks import Rechecks
 from cacd_bootstrap.core.refusals import Refused
 from cacd_bootstrap.core.replanning import PlanInputs, Replanning
+from cacd_bootstrap.core.routes import Routes
 from cacd_bootstrap.core.saved import Head, Routing, Saved, SavedAuthority, SavedToken
 from cacd_bootstrap.core.staging import Plan
 from cacd_bootstrap.core.surveys import Surveys
@@ -43,9 +43,9 @@ from cacd_bootstrap.core.trials import Trials
 from cacd_bootstrap.core.troubles import Troubles
 from cacd_bootstrap.core.zones import Zones
 from cacd_bootstrap.planning.options import PlanOptions, Profile
-from cacd_bootstrap.planning.review import Decision, Review
+from cacd_bootstrap.planning.review import Decision
+from cacd_bootstrap.planning.snapshot import Snapshot
 from cacd_node.errors import ProtocolError
-from cacd_node.overlay.topology import Pair
 from cacd_node.trust.certificates import Holder
 from cacd_node.trust.identity import SEED_BYTES
 from cacd_node.trust.tokens import SECRET_BYTES, Token
@@ -94,6 +94,7 @@ class Coordinator:
         self._surveys = surveys = Surveys(zones, members, trials, outbox, rng)
         self._rechecks = Rechecks(zones, members, trials, surveys, outbox, rng)
         self.troubles = Troubles(zones, members, epochs)
+        self.routes = Routes(members, epochs)
         self._presence = Presence(admission, members, epochs, backlog, outbox, now, wall)
         self._overruling = Overruling(admission, members, epochs, self._presence, backlog, outbox)
         self.listing = Listing(admission, members, zones, epochs, self._presence, self.troubles)
@@ -353,18 +354,14 @@ class Coordinator:
         because = self._replanning.start()
         if self.overlay.places:
             options = replace(self._options, seed=self._rng.getrandbits(32))
-            overlay, rows, barred = (
-                self.overlay.copy(),
-                self.matrix.rows(),
-                frozenset(self.zones.barred),
+            graph, barred = self.overlay.topology.copy(), frozenset(self.zones.barred)
+            places = (
+                (it.name, it.segment, it.zone, it.leaf, it.homes) for it in graph.places.values()
             )
-
-            @cache
-            def review() -> Review:
-                layout, direct = overlay.topology.layout, overlay.topology.direct
-                return Review(layout, direct, list(rows), options, because, barred, overlay.zoning)
-
-            self._outbox.do(StartReview(review))
+            backbone = graph.backbone.sites, graph.backbone.round_trips, graph.bridges
+            given = options, because, barred, backbone if graph.is_zoned else None
+            snapshot = Snapshot(places, graph.direct_links(), self.matrix.rows(), *given)
+            self._outbox.do(StartReview(snapshot))
         else:
             self._replanning.finish("there is no peer to lay out", now)
 
@@ -461,15 +458,3 @@ class Coordinator:
     def warnings(self) -> list[str]:
         own = [SUSPECTS_ITSELF] * self.liveness.suspects_itself
         return [*own, *self.troubles.warnings(), *self.policies.about_old_peers()]
-
-    def unpunched(self, overlay: Overlay) -> list[Pair]:
-        """The direct links through two NATs that have not come up, and may never.
-
-        A thread may call this with a copy of the overlay.
-        """
-        return [
-            (a, b)
-            for a, b in (overlay.topology.direct if overlay.topology.is_zoned else ())
-            if overlay.needs_punch(a, b) and (member := self._members.get(a))
-            if not ((control := member.control) and b in control.linked)
-        ]

@@ -1,10 +1,9 @@
 """What the core asks of the shell around it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from cacd_bootstrap.planning.review import Review
+from cacd_bootstrap.planning.snapshot import Snapshot
 from cacd_node.wire.control import FromCoordinator
 
 
@@ -22,7 +21,7 @@ class Close(NamedTuple):
 class StartReview(NamedTuple):
     """Answer with `review_finished` or `review_failed`."""
 
-    review: Callable[[], Review]  # It is slow in a large overlay, and any thread may call it.
+    snapshot: Snapshot
 
 
 class Log(NamedTuple):

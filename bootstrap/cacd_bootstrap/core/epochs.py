@@ -239,6 +239,7 @@ class Epochs:
     def _switch(self, rollout: Rollout) -> None:
         old, staged, self.rollout = self.overlay, rollout.staged, None
         rollout.stop()
+        self._backlog.add(rollout.dismantle())
         if not (staged.saves or rollout.offers):
             return
         self._outbox.save_all(staged.saves)

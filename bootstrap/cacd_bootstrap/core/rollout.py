@@ -59,6 +59,11 @@ class Rollout:
         self._backlog.cancel(self._job)
         self._is_built = self._is_offered = False
 
+    def dismantle(self) -> Job:
+        """It is in a cycle, and would otherwise keep its plan until a full garbage collection."""
+        yield min(len(self.offers), limits.SLICE_WORK)
+        del self.staged
+
     def _run(self, staged: StagedOverlay) -> Job:
         yield from staged.build()
         new_ends, hosts = 0, Counter[tuple[str, str]]()
@@ -89,8 +94,9 @@ class Rollout:
             self.unoffered.add([*concerned, *current.concerned_by(changes)])
 
     def offer(self, name: str) -> int:
-        member, overlay = self._members.get(name), self.staged.overlay
-        if not (self._is_built and member and member.control and name in overlay.places):
+        if not (self._is_built and (member := self._members.get(name)) and member.control):
+            return 1
+        if name not in (overlay := self.staged.overlay).places:
             return 1
         self._assigner.flush(name)
         held = self.offers[name].digest if name in self.offers else member.assigned

@@ -1,50 +1,42 @@
-"""Quick estimates of how well a topology fits some traffic."""
+"""Quick estimates of how well a topology fits some traffic.
 
-from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
-from math import log2
+Each yields as it goes, so that a caller can pause, and its last value is the estimate.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from random import Random
 
+import numpy as np
+
 from cacd_bootstrap import limits
-from cacd_bootstrap.planning.measured import Row, marginals
-from cacd_node.overlay.router import Model, Routing
-from cacd_node.overlay.topology import Graph, Pair
+from cacd_bootstrap.planning.measured import Row
+from cacd_node.overlay.topology import Pair
 
 
-def entropy_of(rows: Iterable[Row]) -> float | None:
+def entropy_of(rows: Iterable[Row]) -> Iterator[float | None]:
     """H, the lower entropy of the two marginals, in bits."""
-    sent, received = marginals(rows)
-    total = sum(sent.values())
-    if not total:
-        return None
-    return min(
-        sum(weight / total * log2(total / weight) for weight in marginal.values())
-        for marginal in (sent, received)
-    )
+    sent, received = [], defaultdict[str, float](float)
+    for _, scale, weights in rows:
+        sent.append(scale * sum(weights.values()))
+        for dst, weight in weights.items():
+            received[dst] += scale * weight
+        yield None
+    marginals = (np.fromiter(filter(None, each), float) for each in (sent, received.values()))
+    shares = [each / each.sum() for each in marginals if each.size]
+    yield min((abs(float((each * np.log2(each)).sum())) for each in shares), default=None)
 
 
 def predicted_hops(
-    topology: Graph,
-    routing: Routing,
-    sent: Mapping[Pair, float],
-    rng: Random,
-    down: Iterable[Pair] = (),
-) -> float | None:
-    """The mean hops of these messages with every other link up. Of many, a sample is routed."""
-    live: dict[str, Collection[str]] = dict(topology.adjacent)
-    for a, b in down:
-        live[a], live[b] = set(live[a]) - {b}, set(live[b]) - {a}
-    placed = topology.adjacent
-    weights = {
-        pair: count for pair, count in sent.items() if pair[0] in placed if pair[1] in placed
-    }
-    if len(weights) > limits.PREDICTION_ROUTES:
-        drawn = rng.choices(list(weights), list(weights.values()), k=limits.PREDICTION_ROUTES)
-        weights = dict(Counter(drawn))
-    model = Model(topology, routing, live=live)
+    route: Callable[[str, str], list[str] | None], sent: Mapping[Pair, float], rng: Random
+) -> Iterator[float | None]:
+    """The mean hops of these messages. Of many, a sample is routed."""
+    if len(sent) > limits.PREDICTION_ROUTES:
+        sent = Counter(rng.choices(list(sent), list(sent.values()), k=limits.PREDICTION_ROUTES))
     hops = total = 0.0
-    for pair, weight in weights.items():
-        if route := model.route(*pair):
-            hops += weight * (len(route) - 1)
+    yield None
+    for pair, weight in sent.items():
+        if path := route(*pair):
+            hops += weight * (len(path) - 1)
             total += weight
-    return hops / total if total else None
+        yield hops / total if total else None

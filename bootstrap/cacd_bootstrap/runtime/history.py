@@ -9,6 +9,7 @@ from typing import NamedTuple, NoReturn
 from cacd_bootstrap import limits
 from cacd_bootstrap.core.coordinator import Coordinator
 from cacd_bootstrap.planning.estimates import entropy_of, predicted_hops
+from cacd_bootstrap.runtime.pacing import collected
 
 
 class Sample(NamedTuple):
@@ -40,22 +41,18 @@ class History:
             pause = max(limits.SAMPLE_INTERVAL, limits.SAMPLE_PAUSE_FACTOR * (monotonic() - taken))
 
     async def _sample(self, span: float) -> None:
-        traffic, overlay = self._core.take_traffic(), self._core.overlay.copy()
-        head, rows, down = overlay.head, self._core.matrix.rows(), self._core.unpunched
-        # A thread keeps the event loop free, and reads only what is never changed.
-        sample = await asyncio.to_thread(
-            lambda: Sample(
-                time=time(),
-                epoch=head.epoch,
-                layout=head.layout,
-                peers=len(overlay.places),
-                messages_per_second=traffic.delivered / span,
-                measured_hops=traffic.hops / traffic.delivered if traffic.delivered else None,
-                predicted_hops=predicted_hops(
-                    overlay.topology, head.routing, traffic.sent, Random(), down(overlay)
-                ),
-                entropy=entropy_of(rows),
-            )
+        core, traffic = self._core, self._core.take_traffic()
+        *_, hops = await collected(predicted_hops(core.routes.route, traffic.sent, Random()))
+        *_, entropy = await collected(entropy_of(core.matrix.rows()))
+        sample = Sample(
+            time=time(),
+            epoch=core.overlay.head.epoch,
+            layout=core.overlay.head.layout,
+            peers=len(core.overlay.places),
+            messages_per_second=traffic.delivered / span,
+            measured_hops=traffic.hops / traffic.delivered if traffic.delivered else None,
+            predicted_hops=hops,
+            entropy=entropy,
         )
         # These change together, so that a reader never mixes two samples.
         self.samples.append(sample)

@@ -4,7 +4,7 @@ import asyncio
 import gc
 import json
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
 from time import monotonic
 from typing import TypeVar
 
@@ -14,14 +14,17 @@ _Item = TypeVar("_Item")
 _THRESHOLDS = gc.get_threshold()
 
 
-async def collected(items: Iterable[_Item]) -> list[_Item]:
-    found, began = [], monotonic()
+async def paced(items: Iterable[_Item]) -> AsyncIterator[_Item]:
+    began = monotonic()
     for item in items:
-        found.append(item)
+        yield item
         if monotonic() > began + limits.LISTING_TURN:
             await asyncio.sleep(0)
             began = monotonic()
-    return found
+
+
+async def collected(items: Iterable[_Item]) -> list[_Item]:
+    return [item async for item in paced(items)]
 
 
 async def as_json(answer: Mapping[str, object]) -> bytes:

@@ -3,6 +3,7 @@
 import os
 import pickle
 import signal
+import struct
 import sys
 import threading
 from contextlib import suppress
@@ -10,25 +11,33 @@ from pathlib import Path
 
 from cacd_bootstrap import limits
 from cacd_bootstrap.planning.review import decide
+from cacd_bootstrap.runtime.pieces import Assembly, pieces_of
 from cacd_node.errors import CacdError
+from cacd_node.wire.framing import LENGTH
 
 
 def main() -> None:
     signal.signal(signal.SIGPIPE, signal.SIG_DFL)  # if nobody is left to answer, end quietly
     try:
         declared = pickle.load(sys.stdin.buffer)
-        review = pickle.load(sys.stdin.buffer)
-    except (EOFError, pickle.UnpicklingError):
+        request = Assembly(_read_piece())
+        for piece in iter(_read_piece, b""):
+            request.add(piece)
+    except (EOFError, pickle.UnpicklingError, struct.error):
         sys.exit(1)  # the coordinator died while it wrote
     os.nice(limits.PLANNER_NICENESS)
     with suppress(OSError):  # Linux may share the processors by session, and this has its own.
         Path("/proc/self/autogroup").write_text(str(limits.PLANNER_NICENESS))
     threading.Thread(target=_exit_with_coordinator, daemon=True).start()
     try:
-        answer: object = decide(review, declared)
+        answer: object = decide(request.value.review(), declared)
     except CacdError as error:
         answer = str(error)
-    pickle.dump(answer, sys.stdout.buffer)
+    sys.stdout.buffer.writelines(pieces_of(answer))
+
+
+def _read_piece() -> bytes:
+    return sys.stdin.buffer.read(*LENGTH.unpack(sys.stdin.buffer.read(LENGTH.size)))
 
 
 def _exit_with_coordinator() -> None:

@@ -3,17 +3,23 @@
 import asyncio
 import pickle
 import sys
-from collections.abc import Callable
+from asyncio.subprocess import PIPE
+from collections.abc import Iterable
 from contextlib import suppress
 from hashlib import sha256
-from subprocess import PIPE, Popen
+from itertools import chain
+from typing import cast
 
 from cacd_bootstrap import limits
 from cacd_bootstrap.core.replanning import PlanInputs
 from cacd_bootstrap.planning.demand import Demand
 from cacd_bootstrap.planning.planner import PlanOptions
-from cacd_bootstrap.planning.review import Decision, Review
+from cacd_bootstrap.planning.review import Decision
+from cacd_bootstrap.planning.snapshot import Snapshot
+from cacd_bootstrap.runtime.pacing import paced
+from cacd_bootstrap.runtime.pieces import Assembly, pieces_of
 from cacd_node.errors import CacdError
+from cacd_node.wire.framing import LENGTH
 from cacd_node.wire.stream import describe
 
 # -P keeps the working directory out of the module path.
@@ -29,39 +35,48 @@ class Planner:
         self.inputs = _inputs(demand, options)
         self._pickled_demand = pickle.dumps(demand)
 
-    async def decide(self, review: Callable[[], Review]) -> Decision:
+    async def decide(self, snapshot: Snapshot) -> Decision:
         """Cancelling this ends the process."""
         try:
             async with asyncio.timeout(limits.PLAN_TIMEOUT):
-                result = await self._run_worker(review)
+                result = await _run_worker(chain([self._pickled_demand], pieces_of(snapshot)))
         except OSError as error:
             raise PlanFailed(f"the planner's process: {describe(error)}") from None
         if isinstance(result, str):
             raise PlanFailed(result)
         return result
 
-    async def _run_worker(self, review: Callable[[], Review]) -> Decision | str:
-        # The worker has its own session, so Ctrl-C reaches only the coordinator, which ends it.
-        worker = Popen(_COMMAND, stdin=PIPE, stdout=PIPE, start_new_session=True)  # noqa: ASYNC220
-        talk = asyncio.create_task(asyncio.to_thread(self._converse, worker, review))
-        try:
-            return await asyncio.shield(talk)
-        finally:
-            worker.kill()
-            await asyncio.wait([talk])  # A thread cannot be cancelled, and this one reaps it.
 
-    def _converse(self, worker: "Popen[bytes]", review: Callable[[], Review]) -> Decision | str:
-        """Pickling straight to a pipe lets the event loop run at each write, and likewise back."""
-        assert worker.stdin
-        assert worker.stdout
-        # The pipe stays open meanwhile: its end tells the worker that we died.
-        with suppress(BrokenPipeError, EOFError, pickle.UnpicklingError), worker:
-            worker.stdin.write(self._pickled_demand)
-            pickle.dump(review(), worker.stdin)
-            worker.stdin.flush()
-            result: Decision | str = pickle.load(worker.stdout)
-            return result
-        return f"the planner's process ended with status {worker.wait()}"
+async def _run_worker(request: Iterable[bytes]) -> Decision | str:
+    # The worker has its own session, so Ctrl-C reaches only the coordinator, which ends it.
+    worker = await asyncio.create_subprocess_exec(
+        *_COMMAND, stdin=PIPE, stdout=PIPE, start_new_session=True
+    )
+    assert worker.stdin
+    assert worker.stdout
+    try:
+        # The pipe stays open afterwards: its end tells the worker that we died.
+        async for piece in paced(request):
+            if worker.stdin.is_closing():
+                raise BrokenPipeError
+            worker.stdin.write(piece)
+            await worker.stdin.drain()
+        answer = Assembly(await _read_piece(worker.stdout))
+        while piece := await _read_piece(worker.stdout):
+            answer.add(piece)
+            await asyncio.sleep(0)
+        return cast(Decision | str, answer.value)
+    except (ConnectionError, EOFError):
+        return f"the planner's process ended with status {await worker.wait()}"
+    finally:
+        with suppress(ProcessLookupError):
+            worker.kill()
+        worker.stdin.close()
+        await worker.wait()
+
+
+async def _read_piece(pipe: asyncio.StreamReader) -> bytes:
+    return await pipe.readexactly(*LENGTH.unpack(await pipe.readexactly(LENGTH.size)))
 
 
 def _inputs(demand: Demand | None, options: PlanOptions) -> PlanInputs:

@@ -4,7 +4,6 @@ import asyncio
 import logging
 import socket
 import ssl
-from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime
 from itertools import count
@@ -14,7 +13,8 @@ from typing import NoReturn
 from cacd_bootstrap import limits
 from cacd_bootstrap.core.coordinator import Coordinator
 from cacd_bootstrap.core.effects import Action, Close, Log, Send, StartReview
-from cacd_bootstrap.planning.review import Decision, Review
+from cacd_bootstrap.planning.review import Decision
+from cacd_bootstrap.planning.snapshot import Snapshot
 from cacd_bootstrap.runtime.history import History
 from cacd_bootstrap.runtime.pacing import Collector
 from cacd_bootstrap.runtime.planner import PlanFailed, Planner
@@ -140,8 +140,8 @@ class Server:
                         stream.abort("it does not read what it is sent")
                 case Close(connection) if stream := self._streams.get(connection):
                     self._close(connection, stream)
-                case StartReview(review):
-                    self._tasks.create_task(self._review(review))
+                case StartReview(snapshot):
+                    self._tasks.create_task(self._review(snapshot))
                 case Log(level, text):
                     log.log(level, "%s", text)
         for stream in written:
@@ -153,9 +153,9 @@ class Server:
         if len(self._closing) > limits.MAX_CLOSING:
             self._closing.pop(next(iter(self._closing))).abort()
 
-    async def _review(self, review: Callable[[], Review]) -> None:
+    async def _review(self, snapshot: Snapshot) -> None:
         try:
-            decision = await self._planner.decide(review)
+            decision = await self._planner.decide(snapshot)
         except PlanFailed as error:
             self.core.review_failed(str(error), monotonic())
         else:
