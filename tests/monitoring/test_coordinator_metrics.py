@@ -1,6 +1,7 @@
 """The coordinator's metrics, against an overlay and traffic that are known."""
 
 import asyncio
+from functools import partial
 from itertools import permutations
 from random import Random
 
@@ -90,10 +91,6 @@ def test_a_sample_of_many_pairs_predicts_their_weighted_mean():
     assert len(sent) > limits.PREDICTION_ROUTES
     exact = sum(sent[pair] * hops[pair] for pair in sent) / sum(sent.values())
     sent["departed", peers[0]] = 10**6
-    model = Model(topology)
-
-    def route(*pair):
-        return None if "departed" in pair else model.route(*pair)
-
-    assert [*predicted_hops(route, sent, Random(1))][-1] == pytest.approx(exact, abs=0.15)
-    assert [*predicted_hops(route, {}, Random(1))] == [*entropy_of([])] == [None]
+    predict = partial(predicted_hops, Model(topology).route, topology.adjacent)
+    assert [*predict(sent, Random(1))][-1] == pytest.approx(exact, abs=0.15)
+    assert [*predict({}, Random(1))] == [*entropy_of([])] == [None]
