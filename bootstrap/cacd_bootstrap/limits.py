@@ -87,6 +87,7 @@ SLICE_WORK = 400  # at once, as core/backlog.py counts it: some 23 assignments
 SLICE_INTERVAL = 0.0125  # from one slice to the next
 LISTING_TURN = 0.005  # for which a list for an operator is made, before the event loop turns
 LARGE_OVERLAY = 500  # members, from which on Python's full garbage collections are rationed
+YOUNG_COLLECTION = 0.25  # between looks at the newest objects alone
 FIRST_COLLECTION = 300.0  # of all garbage, once the peers have come back after a start
 COLLECTION_PAUSE_FACTOR = 1000  # times the duration of each, until the next
 THREAD_SWITCH_INTERVAL = 0.00005  # the loop waits this long for each event while a thread computes

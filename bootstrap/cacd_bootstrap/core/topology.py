@@ -6,6 +6,7 @@ A row of `adjacent` is replaced and never changed, so a copy is a few flat copie
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
+from operator import itemgetter
 from typing import Any, Self
 
 from cacd_bootstrap.core.backlog import sorted_gradually
@@ -18,6 +19,7 @@ from cacd_node.overlay.ring import Segment
 from cacd_node.overlay.topology import BRIDGE, DIRECT, HOME, Exits, Graph, Neighbour, Pair, View
 from cacd_node.overlay.zones import zoned_codeword
 
+_START = itemgetter(0)
 _GUEST = 128  # That peer has this one among its homes, if only as a spare.
 
 
@@ -129,7 +131,7 @@ class LiveTopology(Graph):
 
     def beyond(self, name: str) -> tuple[Segment, ...]:
         segments = self.rings[self.zone_of(name)].segments
-        return tuple(sorted(segments[other] for other in self.adjacent[name] if other in segments))
+        return tuple(sorted(filter(None, map(segments.get, self.adjacent[name])), key=_START))
 
     def view(self, name: str) -> View:
         neighbours = {

@@ -9,7 +9,7 @@ from typing import NamedTuple, NoReturn
 from cacd_bootstrap import limits
 from cacd_bootstrap.core.coordinator import Coordinator
 from cacd_bootstrap.planning.estimates import entropy_of, predicted_hops
-from cacd_bootstrap.runtime.pacing import collected
+from cacd_bootstrap.runtime.pacing import collected, paced
 
 
 class Sample(NamedTuple):
@@ -45,6 +45,7 @@ class History:
         estimates = predicted_hops(core.routes.route, core.overlay.places, traffic.sent, Random())
         *_, hops = await collected(estimates)
         *_, entropy = await collected(entropy_of(core.matrix.rows()))
+        load = {name: count / span async for name, count in paced(traffic.relayed.items())}
         sample = Sample(
             time=time(),
             epoch=core.overlay.head.epoch,
@@ -59,4 +60,4 @@ class History:
         self.samples.append(sample)
         self.delivered += traffic.delivered
         self.hops += traffic.hops
-        self.relay_load = {name: count / span for name, count in traffic.relayed.items()}
+        self.relay_load = load

@@ -48,14 +48,16 @@ class Collector:
     def __init__(self) -> None:
         sys.setswitchinterval(limits.THREAD_SWITCH_INTERVAL)
         self._due = monotonic() + limits.FIRST_COLLECTION
+        self._young_due = 0.0
 
     def turn(self, members: int, *, is_busy: bool) -> None:
         young, middle, old = _THRESHOLDS
         is_large, began = members >= limits.LARGE_OVERLAY, monotonic()
         gc.set_threshold(young, middle, 2**31 - 1 if is_large else old)
-        if is_large and is_busy:
+        if is_large and (is_busy or began > self._young_due):
             # Work that frees as much as it makes would let new objects pile up uncounted.
             gc.collect(1)
+            self._young_due = began + limits.YOUNG_COLLECTION
         if is_large and began > self._due + is_busy * limits.FIRST_COLLECTION:
             gc.collect()
             self._due = began + limits.COLLECTION_PAUSE_FACTOR * (monotonic() - began)
