@@ -14,7 +14,6 @@ class Routes(Mapping[str, set[str]]):
     def __init__(self, members: Membership, epochs: Epochs) -> None:
         self._members = members
         self._epochs = epochs
-        self._model: tuple[object, Model] | None = None
 
     def __len__(self) -> int:
         return len(self._epochs.overlay.places)
@@ -33,7 +32,6 @@ class Routes(Mapping[str, set[str]]):
 
     def route(self, src: str, dst: str) -> list[str] | None:
         overlay = self._epochs.overlay
-        if self._model is None or self._model[0] is not overlay.head:
-            self._model = overlay.head, Model(overlay.topology, overlay.head.routing, live=self)
-        is_known = src in overlay.places and dst in overlay.places
-        return self._model[1].route(src, dst) if is_known else None
+        if src not in overlay.places or dst not in overlay.places:
+            return None
+        return Model(overlay.topology, overlay.head.routing, live=self).route(src, dst)
