@@ -28,7 +28,7 @@ from cacd_node.wire.control import Leave
 from cacd_node.wire.features import ALL_FEATURES
 
 HOST = "192.0.2.1"
-TURN = 100  # frames that arrive in one turn of the loop, at most
+TURN = 1024  # frames that arrive in one turn of the loop, at most, as with real sockets
 
 
 @dataclass

@@ -43,7 +43,7 @@ MISSED_PULSES = (
 )
 SELF_SUSPICION_SWEEPS = 300  # while most members are silent; after that the rest must be mended
 PULSES_PER_SECOND = 1000  # of all peers together, as long as their links stay up
-LONGEST_PAUSE = 60  # between pulses; NATs forget a connection that is idle for much longer
+LONGEST_PAUSE = 120  # between pulses; some NATs forget a connection that is idle for twice as long
 RESTORE_SWEEPS = 10  # peers that a backup lacks get this long; it is within any peer's grace
 
 # --- Zones
