@@ -102,3 +102,14 @@ def test_a_log_that_a_reader_pins_is_reported_and_never_passes_to_a_new_file(
 async def test_a_clean_stop_leaves_the_file_as_the_first_release_expects_it(cluster):
     assert await asyncio.to_thread(cluster.coordinator.stop) == 0
     assert operator(cluster, "SELECT 1").execute("PRAGMA journal_mode").fetchone() == ("delete",)
+
+
+def test_a_large_commit_takes_few_statements(tmp_path):
+    entries = {f"place/{number}": b"%d" % number for number in range(3000)}
+    with closing(SqliteStore(tmp_path / "state")) as store:
+        store.commit(entries)
+        statements = []
+        store._database.set_trace_callback(statements.append)
+        store.commit(dict.fromkeys(list(entries)[:2000]) | dict.fromkeys("abc", b"new"))
+        assert len(statements) < 12
+        assert store.load() == dict(list(entries.items())[2000:]) | dict.fromkeys("abc", b"new")

@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 
 FORMAT_VERSION = int(FORMATS[-1])
 
+_VALUES = 998  # in one statement; old releases of SQLite take 999
 _SIDE_FILES = ("-journal", "-wal", "-shm")
 _SCHEMA = f"""
 CREATE TABLE entries (key TEXT PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID;
@@ -67,14 +68,22 @@ class SqliteStore:
             return dict(self._database.execute(query))
 
     def commit(self, changes: Mapping[str, bytes | None]) -> None:
-        written = [(key, value) for key, value in changes.items() if value is not None]
-        deleted = [(key,) for key, value in changes.items() if value is None]
+        written = [each for pair in changes.items() if pair[1] is not None for each in pair]
+        deleted = [key for key, value in changes.items() if value is None]
         with self._failing_to("write"), self._database:
-            self._database.executemany("INSERT OR REPLACE INTO entries VALUES (?, ?)", written)
-            self._database.executemany("DELETE FROM entries WHERE key = ?", deleted)
+            # Each statement has to win the interpreter back from a busy loop, so they are few.
+            for first in range(0, len(written), _VALUES):
+                rows = ", ".join(["(?, ?)"] * (len(some := written[first : first + _VALUES]) // 2))
+                self._database.execute(f"INSERT OR REPLACE INTO entries VALUES {rows}", some)
+            for first in range(0, len(deleted), _VALUES):
+                keys = deleted[first : first + _VALUES]
+                marks = ", ".join("?" * len(keys))
+                self._database.execute(f"DELETE FROM entries WHERE key IN ({marks})", keys)
             if FORMAT_KEYS & changes.keys():
-                keys = {key for (key,) in self._database.execute("SELECT key FROM entries")}
-                self._database.execute(f"PRAGMA user_version = {int(format_of(keys))}")
+                marks = ", ".join("?" * len(FORMAT_KEYS))
+                query = f"SELECT key FROM entries WHERE key IN ({marks})"
+                found = {key for (key,) in self._database.execute(query, [*FORMAT_KEYS])}
+                self._database.execute(f"PRAGMA user_version = {int(format_of(found))}")
         with suppress(sqlite3.Error):  # The commit stands, and the next tries again.
             self._checkpoint()
 
