@@ -28,7 +28,7 @@ from cacd_node.trust.tls import joining_context
 from cacd_node.wire.control import Leave
 from cacd_node.wire.stream import FrameStream
 
-FIRST_JOINS_PER_SECOND = 80
+FIRST_JOINS_PER_SECOND = 70
 CRASHES = 5  # in each half, at its start
 HOST = "127.0.0.1"
 

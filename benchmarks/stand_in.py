@@ -43,7 +43,7 @@ class StandIn:
         self._last = b""
         self._staged: list[str] = []
         self._linked: list[str] = []
-        self._pause, self._pauses_until = 0.0, -inf
+        self._pause, self._pauses_until, self._reported_at = 0.0, -inf, -inf
 
     def received(self, frame: bytes, now: float) -> None:
         message = msgpack.unpackb(frame)
@@ -79,6 +79,8 @@ class StandIn:
             linked = [name for name in self.neighbours if name in self._alive]
             self._linked, self._pauses_until = linked, -inf
             self._send(pack({"type": "pulse", "linked": linked, "round_trip": ROUND_TRIP}))
+        if self.is_welcome and not is_calm and now >= self._reported_at + self._pause:
+            self._reported_at = now if now < inf else -inf
             ranks = (int(len(self._popular) ** _rng.random()) for _ in range(3))
             self._send(pack({"type": "report", "sent": {self._popular[it - 1]: 2 for it in ranks}}))
         return self.is_welcome and not is_calm

@@ -62,6 +62,9 @@ class Assigner:
         is_absent = self._members.absent.__contains__
         self._untold.add([*filter(is_absent, names), *filterfalse(is_absent, names), *leavers])
 
+    def owes(self, name: str) -> bool:
+        return name in self._untold or name in self._committed
+
     def flush(self, name: str) -> None:
         """Sends that peer at once whatever it is owed."""
         self._switch(name)

@@ -98,6 +98,9 @@ class Worklist(Generic[_Item]):
     def __len__(self) -> int:
         return len(self._items)
 
+    def __contains__(self, item: _Item) -> bool:
+        return item in self._items
+
     def add(self, items: Iterable[_Item]) -> None:
         added = list(items)
         if len(added) <= limits.SLICE_WORK:

@@ -91,6 +91,7 @@ class _ControlConnection:
     linked: frozenset[str] = frozenset()  # as of the last pulse
     pause: float = 0  # that the last beat allowed
     pauses_until: float = -inf
+    reported_at: float = -inf
 
     def completed(self, message: control.Assign | control.Stage) -> bytes:
         signed, cut = message.assignment, SIGNATURE_BYTES
@@ -423,8 +424,11 @@ class Membership:
     def _send_pulse(self) -> None:
         if (connection := self._connection) and self.send(self._links.pulse()):
             connection.linked, connection.pauses_until = frozenset(self._links.live), -inf
-            if report := self._meter.report(connection.pause):
-                self.send(report)
+            # A change may make thousands of peers pulse at once, and a report costs more.
+            if self._context.now >= connection.reported_at + connection.pause:
+                connection.reported_at = self._context.now
+                if report := self._meter.report(connection.pause):
+                    self.send(report)
 
     def _hang_up(self, reason: str) -> None:
         assert self._connection
