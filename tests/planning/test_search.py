@@ -10,7 +10,6 @@ import pytest
 from cacd_bootstrap.demand_files import read_demand
 from cacd_bootstrap.planning import relinking, search
 from cacd_bootstrap.planning.annealing import Annealer
-from cacd_bootstrap.planning.churn import merge
 from cacd_bootstrap.planning.demand import Demand
 from cacd_bootstrap.planning.direct import link_room
 from cacd_bootstrap.planning.measured import Row
@@ -23,6 +22,7 @@ from cacd_node.overlay.topology import Topology
 from cacd_tools.model.routes import route_all
 from cacd_tools.model.traffic import Traffic
 from tests.traces import trace_path
+from tests.zonings import merge
 
 EVEN = Demand.zipf(100, 0, 0)
 BRIEF = PlanOptions(candidates=1, steps=600)

@@ -4,6 +4,7 @@ import asyncio
 import urllib.error
 import urllib.request
 from collections import defaultdict
+from copy import copy
 
 from cacd_node.core.control.membership import Membership
 from cacd_node.wire import control
@@ -82,7 +83,8 @@ class Witness:
         if isinstance(message, control.Beat | control.Switch):
             self.in_force[membership._context.name].append(message.epoch)
         elif isinstance(message, control.Assign | control.Stage):
-            assignment = membership.open(Assignment, message.assignment)
+            signed = copy(membership._connection).completed(message)
+            assignment = membership.open(Assignment, signed)
             self._versions[assignment.epoch, "layout"].add(assignment.layout)
             for peer in (assignment, *assignment.neighbours):
                 self._versions[assignment.epoch, "segment", peer.name].add(peer.segment)

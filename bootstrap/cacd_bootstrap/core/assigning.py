@@ -78,7 +78,7 @@ class Assigner:
     def _switch(self, name: str) -> int:
         offer, member = self._committed.pop(name, None), self._members.get(name)
         if offer and member and member.control and member.control.id == offer.connection:
-            member.assigned = offer.digest
+            member.assigned, member.control.epoch = offer.digest, offer.epoch
             self._outbox.send(offer.connection, Switch(epoch=offer.epoch))
         return 1
 
@@ -100,6 +100,7 @@ class Assigner:
             member.assigned = digest
             fields, signed = self._documents.signed(self.overlay, content)
             if member.control:
+                via.epoch = self.overlay.head.epoch
                 signed, is_difference = _shortened(via, fields, signed)
                 self._outbox.send(via.id, Assign(assignment=signed, is_difference=is_difference))
             else:

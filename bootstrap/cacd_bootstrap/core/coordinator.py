@@ -251,8 +251,10 @@ class Coordinator:
         if is_complete := not self._lookups.restore_sweeps:
             self.liveness.note_links(name, via)
         self._rechecks.pulse(name, via, pulse, self.overlay, now)
+        if not self._epochs.assigner.owes(name):
+            via.epoch = self.overlay.head.epoch
         beat = control.Beat(
-            epoch=0 if self._epochs.assigner.owes(name) else self.overlay.head.epoch,
+            epoch=via.epoch,
             warning=self.troubles.warning_for(name) or self._admission.warning_for(name, via.join),
             time=wall.timestamp(),
             pause=self.liveness.pause_for(via) if is_complete else 0,

@@ -34,6 +34,7 @@ class ControlConnection:
     down: dict[str, int] = field(default_factory=dict)  # pulses, by planned link
     missing: dict[str, int] = field(default_factory=dict)  # likewise, to peers that are absent
     linked: frozenset[str] = frozenset()  # as of the last pulse
+    epoch: int = 0  # up to which it has been sent every change
     pulsed_in: int = -1  # the sweep
     far_pulses: int = 0  # in a row, in which its ring was not near
     paused_by: Beat | None = None  # the last beat, if that lets it pause
