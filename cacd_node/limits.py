@@ -40,6 +40,7 @@ ACCEPT_RETRY = 0.5  # when the process is out of descriptors
 MAX_LINK_HANDSHAKES = 256  # unfinished; then the oldest is closed, so strangers keep nobody out
 MAX_CONNECTIONS_OF_ONE_PEER = 4  # its link, a dial from each end, and a dial back
 MAX_UNPLANNED_CONNECTIONS = 512  # connections beyond one for each neighbour
+ACCEPT_BATCH = 16  # connections in one turn of the loop
 LISTEN_BACKLOG = 1024  # every member redials a restarted coordinator at once
 # Silence is counted in ticks, not seconds, so a peer that was itself paused blames nobody.
 LINK_TICK = 0.35

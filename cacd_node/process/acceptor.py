@@ -5,7 +5,7 @@ import logging
 import socket
 import ssl
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import NoReturn
 
@@ -42,20 +42,34 @@ async def accept_forever(
     async with asyncio.TaskGroup() as group:
         while True:
             try:
-                accepted, _ = await loop.sock_accept(listener)
+                first, _ = await loop.sock_accept(listener)
             except ConnectionAbortedError:
                 continue
             except OSError as error:
                 log.warning("cannot accept a connection: %s", describe(error))
                 await asyncio.sleep(limits.ACCEPT_RETRY)
                 continue
-            if len(handshakes) >= most_handshakes:
-                oldest = next(iter(handshakes))
-                del handshakes[oldest]
-                oldest.cancel()
-                counters["refused_handshakes"] += 1
-            handshake = group.create_task(shake_hands(uninherited(accepted)))
-            handshakes[handshake] = None
-            handshake.add_done_callback(lambda done: handshakes.pop(done, None))
-            # The task takes over the socket, and a flood of connections starves no member.
+            # On a busy loop, one for each turn would let the others time out in the queue.
+            for accepted in (
+                first,
+                *_waiting_at(listener, min(limits.ACCEPT_BATCH, most_handshakes) - 1),
+            ):
+                if len(handshakes) >= most_handshakes:
+                    oldest = next(iter(handshakes))
+                    del handshakes[oldest]
+                    oldest.cancel()
+                    counters["refused_handshakes"] += 1
+                handshake = group.create_task(shake_hands(uninherited(accepted)))
+                handshakes[handshake] = None
+                handshake.add_done_callback(lambda done: handshakes.pop(done, None))
+            # The tasks take over the sockets, and a flood of connections starves no member.
             await asyncio.sleep(0)
+
+
+def _waiting_at(listener: socket.socket, most: int) -> Iterator[socket.socket]:
+    """An error that lasts comes again at the next wait, which reports it."""
+    with suppress(OSError):
+        for _ in range(most):
+            accepted, _address = listener.accept()
+            accepted.setblocking(False)
+            yield accepted
