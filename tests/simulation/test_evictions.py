@@ -6,6 +6,7 @@ import pytest
 
 from cacd_bootstrap import limits
 from cacd_bootstrap.core.liveness import SUSPECTS_ITSELF, Liveness
+from cacd_node import limits as peer_limits
 from cacd_node.results import Receipt
 from tests.simulation.faults import between, cut
 from tests.simulation.geography import Site
@@ -132,3 +133,13 @@ def test_a_dead_leaf_is_evicted_as_soon_although_its_homes_pause(monkeypatch):
     world, (*_, leaf) = fleet(0, 0, 0, Site("nat0"))
     leaf.kill()
     run_until(world, lambda: leaf.name not in placed(world), limits.EVICTION_SWEEPS + 3)
+
+
+def test_a_peer_does_not_take_its_own_pause_for_the_coordinators_absence(pauses):
+    world, peers = overlay_of(8)
+    checks = total(peers, "replica_checks")
+    world.clock.run(40)
+    assert total(peers, "replica_checks") == checks
+    world.coordinator.pause()
+    world.clock.run(8 + peer_limits.COORDINATOR_SILENCE)
+    assert total(peers, "replica_checks") >= checks + len(peers)

@@ -155,6 +155,11 @@ class Membership:
         """Whether a coordinator is there to be asked for members, and told of services."""
         return self.state == CONNECTED and bool(self.features & Feature.FLEET)
 
+    @property
+    def pause(self) -> float:
+        """What is left of the time for which it need not pulse, and so hears no beat."""
+        return max(0, self._connection.pauses_until - self._context.now) if self._connection else 0
+
     def send(self, message: control.ToCoordinator) -> bool:
         if self._connection is None or not self._connection.welcomed:
             return False

@@ -48,7 +48,7 @@ class Republisher:
         self.is_coordinator_away, self._pause = False, limits.FIRST_REPLICA_CHECK
         self._awaited.clear()
         self._step.clear()
-        self._next_check.after(limits.COORDINATOR_SILENCE)
+        self._next_check.after(self._membership.pause + limits.COORDINATOR_SILENCE)
 
     def coordinator_changed(self) -> None:
         if self._membership.state != CONNECTED and not self.is_coordinator_away:
