@@ -65,7 +65,7 @@ class _Stream:
     def flush(self, *_: object) -> None:
         pass
 
-    abort = allow_frames = flush
+    abort = allow_frames = read_at_most = set_reading = flush
 
 
 class Population:
@@ -116,7 +116,7 @@ class Population:
             self.inbound.append((stream, Leave().encode()))
 
     async def until(self, condition: Callable[[], object]) -> None:
-        while self.inbound or self.outbound or not condition():  # noqa: ASYNC110
+        while self.inbound or self.outbound or self.server.arrivals.lag or not condition():  # noqa: ASYNC110
             await asyncio.sleep(0.02)
 
     @asynccontextmanager
@@ -149,6 +149,7 @@ class Population:
             while self.inbound:
                 stream, frame = self.inbound.popleft()
                 stream.on_frames([frame])
+            deque(self.server.arrivals.turns(), maxlen=0)
             self.server._perform(self.server.core.take_effects().actions)
             if not self.outbound:
                 return

@@ -42,7 +42,6 @@ class StandIn:
         self._send = send
         self._last = b""
         self._staged: list[str] = []
-        self._linked: list[str] = []
         self._pause, self._pauses_until, self._reported_at = 0.0, -inf, -inf
 
     def received(self, frame: bytes, now: float) -> None:
@@ -73,11 +72,10 @@ class StandIn:
 
     def tick(self, now: float) -> bool:
         """Returns whether it has pulsed."""
-        is_calm = now < self._pauses_until and self._linked == self.neighbours
-        is_calm = is_calm and self._alive.issuperset(self._linked)
+        is_calm = now < self._pauses_until and self._alive.issuperset(self.neighbours)
         if self.is_welcome and not is_calm:
             linked = [name for name in self.neighbours if name in self._alive]
-            self._linked, self._pauses_until = linked, -inf
+            self._pauses_until = -inf
             self._send(pack({"type": "pulse", "linked": linked, "round_trip": ROUND_TRIP}))
         if self.is_welcome and not is_calm and now >= self._reported_at + self._pause:
             self._reported_at = now if now < inf else -inf

@@ -13,6 +13,7 @@ MAX_APPLICANTS = 256  # beyond this, the one that asked longest ago is forgotten
 APPLICANT_SILENCE = 20.0  # applicants ask every four seconds
 JOIN_BURST = 1000  # new names; each costs an epoch's work, so past this they are told to wait
 JOINS_PER_SECOND = 100
+MOST_UNTOLD = 2000  # peers that wait for an assignment; with more, that rate is zero
 WARNING_BURST = 100  # further warnings about strangers are logged only for debugging
 WARNINGS_PER_SECOND = 0.2
 CERTIFICATE_DAYS = 30  # renewed daily, so the coordinator can be away for 29
@@ -27,6 +28,7 @@ ADDED_TAGS_KEPT = 600.0  # in that list; every record in use has been checked ag
 MAX_HANDSHAKES = 512
 MAX_PENDING_JOINS = 512
 MAX_CLOSING = 64  # a connection that is still closing holds TLS buffers
+READ_BYTES = 16 * 1024  # at once; two such reads of a connection may wait to be handled
 MAX_WAITING_FINDS = 1024  # per peer; further ones go unanswered, and the peer asks again
 
 # --- Absence. It is counted in sweeps, not seconds, so a paused coordinator evicts nobody.
@@ -85,7 +87,7 @@ PEERS_PER_SPARE_EPOCH = 4  # a staged plan leaves room below its epoch for joins
 
 SLICE_WORK = 400  # at once, as core/backlog.py counts it: some 23 assignments
 SLICE_INTERVAL = 0.0125  # from one slice to the next
-LISTING_TURN = 0.005  # for which a list for an operator is made, before the event loop turns
+TURN = 0.005  # for which events are handled, or a list is made, before the event loop turns
 LARGE_OVERLAY = 500  # members, from which on Python's full garbage collections are rationed
 YOUNG_COLLECTION = 0.25  # between looks at the newest objects alone
 FIRST_COLLECTION = 300.0  # of all garbage, once the peers have come back after a start

@@ -5,7 +5,7 @@ import logging
 import socket
 import ssl
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import suppress
 from typing import NoReturn
 
@@ -22,8 +22,12 @@ async def accept_forever(
     protocol: Callable[[], asyncio.BaseProtocol],
     most_handshakes: int,
     counters: Counter[str],
+    pause: Callable[[], Awaitable[object]] = lambda: asyncio.sleep(0),
 ) -> NoReturn:
-    """Past `most_handshakes` the oldest is closed, so idle strangers keep no real peer out."""
+    """Past `most_handshakes` the oldest is closed, so idle strangers keep no real peer out.
+
+    After each batch it awaits `pause`, while further connections wait in the kernel.
+    """
     loop = asyncio.get_running_loop()
     handshakes: dict[asyncio.Task[None], None] = {}  # oldest first
 
@@ -63,7 +67,7 @@ async def accept_forever(
                 handshakes[handshake] = None
                 handshake.add_done_callback(lambda done: handshakes.pop(done, None))
             # The tasks take over the sockets, and a flood of connections starves no member.
-            await asyncio.sleep(0)
+            await pause()
 
 
 def _waiting_at(listener: socket.socket, most: int) -> Iterator[socket.socket]:

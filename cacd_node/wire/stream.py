@@ -52,6 +52,7 @@ class FrameStream(asyncio.BufferedProtocol):
         self._queue_limit = queue_bytes
         self._burst = min(queue_bytes, limits.WRITE_BURST)
         self.is_paused = False
+        self._is_reading = True
         self._closing = False
         self._reason: str | None = None
         self._cut: asyncio.TimerHandle | None = None
@@ -97,6 +98,14 @@ class FrameStream(asyncio.BufferedProtocol):
     def write_through(self) -> None:
         """From now on, unless `is_paused`, the transport holds nothing back from the kernel."""
         self._transport.set_write_buffer_limits(0)
+
+    def read_at_most(self, size: int) -> None:
+        self._buffer = self._buffer[:size]
+
+    def set_reading(self, is_on: bool) -> None:
+        if is_on != self._is_reading and not self._closing:
+            self._is_reading = is_on
+            self._transport.resume_reading() if is_on else self._transport.pause_reading()
 
     def allow_frames(self, max_frame: int) -> None:
         self._reader.max_frame = max_frame

@@ -143,3 +143,16 @@ def test_a_peer_does_not_take_its_own_pause_for_the_coordinators_absence(pauses)
     world.coordinator.pause()
     world.clock.run(8 + peer_limits.COORDINATOR_SILENCE)
     assert total(peers, "replica_checks") >= checks + len(peers)
+
+
+def test_a_replan_does_not_end_every_pause(monkeypatch):
+    monkeypatch.setattr(Liveness, "pause", 100)
+    world, _ = overlay_of(16)
+    world.clock.run(5)
+    core, heard = world.coordinator.core, []
+    layout, note = core.overlay.head.layout, core.liveness.heard
+    core.liveness.heard = lambda control: (heard.append(control.name), note(control))[1]
+    world.coordinator.replan()
+    world.clock.run(30)
+    assert core.overlay.head.layout > layout
+    assert len(heard) < 4

@@ -149,9 +149,10 @@ class Admission:
             del self._former[oldest := next(iter(self._former))]
             self._outbox.save(f"former/{oldest}", None)
 
-    def sweep(self, now: float) -> None:
+    def sweep(self, now: float, *, takes_more: bool) -> None:
         self.applicants.sweep(now)
-        self._newcomers.refill(limits.SWEEP_INTERVAL)
+        if takes_more:
+            self._newcomers.refill(limits.SWEEP_INTERVAL)
 
     def _check_return(self, name: str, join: Join) -> None:
         if name != join.name and not join.any_suffix:

@@ -69,9 +69,9 @@ class Backlog:
     @contextmanager
     def paused(self) -> Iterator[None]:
         """No job runs meanwhile, so none sees a change that is half made."""
-        was_paused, self._is_paused = self._is_paused, True
+        self._is_paused = True
         yield
-        self._is_paused = was_paused
+        self._is_paused = False
         self._run()
 
     def _run(self) -> None:

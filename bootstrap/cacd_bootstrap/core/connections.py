@@ -23,9 +23,6 @@ class ConnectionTable:
         self._sweeps = 0
         self._checks: dict[int, dict[int, Connection]] = {}  # a timing wheel
 
-    def __contains__(self, connection_id: int) -> bool:
-        return connection_id in self._all
-
     def get(self, connection_id: int) -> Connection | None:
         return self._all.get(connection_id)
 

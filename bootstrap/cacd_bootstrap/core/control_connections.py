@@ -193,10 +193,10 @@ class ControlConnections:
         if connection := self.connections.get(control.id):
             self.lost(connection, "it left", now)
 
-    def renew(self, name: str, control: ControlConnection, wall: datetime) -> None:
+    def renew(self, control: ControlConnection, wall: datetime) -> None:
         if wall.date() != control.certified_on:
             control.certified_on = wall.date()
-            certificate = self._authority.issue(name, self._admission.bindings[name].key, wall)
+            certificate = self._authority.issue(control.name, control.join.key, wall)
             self._outbox.send(control.id, Renewal(certificate=certificate))
 
     def expel(self, member: Member, now: float) -> None:
@@ -252,7 +252,7 @@ class ControlConnections:
         if (previous := self._members.get(name)) and previous.control:
             self.hang_up(previous.control, "replaced by a new connection", now)
         stated = stated_whereabouts(join, connection.host)
-        control = ControlConnection(connection.id, join, stated.address, wall.date())
+        control = ControlConnection(connection.id, name, join, stated.address, wall.date())
         ephemeral = self._admission.bindings[name].ephemeral
         member = self._members.connect(name, control, ephemeral=ephemeral)
         self.connections.welcome(connection, name)

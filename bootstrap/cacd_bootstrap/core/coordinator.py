@@ -202,7 +202,7 @@ class Coordinator:
         member.seen_at = wall.timestamp()
         match message:
             case control.Pulse():
-                self._pulse(member.name, member.control, message, now, wall)
+                self._pulse(member.control, message, now, wall)
             case control.Measured():
                 self._trials.reported(member.name, message)
             case control.Present(number=number):
@@ -242,15 +242,15 @@ class Coordinator:
                 self._presence.review([member.name])
 
     def _pulse(
-        self, name: str, via: ControlConnection, pulse: control.Pulse, now: float, wall: datetime
+        self, via: ControlConnection, pulse: control.Pulse, now: float, wall: datetime
     ) -> None:
-        via.linked = frozenset(pulse.linked)
-        self._control.renew(name, via, wall)
-        self.liveness.heard(via)
+        name, via.linked = via.name, frozenset(pulse.linked)
+        self._control.renew(via, wall)
+        counts = self.liveness.heard(via)
         # After a restore, cut-off peers would trust the coordinator's incomplete directory.
         if is_complete := not self._lookups.restore_sweeps:
-            self.liveness.note_links(name, via)
-        self._rechecks.pulse(name, via, pulse, self.overlay, now)
+            self.liveness.note_links(via, counts=counts)
+        self._rechecks.pulse(via, pulse, self.overlay, now, counts=counts)
         if not self._epochs.assigner.owes(name):
             via.epoch = self.overlay.head.epoch
         beat = control.Beat(
@@ -268,15 +268,16 @@ class Coordinator:
         parts = (self._control.due, self._epochs.due, self._review_due, self._overruling.due)
         return min(self._next_sweep, self._backlog.due, *parts)
 
-    def tick(self, now: float) -> None:
+    def tick(self, now: float, lag: float = 0) -> None:
+        """A frame of the last `lag` seconds may still wait, so those are no silence yet."""
         self._presence.now = now
         self._backlog.tick(now)
-        if now >= self._next_sweep:
+        if now - lag >= self._next_sweep:
             self._sweep(now)
             self._presence.sweep()
         if now >= self._overruling.due:
             self._overruling.send(now)
-        self._control.end_roll_calls(now)
+        self._control.end_roll_calls(now - lag)
         self._epochs.follow_zones(now)
         while now >= self._epochs.due:
             with self._backlog.paused():
@@ -304,7 +305,7 @@ class Coordinator:
         if self._sweeps > limits.RETURN_SWEEPS:
             self._unheard.clear()
         self._control.sweep(now)
-        self._admission.sweep(now)
+        self._admission.sweep(now, takes_more=len(self._epochs.assigner) <= limits.MOST_UNTOLD)
         self._lookups.sweep()
         self._trials.sweep()
         self._surveys.sweep()

@@ -62,6 +62,7 @@ class Epochs:
         self._outbox = outbox
         self._rng = rng
         self._waiting: dict[str, None] = {}  # names for which the last epoch had no room
+        self._burst = 0  # changes that have been made since none was waiting
         self._reserved = 0  # the highest epoch that has been set aside for a staged overlay
 
     @property
@@ -81,6 +82,7 @@ class Epochs:
         return not (self.rollout or self.assigner) and self.batch.due == inf
 
     def advance(self, now: float) -> Advance:
+        """The backlog must be paused meanwhile."""
         if self.rollout and now >= self.rollout.due:
             self._switch(self.rollout)
             return Advance()
@@ -155,14 +157,14 @@ class Epochs:
         both = [(before, overlay.places.get(name)) for name, before in changes.before.items()]
         if overlay.head is not head:
             self._publish(changes, both)
-        if 0 < len(self._waiting) <= limits.JOIN_BURST:
+        self._burst = self._burst + len(wanted) if self._waiting else 0
+        if self._waiting and self._burst + len(self._waiting) <= limits.JOIN_BURST:
             # Peers would dial links that the rest of this batch is about to replace.
             self._backlog.postpone(self.batch.due + limits.SLICE_INTERVAL)
-        with self._backlog.paused():
-            leavers = (member.control.id for member in departed if member.control)
-            self.assigner.tell(overlay.concerned_by(changes), leavers)
-            if self.rollout and overlay.head is not head:
-                self._follow(self.rollout, changes)
+        leavers = (member.control.id for member in departed if member.control)
+        self.assigner.tell(overlay.concerned_by(changes), leavers)
+        if self.rollout and overlay.head is not head:
+            self._follow(self.rollout, changes)
         if self._arranger.unwired:
             self.batch.open(now, urgent=True)
         is_regrouped = any(not (a and b) or ring_of(a) != ring_of(b) for a, b in both)

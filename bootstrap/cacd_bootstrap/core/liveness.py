@@ -19,7 +19,7 @@ from cacd_bootstrap.core.epochs import Epochs
 from cacd_bootstrap.core.membership import ControlConnection, Member, Membership
 from cacd_bootstrap.core.zones import Zones
 from cacd_node.limits import MAX_PULSE_NAMES, PULSE_INTERVAL
-from cacd_node.overlay.topology import DIRECT
+from cacd_node.overlay.topology import DIRECT, HOME
 from cacd_node.wire.control import Beat
 from cacd_node.wire.features import Feature
 
@@ -66,17 +66,24 @@ class Liveness:
         return min(seconds, limits.LONGEST_PAUSE) if seconds > PULSE_INTERVAL else 0
 
     def pause_for(self, control: ControlConnection) -> int:
-        """A home does not know that a link to a leaf is missing, so it is kept pulsing."""
-        return self.pause if control.join.features & Feature.SCALE and not control.missing else 0
+        """A peer does not say that a link is back, so it is kept pulsing until that is known."""
+        is_calm = not (control.missing or control.down)
+        return self.pause if control.join.features & Feature.SCALE and is_calm else 0
 
-    def heard(self, control: ControlConnection) -> None:
+    def heard(self, control: ControlConnection) -> bool:
+        """Returns whether this pulse counts against the links that it lacks.
+
+        It does not if the peer may not know of them yet, nor as one of several that were held up.
+        """
         if control.pulsed_in in self._pulsed:
             self._pulsed[control.pulsed_in] -= 1
-        control.pulsed_in = self._sweeps
+        before, control.pulsed_in = control.pulsed_in, self._sweeps
         self._pulsed[self._sweeps] += 1
+        return before != self._sweeps and not self._epochs.assigner.owes(control.name)
 
-    def note_links(self, name: str, control: ControlConnection) -> None:
-        overlay, members, linked = self._epochs.overlay, self._members, control.linked
+    def note_links(self, control: ControlConnection, *, counts: bool) -> None:
+        overlay, members = self._epochs.overlay, self._members
+        name, linked = control.name, control.linked
         absent = filter(members.absent.__contains__, linked)
         planned = {other for other in absent if overlay.may_link(name, other)}
         for cut_off in members.note_links(control, planned):
@@ -85,11 +92,12 @@ class Liveness:
         for other, kinds in overlay.topology.adjacent.get(name, {}).items():
             if other not in linked:
                 member = members[other]
-                if len(linked) < MAX_PULSE_NAMES:  # A full pulse leaves out links that are up.
+                # A full pulse leaves out links that are up. A home reports a lost guest only once.
+                if len(linked) < MAX_PULSE_NAMES and (counts or kinds == HOME):
                     self._end_pause(member)
                 # A direct link may never have come up.
                 if not (member.control or member.relay) and kinds != DIRECT:
-                    control.missing[other] = before.get(other, 0) + 1
+                    control.missing[other] = before.get(other, 0) + counts
                     member.is_missed |= control.missing[other] >= limits.MISSED_PULSES
 
     def beat(self, control: ControlConnection, beat: Beat) -> None:
@@ -100,7 +108,8 @@ class Liveness:
 
     def _end_pause(self, member: Member) -> None:
         if (control := member.control) and control.paused_by:
-            self.beat(control, control.paused_by.model_copy(update={"pause": 0}))
+            news = {"pause": 0, "epoch": control.epoch}
+            self.beat(control, control.paused_by.model_copy(update=news))
 
     def _ask_neighbours(self, name: str) -> int:
         for other in self._epochs.overlay.topology.adjacent.get(name, ()):
@@ -126,9 +135,16 @@ class Liveness:
                 if member and not member.relay:
                     silent += member.fell_silent
                     self._age(member, held)
+                elif member and member.relay and self.pause:
+                    self._ask_again(member.relay, member.name)
             yield 4
         self._judge_itself(silent)
         self._is_sweeping = False
+
+    def _ask_again(self, relay: ControlConnection, name: str) -> None:
+        """A peer does not end its pause for a link that its assignment has dropped."""
+        if not self._epochs.overlay.may_link(relay.name, name):
+            self._end_pause(self._members[relay.name])
 
     def _age(self, member: Member, held: Container[int]) -> None:
         place = self._epochs.overlay.places.get(member.name)

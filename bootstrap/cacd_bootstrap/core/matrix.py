@@ -5,15 +5,15 @@ memory and an idle one forgets nothing. No row outweighs all the others together
 """
 
 from collections.abc import Iterator, Mapping
-from heapq import nlargest
 from math import log2
-from operator import itemgetter
 
 from cacd_bootstrap import limits
 from cacd_bootstrap.core.backlog import Job
 from cacd_bootstrap.core.effects import Outbox
 from cacd_bootstrap.core.saved import DemandRow, Saved
 from cacd_bootstrap.planning.measured import Row, enough_messages
+
+_FAINTEST = limits.FAINTEST_DEMAND
 
 
 class Matrix:
@@ -31,28 +31,30 @@ class Matrix:
 
     def add(self, src: str, counts: Mapping[str, float], members: int) -> None:
         reported = sum(counts.values())
-        if reported < limits.FAINTEST_DEMAND:
+        if reported < _FAINTEST:
             return
         before = self._weight(src)
         cap = max(self.total - before, limits.LEAST_ROW_CAP)
         taken = min(reported, cap / 2)  # a sender at its cap still keeps some history
-        weights = self._faded(src)
+        row = self._rows.get(src) or DemandRow(age=self._age, weights={})
+        age, weights, left = row.age, row.weights.copy(), self._left_of(row)
+        if left < 1 / 2:  # Until then the row keeps its date, so a report costs only its own size.
+            age, weights, left = self._age, _scaled(weights, left), 1
         for dst, count in counts.items():
-            weights[dst] = weights.get(dst, 0) + count * taken / reported
-        scale = min(1, cap / (before + taken))
+            if (weight := weights.get(dst, 0) + count * taken / reported / left) >= _FAINTEST:
+                weights[dst] = weight
+        if before + taken > cap:
+            weights = _scaled(weights, cap / (before + taken))
         width = max(limits.LEAST_ROW_WIDTH, limits.MAX_DEMAND_PAIRS // members)
-        kept = {
-            dst: weight * scale
-            for dst, weight in nlargest(width, weights.items(), key=itemgetter(1))
-            if weight * scale >= limits.FAINTEST_DEMAND
-        }
-        # A copy of the old row would keep its cached total.
-        unknown = self._rows[src].model_extra if src in self._rows else None
-        self._rows[src] = DemandRow.model_construct(age=self._age, weights=kept, **unknown or {})
+        if len(weights) > width:  # The next few names then need no sorting.
+            heaviest = sorted(weights, key=weights.__getitem__, reverse=True)[: width - width // 8]
+            weights = {dst: weights[dst] for dst in heaviest}
+        self._rows[src] = row.updated(age=age, weights=weights)
         self._unsaved[src] = None
-        self.total += self._weight(src) - before
+        self.total += (after := self._weight(src)) - before
         self.unreviewed += taken
-        self._heaviest = max(self._heaviest, src, key=self._weight)
+        if after > self._weight(self._heaviest):
+            self._heaviest = src
 
     def fade(self, seconds: float, members: int) -> None:
         # The heaviest row is left out, so that one peer cannot make the others' rows fade.
@@ -80,7 +82,7 @@ class Matrix:
     def save(self) -> Job:
         """This also drops the rows that have faded away."""
         for src in list(self._rows):
-            if self._weight(src) < limits.FAINTEST_DEMAND:
+            if self._weight(src) < _FAINTEST:
                 self.forget(src)
             self._heaviest = max(self._heaviest, src, key=self._weight)
             yield 1
@@ -104,7 +106,6 @@ class Matrix:
         row = self._rows.get(src)
         return row.total * self._left_of(row) if row else 0
 
-    def _faded(self, src: str) -> dict[str, float]:
-        row = self._rows.get(src)
-        left = self._left_of(row) if row else 0
-        return {dst: weight * left for dst, weight in row.weights.items()} if row else {}
+
+def _scaled(weights: Mapping[str, float], factor: float) -> dict[str, float]:
+    return {dst: scaled for dst, each in weights.items() if (scaled := each * factor) >= _FAINTEST}

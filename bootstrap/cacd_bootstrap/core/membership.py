@@ -26,6 +26,7 @@ State = Literal["pending", "up", "unreachable", "joining", "cut off", "down", "o
 @dataclass
 class ControlConnection:
     id: int
+    name: str
     join: Join
     address: Address
     certified_on: date

@@ -71,14 +71,21 @@ class Rechecks:
     # --- What peers report
 
     def pulse(
-        self, name: str, control: ControlConnection, pulse: Pulse, overlay: Overlay, now: float
+        self,
+        control: ControlConnection,
+        pulse: Pulse,
+        overlay: Overlay,
+        now: float,
+        *,
+        counts: bool,
     ) -> None:
+        name = control.name
         place, links = overlay.places.get(name), overlay.topology.adjacent.get(name, {})
         if place is None or not place.features & Feature.ZONES:
             return
         # A relay's pulse may have no room for all its leaves, so they speak for those links.
         control.down = {
-            other: control.down.get(other, 0) + 1
+            other: control.down.get(other, 0) + counts
             for other, kinds in links.items()
             if other not in control.linked and self._is_connected(other)
             if kinds != HOME or other in place.homes

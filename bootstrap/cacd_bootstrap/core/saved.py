@@ -20,7 +20,6 @@ Unknown keys and fields are kept, so that a rollback loses nothing that a later 
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Annotated, Any, Literal, NamedTuple, Self, TypeVar
 
 from pydantic import ConfigDict, Field, ValidationError
@@ -177,7 +176,7 @@ class DemandRow(Stored):
     age: _Amount  # the DemandClock's age when the weights were recorded
     weights: dict[Name, _Amount]
 
-    @cached_property
+    @property
     def total(self) -> float:
         return sum(self.weights.values())
 

@@ -24,6 +24,8 @@ def coordinator_metrics(leadership: Leadership) -> Iterator[Metric]:
     if server:
         yield from _of_the_overlay(server.core)
         yield from _of_the_traffic(server.history)
+        meaning = "For how long a connection waits until a frame of it is handled."
+        yield GaugeMetricFamily(f"{_PREFIX}lag_seconds", meaning, server.arrivals.lag)
 
 
 def _of_the_overlay(core: Coordinator) -> Iterator[Metric]:

@@ -18,7 +18,7 @@ async def paced(items: Iterable[_Item]) -> AsyncIterator[_Item]:
     began = monotonic()
     for item in items:
         yield item
-        if monotonic() > began + limits.LISTING_TURN:
+        if monotonic() > began + limits.TURN:
             await asyncio.sleep(0)
             began = monotonic()
 

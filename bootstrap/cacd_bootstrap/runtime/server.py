@@ -6,6 +6,7 @@ import socket
 import ssl
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import partial
 from itertools import count
 from time import monotonic
 from typing import NoReturn
@@ -15,6 +16,7 @@ from cacd_bootstrap.core.coordinator import Coordinator
 from cacd_bootstrap.core.effects import Action, Close, Log, Send, StartReview
 from cacd_bootstrap.planning.review import Decision
 from cacd_bootstrap.planning.snapshot import Snapshot
+from cacd_bootstrap.runtime.arrivals import Arrivals, Event
 from cacd_bootstrap.runtime.history import History
 from cacd_bootstrap.runtime.pacing import Collector
 from cacd_bootstrap.runtime.planner import PlanFailed, Planner
@@ -35,6 +37,7 @@ class Server:
     def __init__(self, core: Coordinator, store: Store, planner: Planner) -> None:
         self.core = core
         self.history = History(core)
+        self.arrivals = Arrivals(self._handle)
         self._store = store
         self._planner = planner
         self._ids = count(1)
@@ -57,8 +60,10 @@ class Server:
                         lambda: FrameStream(MAX_JOIN_FRAME, self.opened),
                         limits.MAX_HANDSHAKES,
                         self.core.counters,
+                        self.arrivals.caught_up,
                     )
                 )
+                self._tasks.create_task(self.arrivals.run())
                 self._tasks.create_task(self.history.run())
                 await self._pump()
         except ExceptionGroup as errors:
@@ -110,7 +115,7 @@ class Server:
         collector = Collector()
         while True:
             self._wakeup.clear()
-            self.core.tick(monotonic())
+            self.core.tick(monotonic(), self.arrivals.lag)
             collector.turn(len(self.core.overlay.places), is_busy=self.core.has_backlog)
             effects = self.core.take_effects()
             waiting = len(self._awaiting_commit)
@@ -164,19 +169,27 @@ class Server:
 
     def opened(self, stream: FrameStream) -> None:
         connection = next(self._ids)
-
-        def on_frames(frames: list[bytes]) -> None:
-            for frame in frames:
-                self.core.received(connection, frame, monotonic(), wall_clock())
-            self._wakeup.set()
-
-        def on_close(reason: str) -> None:
-            self.core.counters["protocol_errors"] += self._streams.pop(connection).misbehaved
-            self._closing.pop(connection, None)
-            self.core.disconnected(connection, reason, monotonic())
-            self._wakeup.set()
-
-        stream.on_frames, stream.on_close = on_frames, on_close
+        stream.read_at_most(limits.READ_BYTES)
+        stream.on_frames = partial(self.arrivals.put, connection, stream)
+        stream.on_close = partial(self._on_close, connection)
         self._streams[connection] = stream
         self.core.connected(connection, stream.remote_host)
         self._wakeup.set()
+
+    def _on_close(self, connection: int, reason: str) -> None:
+        stream = self._streams.pop(connection)
+        self.core.counters["protocol_errors"] += stream.misbehaved
+        self._closing.pop(connection, None)
+        self.arrivals.put(connection, stream, [reason])
+
+    def _handle(self, connection: int, event: Event) -> None:
+        self._wakeup.set()
+        if isinstance(event, str):
+            self.core.disconnected(connection, event, monotonic())
+            return
+        try:
+            self.core.received(connection, event, monotonic(), wall_clock())
+        except Exception:  # No frame may end the other peers' connections.
+            log.exception("an internal error closes a connection")
+            if stream := self._streams.get(connection):
+                stream.abort("an internal error")

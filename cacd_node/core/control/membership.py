@@ -1,6 +1,6 @@
 """The control connection: joining, taking assignments, staying known, and leaving."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass, replace
 from math import inf
 from typing import Protocol, TypeVar
@@ -71,8 +71,12 @@ class LinkState(Protocol):
         """The neighbours whose links are up."""
 
     @property
-    def wanted(self) -> Mapping[str, object]:
-        """Those whose links should be."""
+    def attached(self) -> Set[str]:
+        """Those whose home this is."""
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether every link that it needs is up."""
 
     def pulse(self) -> control.Pulse: ...
 
@@ -88,7 +92,7 @@ class _ControlConnection:
     reported_staged: int = 0
     policy: int = 0  # the latest serial that the coordinator is known to have
     assignment: bytes = b""  # the last that it has sent, staged or not
-    linked: frozenset[str] = frozenset()  # as of the last pulse
+    guests: Set[str] = frozenset()  # that were attached and linked at the last pulse
     pause: float = 0  # that the last beat allowed
     pauses_until: float = -inf
     reported_at: float = -inf
@@ -408,8 +412,8 @@ class Membership:
             connection.pauses_until = self._context.now + beat.pause
 
     def _may_pause(self, connection: _ControlConnection) -> bool:
-        live = self._links.live.keys()
-        is_calm = live == connection.linked and live >= self._links.wanted.keys()
+        """A link that the plan has added or dropped is no news, or a re-plan would wake all."""
+        is_calm = self._links.is_whole and self._links.live.keys() >= connection.guests
         return is_calm and self._context.now < connection.pauses_until
 
     def _tick(self) -> None:
@@ -428,7 +432,8 @@ class Membership:
 
     def _send_pulse(self) -> None:
         if (connection := self._connection) and self.send(self._links.pulse()):
-            connection.linked, connection.pauses_until = frozenset(self._links.live), -inf
+            connection.guests = self._links.live.keys() & self._links.attached
+            connection.pauses_until = -inf
             # A change may make thousands of peers pulse at once, and a report costs more.
             if self._context.now >= connection.reported_at + connection.pause:
                 connection.reported_at = self._context.now

@@ -6,7 +6,7 @@ says Hello first, and the lower answers with a serial number. The highest serial
 A link that falls silent is first only suspect: packets go round it, but its next byte revives it.
 """
 
-from collections.abc import Callable, Container, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from functools import partial
 from math import inf
 from typing import NamedTuple
@@ -77,7 +77,7 @@ class Links:
         self._hung_up: dict[str, float] = {}  # when each closed a link that it needs, oldest first
         self._lag = 0.0  # how late our own timers have been lately
         self._loaded_until = -inf
-        self._needed: Container[str] = ()
+        self._needed: Collection[str] = ()
         self._context = context
         self._revoked = revoked
         self._races = races
@@ -108,6 +108,10 @@ class Links:
         """A process that ends closes its connections. One that is frozen or cut off does not."""
         return self._context.now - self._hung_up.get(name, -inf) < limits.HANG_UP_MEMORY
 
+    @property
+    def is_whole(self) -> bool:
+        return all(name in self.live for name in self._needed)
+
     def pulse(self) -> Pulse:
         """Leaves come last, since a relay may hold more of them than fit."""
         linked = sorted(self.live, key=self.attached.__contains__)[: limits.MAX_PULSE_NAMES]
@@ -136,7 +140,7 @@ class Links:
         if connection := self._connections.get(connection_id):
             connection.queue.drained()
 
-    def plan(self, contacts: Mapping[str, Wanted], needed: Container[str], spread: float) -> None:
+    def plan(self, contacts: Mapping[str, Wanted], needed: Collection[str], spread: float) -> None:
         """Those not `needed` yet belong to a staged plan, and are dialled within `spread`."""
         for name in self.wanted:
             if name not in contacts:
