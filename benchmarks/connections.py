@@ -200,7 +200,8 @@ async def measure(peers: int, rate: float, duration: float, store: str | None) -
                 print(f"all are back {monotonic() - began:.0f} s after the kill", flush=True)
         log = daemon.log.read_text()
     evicted = set(re.findall(r"evicted (\S+):", log))
-    print(f"{log.count('not ready for it')} plans were rolled out")
+    full, moved = log.count("a full re-plan, with"), log.count("dropped, with")
+    print(f"{full} full re-plans, and {moved} moves of direct links")
     print(f"evicted: {len(crashed & evicted)} of {len(crashed)} that crashed,", end=" ")
     print(f"and {len(evicted & fleet.alive)} that are alive")
     if evicted & fleet.alive or crashed - evicted:

@@ -43,14 +43,14 @@ def split(layout, joining, shift):
     ring = Ring(layout.segments)
     for name in joining:
         ring.join(name, shift)
-    return ring.frozen()
+    return Layout(ring.segments)
 
 
 def merge(layout, leaving):
     ring = Ring(layout.segments)
     for name in sorted(leaving):
         ring.leave(name)
-    return ring.frozen()
+    return Layout(ring.segments)
 
 
 def ring(zone, size, rng):

@@ -10,11 +10,11 @@ from cacd_bootstrap.core.coordinator import Config, Coordinator
 from cacd_bootstrap.core.effects import Close, Log, Send, StartReview
 from cacd_bootstrap.core.saved import SavedToken
 from cacd_bootstrap.planning.review import Decision, decide
+from cacd_node.core.control.membership import completed
 from cacd_node.overlay.layout import Layout
-from cacd_node.trust.certificates import SIGNATURE_BYTES, TrustAnchor, join_challenge, unverified
+from cacd_node.trust.certificates import TrustAnchor, join_challenge, unverified
 from cacd_node.trust.identity import Identity
 from cacd_node.wire import control
-from cacd_node.wire.differences import whole
 from cacd_node.wire.documents import Assignment, Record
 from cacd_node.wire.model import decode
 
@@ -58,10 +58,8 @@ class Peer:
     def receive(self, message):
         """The inbox has each assignment whole."""
         if isinstance(message, control.Assign | control.Stage):
-            signed, cut = message.assignment, SIGNATURE_BYTES
-            if message.is_difference:
-                signed = signed[:cut] + whole(signed[cut:], self._last[cut:])
-            self._last, message = signed, message.model_copy(update={"assignment": signed})
+            self._last = signed = completed(message, self._last)
+            message = message.model_copy(update={"assignment": signed})
         match message:
             case control.Assign(assignment=signed):
                 self._install(unverified(Assignment, signed))

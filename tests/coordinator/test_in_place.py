@@ -119,6 +119,7 @@ def rebuilt(saved):
 def check_links(churn, saved, graph):
     live = churn.world.topology
     assert live.places == saved.places
+    assert list(live.names()) == graph.layout.names
     assert live.adjacent == graph.adjacent
     assert (live.link_count, live.max_degree) == (graph.link_count, graph.max_degree)
     assert (live.direct, live.direct_count) == (sorted(graph.direct), len(graph.direct))

@@ -43,7 +43,7 @@ def test_links_stay_within_six_a_peer_and_direct_ones_within_the_cap(hosts):
     topology = Savings(zoning, Demand.uniform(names), can_link).best_links(cap=12)
     assert topology.link_count <= 6 * len(names)
     assert all(can_link(*link) for link in topology.direct)
-    assert all(capped_degree(topology, name) <= 12 for link in topology.direct for name in link)
+    assert all(capped_degree(topology.adjacent[end]) <= 12 for it in topology.direct for end in it)
 
 
 @for_any_fleet(examples=40)

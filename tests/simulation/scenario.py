@@ -314,7 +314,7 @@ def _follows_the_model(world, src, dst):
     """With zones, a packet takes any link to its destination, and the home that last worked."""
     overlay = world.coordinator.core.overlay
     graph = overlay.topology
-    if not overlay.zoning:
+    if not overlay.topology.is_zoned:
         return True
     linked = {peer.name: peer.core._links.live.keys() for peer in world.live_peers()}
     is_as_planned = all(names == graph.adjacent[name].keys() for name, names in linked.items())

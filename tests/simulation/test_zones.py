@@ -139,7 +139,7 @@ def test_a_site_whose_peers_have_died_is_evicted_like_any_other():
     for peer in inside:
         peer.kill()
     converge(world, 2 * limits.EVICTION_SWEEPS)
-    assert overlay_of(world).zoning is None
+    assert not overlay_of(world).topology.is_zoned
 
 
 def test_an_ephemeral_name_is_freed_although_its_whole_zone_is_silent():
@@ -386,7 +386,7 @@ def test_named_zones_hold_whatever_the_distance(profile, zones):
     world = empty_world(profile=profile)
     peers = add(world, 0, 0, 1)
     converge(world, SURVEYING)
-    assert (overlay_of(world).zoning is None) == (profile == "paper")
+    assert overlay_of(world).topology.is_zoned == (profile != "paper")
     peers += add(world, 0, 3, zone="lab")
     converge(world, SURVEYING)
     assert [peer.core.status()["zone"] == "lab" for peer in peers] == [False] * 3 + [True] * 2
@@ -456,7 +456,7 @@ def test_zones_wait_for_the_last_old_peer_then_refuse_one_and_flat_undoes_them()
     peers = add(world, 0, 1, 1)
     converge(world, SURVEYING)
     world.clock.run(10)
-    assert (overlay_of(world).zoning, world.store.get("format")) == (None, None)
+    assert (overlay_of(world).topology.is_zoned, world.store.get("format")) == (False, None)
     assert world.coordinator.core.troubles.warnings() == [
         "there are no zones or leaves until p1 is upgraded"
     ]
@@ -476,6 +476,6 @@ def test_zones_wait_for_the_last_old_peer_then_refuse_one_and_flat_undoes_them()
     converge(world, HEALING)
     (admitted,) = add(world, 1)
     converge(world, HEALING)
-    assert (overlay_of(world).zoning, world.store.get("format")) == (None, None)
+    assert (overlay_of(world).topology.is_zoned, world.store.get("format")) == (False, None)
     assert admitted.is_old
     assert_every_pair_delivers(world, [*peers, admitted])

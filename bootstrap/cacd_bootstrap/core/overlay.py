@@ -14,7 +14,6 @@ from cacd_bootstrap.files import FORMAT_KEY, ZONED_FORMAT
 from cacd_bootstrap.planning.churn import Ring
 from cacd_node.overlay.ring import Segment
 from cacd_node.overlay.topology import BRIDGE, DIRECT, Pair, ordered
-from cacd_node.overlay.zones import Leaf, Zoning
 from cacd_node.wire.documents import ANY_LAYOUT
 from cacd_node.wire.features import Feature
 
@@ -92,21 +91,6 @@ class Overlay:
     def public_zones(self) -> list[int]:
         """A flat overlay has none."""
         return self.topology.backbone.public_zones if self.topology.is_zoned else []
-
-    @property
-    def zoning(self) -> Zoning | None:
-        """It is built anew, so keep it off the event loop."""
-        graph = self.topology
-        if not graph.is_zoned:
-            return None
-        return Zoning(
-            {zone: ring.frozen() for zone, ring in sorted(graph.rings.items())},
-            graph.backbone.sites,
-            graph.backbone.round_trips,
-            {name: Leaf(graph.zone_of(name), graph.segment_of(name)) for name in graph.leaves},
-            {name: homes for name, homes in (graph.uplinks | graph.leaves).items() if homes},
-            graph.bridges,
-        )
 
     def zone_name(self, name: str) -> str | None:
         zone = self.zones.get(self.places[name].zone)

@@ -13,9 +13,8 @@ from cacd_bootstrap.core.arranging import drop_empty_rings, resize, ring_of
 from cacd_bootstrap.core.backlog import Job
 from cacd_bootstrap.core.overlay import Changes, Overlay
 from cacd_bootstrap.core.saved import Place
-from cacd_bootstrap.core.topology import capped_degree
 from cacd_bootstrap.planning.churn import Ring
-from cacd_bootstrap.planning.direct import LINKS_PER_PEER
+from cacd_bootstrap.planning.direct import LINKS_PER_PEER, capped_degree
 from cacd_node.overlay.layout import Layout
 from cacd_node.overlay.ring import RING
 from cacd_node.overlay.topology import DIRECT, Pair, ordered

@@ -4,14 +4,16 @@ A row of `adjacent` is replaced and never changed, so a copy is a few flat copie
 """
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from copy import copy
+from heapq import merge
 from operator import itemgetter
 from typing import Any, Self
 
 from cacd_bootstrap.core.backlog import sorted_gradually
 from cacd_bootstrap.core.saved import Place
 from cacd_bootstrap.planning.churn import Ring
+from cacd_bootstrap.planning.direct import capped_degree
 from cacd_bootstrap.planning.wiring import sites_among
 from cacd_node.overlay.backbone import Backbone, RoundTrips, homes_in_use
 from cacd_node.overlay.layout import Layout
@@ -77,10 +79,9 @@ class LiveTopology(Graph):
         return max(+self._capped_degrees, default=0)
 
     def names(self) -> Iterator[str]:
-        """Ring by ring, and then the leaves."""
-        for _, ring in sorted(self.rings.items()):
-            yield from ring.names
-        yield from self.leaves
+        """By the starts of their segments, whatever their rings."""
+        leaves = sorted(self.leaves, key=self.segment_of)
+        return merge(*(ring.names for ring in self.rings.values()), leaves, key=self.segment_of)
 
     def direct_links(self) -> Iterator[Pair]:
         for a in sorted_gradually(self._pinned):
@@ -242,10 +243,6 @@ class LiveTopology(Graph):
             if kinds := (links.get(other, 0) | pinned & (BRIDGE | HOME)) or pinned & DIRECT:
                 links[other] = kinds
         return dict(sorted(links.items()))
-
-
-def capped_degree(links: Mapping[str, int]) -> int:
-    return sum(not kinds & (BRIDGE | HOME) for kinds in links.values())
 
 
 def _position(place: Place) -> tuple[int, bool, int, int]:

@@ -27,9 +27,6 @@ class Ring(Layout):
         vars(twin).update({field: part.copy() for field, part in vars(self).items()})
         return twin
 
-    def frozen(self) -> Layout:
-        return Layout({name: self.segments[name] for name in self.names})
-
     def put(self, name: str, segment: Segment) -> None:
         """Like `remove`, this leaves it to the caller to keep the ring tiled."""
         self.segments[name], index = segment, bisect_left(self._starts, segment.start)

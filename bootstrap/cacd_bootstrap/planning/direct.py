@@ -1,6 +1,6 @@
 """Chooses direct links, because marginals cannot see who talks to whom."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from heapq import heappop, heappush
 from itertools import islice
 from math import inf
@@ -95,7 +95,7 @@ def _far_hops(layout: Layout, heavy: HeavyPairs) -> NDArray[np.int64]:
 def add_within_limits(topology: Topology, direct: Iterable[Pair], cap: int) -> Topology:
     """Adds as many of `direct`, in order, as fit."""
     room = link_room(topology)
-    degrees = {name: capped_degree(topology, name) for name in topology.adjacent}
+    degrees = {name: capped_degree(links) for name, links in topology.adjacent.items()}
     for a, b in direct:
         fits = room > 0 and max(degrees.get(a, cap), degrees.get(b, cap)) < cap
         if fits and topology.add_direct(a, b):
@@ -105,9 +105,9 @@ def add_within_limits(topology: Topology, direct: Iterable[Pair], cap: int) -> T
     return topology
 
 
-def capped_degree(topology: Topology, name: str) -> int:
+def capped_degree(links: Mapping[str, int]) -> int:
     """The cap leaves out what other zones and leaves need: without those they would be cut off."""
-    return sum(not kinds & (BRIDGE | HOME) for kinds in topology.adjacent[name].values())
+    return sum(not kinds & (BRIDGE | HOME) for kinds in links.values())
 
 
 def link_room(topology: Topology) -> int:

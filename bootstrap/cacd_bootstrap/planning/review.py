@@ -71,7 +71,7 @@ def within_cap(topology: Topology, options: PlanOptions) -> bool:
         return False
     if options.cap is None or topology.max_degree <= options.cap:
         return True
-    return all(capped_degree(topology, name) <= options.cap for name in topology.adjacent)
+    return max(map(capped_degree, topology.adjacent.values())) <= options.cap
 
 
 def decide(review: Review, declared: Demand | None) -> Decision:

@@ -97,12 +97,10 @@ class _ControlConnection:
     pauses_until: float = -inf
     reported_at: float = -inf
 
-    def completed(self, message: control.Assign | control.Stage) -> bytes:
-        signed, cut = message.assignment, SIGNATURE_BYTES
-        if message.is_difference:
-            signed = signed[:cut] + whole(signed[cut:], self.assignment[cut:])
-        self.assignment = signed
-        return signed
+
+def completed(message: control.Assign | control.Stage, before: bytes) -> bytes:
+    signed, cut = message.assignment, SIGNATURE_BYTES
+    return signed[:cut] + whole(signed[cut:], before[cut:]) if message.is_difference else signed
 
 
 class Membership:
@@ -376,9 +374,10 @@ class Membership:
         assert connection
         match message:
             case control.Assign():
-                self.install(connection.completed(message))
+                connection.assignment = completed(message, connection.assignment)
+                self.install(connection.assignment)
             case control.Stage(spread=spread):
-                signed = connection.completed(message)
+                connection.assignment = signed = completed(message, connection.assignment)
                 self._views.stage(self._own_assignment(signed), signed, spread)
             case control.Switch(epoch=epoch):
                 self._views.switch(epoch)

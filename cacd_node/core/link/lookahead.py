@@ -1,6 +1,6 @@
 """Neighbours tell each other the segments of their own neighbours, which greedy routing looks at.
 
-So a join makes the coordinator write to a dozen peers, and not to all within two hops of it. The
+So a change makes the coordinator write to the peers beside it, not to all within two hops. The
 coordinator signs each list, or a member could draw traffic to itself with a false one.
 """
 

@@ -1,12 +1,9 @@
 """The routes that feed the page. They are no public API: they change whenever the page does."""
 
-import asyncio
-
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from cacd_bootstrap.runtime import calls
-from cacd_bootstrap.runtime.dashboard import limits
 from cacd_bootstrap.runtime.dashboard.access import Access
 from cacd_bootstrap.runtime.dashboard.assets import HEADERS
 from cacd_bootstrap.runtime.dashboard.picture import route
@@ -44,8 +41,6 @@ class _Answers:
     def __init__(self, leadership: Leadership) -> None:
         self._leadership = leadership
         self._snapshots = Snapshots(leadership)
-        self._routing = asyncio.Lock()
-        self._waiting = 0
 
     async def overlay(self, request: web.Request) -> web.Response:
         body, gzipped = await self._snapshots.current()
@@ -59,16 +54,7 @@ class _Answers:
 
     async def route(self, request: web.Request) -> web.Response:
         src, dst = (parse_name(request.query.get(end, "")) for end in ("from", "to"))
-        if self._waiting >= limits.MAX_WAITING_ROUTES:
-            return _error(429, "too many routes are being asked for at once")
-        self._waiting += 1
-        try:
-            async with self._routing:
-                found = await asyncio.to_thread(
-                    route, self._leadership.leader().core.overlay.copy(), src, dst
-                )
-        finally:
-            self._waiting -= 1
+        found = route(self._leadership.leader().core.overlay, src, dst)
         return web.json_response(found, headers=HEADERS)
 
 

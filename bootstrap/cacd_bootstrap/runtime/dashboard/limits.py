@@ -7,4 +7,3 @@ HEAT_MAP_SIDE = 32  # senders, and receivers: each can still have a legible labe
 
 SNAPSHOT_LIFE = 1.0  # all viewers share one, so many cost little more than one
 SNAPSHOT_PAUSE_FACTOR = 10  # times a snapshot's duration, so large overlays get fewer
-MAX_WAITING_ROUTES = 16  # one is computed at a time: the store needs the other threads

@@ -16,27 +16,28 @@ from cacd_node.overlay.backbone import between
 
 def zones_of(overlay: Overlay, peers: Sequence[PeerStatus]) -> dict[str, Any] | None:
     """A flat overlay has none. Each of the `round_trips` is two zones' names, and seconds."""
-    if (zoning := overlay.zoning) is None:
+    graph = overlay.topology
+    if not graph.is_zoned:
         return None
-    names = {zone: overlay.zones[zone].name for zone in zoning.layouts}
-    leaves = Counter(leaf.zone for leaf in zoning.leaves.values())
+    names = {zone: overlay.zones[zone].name for zone in sorted(graph.rings)}
+    leaves, sites = Counter(map(graph.zone_of, graph.leaves)), graph.backbone.sites
     troubled = {peer.zone for peer in peers if peer.trouble and peer.role == "relay"}
 
     def rank(zone: int) -> tuple[bool, bool, int]:
         """Sites hang from the public zones, so a picture without those would show no link."""
-        return zone not in zoning.sites, names[zone] in troubled, len(zoning.layouts[zone])
+        return zone not in sites, names[zone] in troubled, len(graph.rings[zone])
 
     drawn = sorted(nlargest(limits.MAX_ZONES, names, key=rank))
     return {
         "count": len(names),
-        "sites": len(zoning.sites),
-        "leaves": len(zoning.leaves),
+        "sites": len(sites),
+        "leaves": len(graph.leaves),
         "drawn": [
             {
                 "name": names[zone],
-                "site": zone in zoning.sites,
+                "site": zone in sites,
                 "troubled": names[zone] in troubled,
-                "relays": len(zoning.layouts[zone]),
+                "relays": len(graph.rings[zone]),
                 "leaves": leaves[zone],
             }
             for zone in drawn
