@@ -36,8 +36,7 @@ HOST = "127.0.0.1"
 class Fleet:
     def __init__(self, port: int, size: int) -> None:
         self.names = [f"peer-{number}" for number in range(size)]
-        self.alive: set[str] = set()
-        self.peers: dict[str, StandIn] = {}
+        self.peers: dict[str, StandIn] = {}  # those that are alive
         self.streams: dict[str, FrameStream] = {}
         self.joins: list[float] = []  # seconds until placed
         self.counts: Counter[str] = Counter()
@@ -49,14 +48,12 @@ class Fleet:
         def send(frame: bytes) -> None:
             self.streams[name].write_soon(frame)
 
-        self.alive.add(name)
-        self.peers[name] = StandIn(name, self.alive, self.names, send)
-        self._tasks[name] = asyncio.create_task(self._keep_connected(self.peers[name]))
+        peer = StandIn(name, self.peers, self.names, send)
+        self._tasks[name] = asyncio.create_task(self._keep_connected(peer))
 
     def stop(self, name: str, *, cleanly: bool) -> None:
-        self.alive.remove(name)
         self._tasks.pop(name).cancel()
-        self.peers.pop(name).is_welcome = False
+        self.peers[name].stop()
         if stream := self.streams.pop(name, None):
             stream.on_frames = lambda _: None
             stream.write_soon(Leave().encode()) if cleanly else stream.abort()
@@ -104,7 +101,7 @@ class Fleet:
                         self.streams[name].abort()
 
     async def all_welcome(self) -> None:
-        while not all(self.peers[name].is_welcome for name in self.names if name in self.alive):  # noqa: ASYNC110
+        while not all(self.peers[name].is_welcome for name in self.names if name in self.peers):  # noqa: ASYNC110
             await asyncio.sleep(0.5)
 
     async def churn(self, rate: float) -> None:
@@ -203,8 +200,8 @@ async def measure(peers: int, rate: float, duration: float, store: str | None) -
     full, moved = log.count("a full re-plan, with"), log.count("dropped, with")
     print(f"{full} full re-plans, and {moved} moves of direct links")
     print(f"evicted: {len(crashed & evicted)} of {len(crashed)} that crashed,", end=" ")
-    print(f"and {len(evicted & fleet.alive)} that are alive")
-    if evicted & fleet.alive or crashed - evicted:
+    print(f"and {len(evicted & fleet.peers.keys())} that are alive")
+    if evicted & fleet.peers.keys() or crashed - evicted:
         raise SystemExit(1)
 
 

@@ -6,7 +6,6 @@ are the real ones. Its peers are objects in the same process, whose work is not 
 
 import argparse
 import asyncio
-import gc
 import resource
 from collections.abc import Awaitable, Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -26,6 +25,7 @@ from cacd_bootstrap.planning.demand import Demand
 from cacd_bootstrap.planning.planner import PlanOptions, plan
 from cacd_bootstrap.runtime import calls
 from cacd_bootstrap.runtime.dashboard.snapshots import Snapshots
+from cacd_bootstrap.runtime.garbage import collect_all
 from cacd_bootstrap.runtime.leadership import Leadership
 from cacd_bootstrap.runtime.metrics import coordinator_metrics
 from cacd_bootstrap.runtime.pacing import as_json
@@ -111,6 +111,7 @@ async def _replan(population: Population) -> dict[str, str]:
     return {
         "a re-plan under churn: seconds until all have switched": f"{seconds:.0f}",
         "a re-plan: the longest hold of the loop, ms": f"{1e3 * cost.longest:.0f}",
+        "a re-plan: seconds to save it": f"{cost.longest_commit:.1f}",
         "a re-plan: MB sent": f"{cost.sent / 1e6:,.0f}",
     }
 
@@ -123,7 +124,7 @@ async def _operator(population: Population) -> dict[str, str]:
         list(coordinator_metrics(leadership))
 
     async def collect() -> None:
-        gc.collect()
+        collect_all()
 
     tasks: dict[str, Callable[[], Awaitable[object]]] = {
         "/metrics": scrape,

@@ -35,6 +35,7 @@ TURN = 1024  # frames that arrive in one turn of the loop, at most, as with real
 class Cost:
     busy: float = 0  # processor time in the core, and for carrying out its actions
     longest: float = 0  # from one turn of the loop to the next
+    longest_commit: float = 0  # No beat goes out meanwhile.
     sent: int = 0
     told: int = 0
     saved: int = 0
@@ -71,7 +72,7 @@ class _Stream:
 class Population:
     def __init__(self, core: Coordinator, store: Store, demand: Demand) -> None:
         self.names = demand.names
-        self.alive = set(self.names)
+        self.alive: dict[str, StandIn] = {}
         self.inbound: deque[tuple[_Stream, bytes]] = deque()
         self.outbound: deque[tuple[_Stream, bytes]] = deque()
         self.has_frames = asyncio.Event()
@@ -97,7 +98,9 @@ class Population:
 
     def commit(self, changes: Mapping[str, bytes | None]) -> None:
         self._cost.saved += sum(len(key) + len(value or b"") for key, value in changes.items())
+        began = monotonic()
         self._store.commit(changes)
+        self._cost.longest_commit = max(self._cost.longest_commit, monotonic() - began)
 
     def tally(self) -> Cost:
         """Since the last call."""
@@ -105,14 +108,14 @@ class Population:
         return cost
 
     def join(self, name: str) -> StandIn:
-        self.alive.add(name)
         self._streams[name] = stream = _Stream(self, name)
         self.server.opened(cast(Any, stream))
         return stream.peer
 
     def leave(self, name: str) -> None:
-        if stream := self._streams.pop(name, None):
-            self.alive.remove(name)
+        if (stream := self._streams.get(name)) and stream.peer.is_welcome:
+            del self._streams[name]
+            stream.peer.stop()
             self.inbound.append((stream, Leave().encode()))
 
     async def until(self, condition: Callable[[], object]) -> None:
@@ -132,8 +135,9 @@ class Population:
 
     def connect_all(self) -> None:
         """Before it is served, so that no time passes for the coordinator."""
-        for name in self.names:
-            self.join(name)
+        self._streams = {name: _Stream(self, name) for name in self.names}
+        for stream in self._streams.values():
+            self.server.opened(cast(Any, stream))
             self._exchange()
         for stream in self._streams.values():
             stream.peer.tick(inf)

@@ -29,7 +29,7 @@ class StandIn:
     def __init__(
         self,
         name: str,
-        alive: set[str],
+        alive: dict[str, "StandIn"],
         popular: Sequence[str],
         send: Callable[[bytes], object],
     ) -> None:
@@ -38,7 +38,8 @@ class StandIn:
         self.name = name
         self.neighbours: list[str] = []
         self.is_placed = self.is_welcome = False
-        self._alive = alive
+        self._alive, alive[name] = alive, self
+        self._is_whole = True  # All its neighbours are alive.
         self._send = send
         self._last = b""
         self._staged: list[str] = []
@@ -54,11 +55,13 @@ class StandIn:
                 self.tick(now)
             case "assign":
                 self.neighbours, self.is_placed = self._read(message)[1], True
+                self._look_around()
             case "stage":
                 epoch, self._staged = self._read(message)
                 self._send(control.Staged(epoch=epoch).encode())
             case "switch":
                 self.neighbours = self._staged
+                self._look_around()
             case "measure":
                 address, number = message["candidates"][0], message["number"]
                 self._send(
@@ -70,18 +73,27 @@ class StandIn:
                 if was_paused:
                     self.tick(now)
 
+    def stop(self) -> None:
+        self.is_welcome = False
+        del self._alive[self.name]
+        for neighbour in filter(None, map(self._alive.get, self.neighbours)):
+            neighbour._look_around()
+
+    def _look_around(self) -> None:
+        self._is_whole = all(map(self._alive.__contains__, self.neighbours))
+
     def tick(self, now: float) -> bool:
         """Returns whether it has pulsed."""
-        is_calm = now < self._pauses_until and self._alive.issuperset(self.neighbours)
-        if self.is_welcome and not is_calm:
-            linked = [name for name in self.neighbours if name in self._alive]
-            self._pauses_until = -inf
-            self._send(pack({"type": "pulse", "linked": linked, "round_trip": ROUND_TRIP}))
-        if self.is_welcome and not is_calm and now >= self._reported_at + self._pause:
+        if (now < self._pauses_until and self._is_whole) or not self.is_welcome:
+            return False
+        linked = [name for name in self.neighbours if name in self._alive]
+        self._pauses_until, self._is_whole = -inf, len(linked) == len(self.neighbours)
+        self._send(pack({"type": "pulse", "linked": linked, "round_trip": ROUND_TRIP}))
+        if now >= self._reported_at + self._pause:
             self._reported_at = now if now < inf else -inf
             ranks = (int(len(self._popular) ** _rng.random()) for _ in range(3))
             self._send(pack({"type": "report", "sent": {self._popular[it - 1]: 2 for it in ranks}}))
-        return self.is_welcome and not is_calm
+        return True
 
     def stagger(self, now: float) -> float:
         """As if it had connected at some random time. Returns what is left of its pause."""

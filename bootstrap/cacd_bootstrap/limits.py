@@ -87,9 +87,12 @@ PEERS_PER_SPARE_EPOCH = 4  # a staged plan leaves room below its epoch for joins
 
 SLICE_WORK = 400  # at once, as core/backlog.py counts it: some 23 assignments
 SLICE_INTERVAL = 0.0125  # from one slice to the next
-TURN = 0.005  # for which events are handled, or a list is made, before the event loop turns
-LARGE_OVERLAY = 500  # members, from which on Python's full garbage collections are rationed
-YOUNG_COLLECTION = 0.25  # between looks at the newest objects alone
+LONGEST_SLICE_INTERVAL = 0.1  # while frames wait
+LISTING_TURN = 0.005  # for which a list for an operator is made, before the event loop turns
+FRAMES_TURN = 0.01  # likewise, for which frames are handled
+LARGE_OVERLAY = 500  # members, from which on Python's garbage collections are rationed
+YOUNG_COLLECTION = 0.1  # between looks at the newest objects alone
+LARGE_TABLE = 20_000  # entries; such a look would take 1 ms for each table of this size
 FIRST_COLLECTION = 300.0  # of all garbage, once the peers have come back after a start
 COLLECTION_PAUSE_FACTOR = 1000  # times the duration of each, until the next
 THREAD_SWITCH_INTERVAL = 0.00005  # the loop waits this long for each event while a thread computes
@@ -109,7 +112,7 @@ DEMAND_ROWS_PER_SECOND = 100  # that are saved, so a large overlay saves less of
 SAMPLE_INTERVAL = 4.0  # two reports from each peer
 SAMPLE_PAUSE_FACTOR = 20  # times a sample's duration, so large overlays are sampled less often
 HISTORY_SAMPLES = 900  # an hour
-MAX_SAMPLE_PAIRS = 100_000  # later reports are left out of the prediction
+MAX_SAMPLE_PAIRS = 25_000  # later reports are left out of the prediction
 PREDICTION_ROUTES = 400  # about 0.05 hops of standard error
 
 # --- Reviews and full re-plans

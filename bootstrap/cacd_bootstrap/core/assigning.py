@@ -16,7 +16,8 @@ from cacd_node.wire.control import Assign, Farewell, PassOn, Stage, Switch
 from cacd_node.wire.differences import Fields, difference, packed
 from cacd_node.wire.features import Feature
 
-_FIXED_COST = 14  # of an assignment, as the backlog counts: mostly that of its signatures
+_FIXED_COST = 12  # of an assignment, as the backlog counts: mostly that of its signatures
+_RECORD_COST = 3
 _MOST_LINKS = 256  # Any more are a home's guests, which are not in its assignment.
 
 
@@ -95,6 +96,7 @@ class Assigner:
         """By its own connection, or else whole through a neighbour, where one could get lost."""
         if not (via := member.control or member.relay):
             return 1
+        signed_before = len(self.overlay.records)
         content = self._documents.content(self.overlay, member.name)
         if (digest := _digest(content)) != member.assigned:
             member.assigned = digest
@@ -105,7 +107,7 @@ class Assigner:
                 self._outbox.send(via.id, Assign(assignment=signed, is_difference=is_difference))
             else:
                 self._outbox.send(via.id, PassOn(name=member.name, assignment=signed))
-        return cost_of(self.overlay, member.name)
+        return cost_of(self.overlay, member.name, signed_before)
 
     def stage(
         self, name: str, control: ControlConnection, staged: Overlay, held: bytes, spread: float
@@ -120,8 +122,10 @@ class Assigner:
         return Offer(control.id, staged.head.epoch, digest)
 
 
-def cost_of(overlay: Overlay, name: str) -> int:
-    return _FIXED_COST + min(len(overlay.topology.adjacent[name]), _MOST_LINKS) // 4
+def cost_of(overlay: Overlay, name: str, signed_before: int) -> int:
+    """A long segment serves hundreds of records, which may all have had to be signed."""
+    links = min(len(overlay.topology.adjacent[name]), _MOST_LINKS)
+    return _FIXED_COST + links // 4 + _RECORD_COST * (len(overlay.records) - signed_before)
 
 
 def _digest(content: Fields) -> bytes:

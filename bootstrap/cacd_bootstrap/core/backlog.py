@@ -60,10 +60,12 @@ class Backlog:
         if job in self._jobs:
             self._jobs.remove(job)
 
-    def tick(self, now: float) -> None:
+    def tick(self, now: float, lag: float = 0) -> None:
+        """Frames that wait come first, since a peer that gets no beat only pulses more."""
         self.now = now
         if now >= self._next_slice:
-            self._allowance, self._next_slice = limits.SLICE_WORK, now + limits.SLICE_INTERVAL
+            interval = min(limits.SLICE_INTERVAL + lag, limits.LONGEST_SLICE_INTERVAL)
+            self._allowance, self._next_slice = limits.SLICE_WORK, now + interval
         self._run()
 
     @contextmanager

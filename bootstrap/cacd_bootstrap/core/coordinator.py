@@ -271,7 +271,7 @@ class Coordinator:
     def tick(self, now: float, lag: float = 0) -> None:
         """A frame of the last `lag` seconds may still wait, so those are no silence yet."""
         self._presence.now = now
-        self._backlog.tick(now)
+        self._backlog.tick(now, lag)
         if now - lag >= self._next_sweep:
             self._sweep(now)
             self._presence.sweep()

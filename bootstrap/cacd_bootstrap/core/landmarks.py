@@ -130,7 +130,7 @@ class Landmarks:
         peers, names = self._zones.peers, self._zones.relays[zone]
         return any(
             other in names and peers[other].seen != peers[name].seen
-            for name in names.keys() & self._members.troubled
+            for name in islice(filter(names.__contains__, self._members.troubled), _ADDRESS_SAMPLE)
             if (control := self._members[name].control)
             for other in control.down
         )

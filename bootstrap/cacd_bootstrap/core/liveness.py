@@ -90,10 +90,10 @@ class Liveness:
             self._epochs.bring_up_to_date(cut_off)
         before, control.missing = control.missing, {}
         for other, kinds in overlay.topology.adjacent.get(name, {}).items():
-            if other not in linked:
+            # A home reports a lost guest only once, so that is always followed up.
+            if other not in linked and (counts or kinds == HOME or other in before):
                 member = members[other]
-                # A full pulse leaves out links that are up. A home reports a lost guest only once.
-                if len(linked) < MAX_PULSE_NAMES and (counts or kinds == HOME):
+                if len(linked) < MAX_PULSE_NAMES:  # A full pulse leaves out links that are up.
                     self._end_pause(member)
                 # A direct link may never have come up.
                 if not (member.control or member.relay) and kinds != DIRECT:

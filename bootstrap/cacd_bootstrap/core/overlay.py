@@ -69,7 +69,7 @@ class Overlay:
         tables: list[dict[str, Any]] = [self.records, self.contacts, *self.topology.large_tables]
         for table in tables:
             while table:
-                for _ in range(min(len(table), 16)):
+                for _ in range(min(len(table), 4)):
                     table.popitem()
                 yield 1
 

@@ -88,7 +88,7 @@ class Rechecks:
             other: control.down.get(other, 0) + counts
             for other, kinds in links.items()
             if other not in control.linked and self._is_connected(other)
-            if kinds != HOME or other in place.homes
+            if (kinds != HOME or other in place.homes) and (counts or other in control.down)
         }
         (self._members.troubled.add if control.down else self._members.troubled.discard)(name)
         failed = [other for other, pulses in control.down.items() if pulses >= limits.FAILED_PULSES]

@@ -99,12 +99,13 @@ class Rollout:
         if name not in (overlay := self.staged.overlay).places:
             return 1
         self._assigner.flush(name)
+        signed_before = len(overlay.records)
         held = self.offers[name].digest if name in self.offers else member.assigned
         spread = max(0, min(self._spread, self._dialled_by - self._backlog.now))
         if offer := self._assigner.stage(name, member.control, overlay, held, spread):
             self.offers[name] = offer
             self.waiting.add(name)
-        return cost_of(overlay, name)
+        return cost_of(overlay, name, signed_before)
 
     def confirm(self, name: str, epoch: int, now: float) -> None:
         if name in self.waiting and self.offers[name].epoch == epoch:

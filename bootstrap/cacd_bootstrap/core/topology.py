@@ -213,7 +213,8 @@ class LiveTopology(Graph):
             before = self.adjacent.get(name, {})
             is_changed = self._refresh(name)
             for row in (before, self.adjacent.get(name, {})):
-                self._stale |= {other: None for other in row if row[other] != HOME}
+                # Pinned links do not depend on where a peer is.
+                self._stale |= {other: None for other in row if row[other] not in (HOME, DIRECT)}
             yield name, is_changed
         stale, self._stale = self._stale, {}
         for name in stale:

@@ -4,7 +4,7 @@ Each yields as it goes, so that a caller can pause, and its last value is the es
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from random import Random
 
 import numpy as np
@@ -29,12 +29,10 @@ def entropy_of(rows: Iterable[Row]) -> Iterator[float | None]:
 
 def predicted_hops(
     route: Callable[[str, str], list[str] | None],
-    placed: Container[str],
     sent: Mapping[Pair, float],
     rng: Random,
 ) -> Iterator[float | None]:
     """The mean hops of these messages. Of many, a sample is routed."""
-    sent = {(a, b): count for (a, b), count in sent.items() if a in placed and b in placed}
     if len(sent) > limits.PREDICTION_ROUTES:
         sent = Counter(rng.choices(list(sent), list(sent.values()), k=limits.PREDICTION_ROUTES))
     hops = total = 0.0

@@ -11,6 +11,7 @@ from functools import partial
 from time import monotonic
 from typing import NoReturn
 
+from cacd_bootstrap import limits
 from cacd_bootstrap.runtime.pacing import paced
 from cacd_node.wire.stream import FrameStream
 
@@ -47,7 +48,7 @@ class Arrivals:
     async def run(self) -> NoReturn:
         while True:
             await self._has_turns.wait()
-            async for _ in paced(self.turns()):
+            async for _ in paced(self.turns(), limits.FRAMES_TURN):
                 pass
             self._has_turns.clear()
 

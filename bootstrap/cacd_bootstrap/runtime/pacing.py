@@ -1,9 +1,7 @@
 """Keeps the event loop turning while the process does something that grows with the overlay."""
 
 import asyncio
-import gc
 import json
-import sys
 from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
 from time import monotonic
 from typing import TypeVar
@@ -11,14 +9,13 @@ from typing import TypeVar
 from cacd_bootstrap import limits
 
 _Item = TypeVar("_Item")
-_THRESHOLDS = gc.get_threshold()
 
 
-async def paced(items: Iterable[_Item]) -> AsyncIterator[_Item]:
+async def paced(items: Iterable[_Item], turn: float = limits.LISTING_TURN) -> AsyncIterator[_Item]:
     began = monotonic()
     for item in items:
         yield item
-        if monotonic() > began + limits.TURN:
+        if monotonic() > began + turn:
             await asyncio.sleep(0)
             began = monotonic()
 
@@ -27,37 +24,17 @@ async def collected(items: Iterable[_Item]) -> list[_Item]:
     return [item async for item in paced(items)]
 
 
-async def as_json(answer: Mapping[str, object]) -> bytes:
+async def as_json(answer: Mapping[str, object]) -> bytearray:
     """A value that is an iterator becomes an array, which is made bit by bit."""
-    pieces = []
-    for key, value in answer.items():
+    body = bytearray(b"{")
+    for number, (key, value) in enumerate(answer.items()):
+        body += f"{', ' * bool(number)}{json.dumps(key)}: ".encode()
         if isinstance(value, Iterator):
-            rows = await collected(json.dumps(row).encode() for row in value)
-            pieces.append(b"%s: [%s]" % (json.dumps(key).encode(), b", ".join(rows)))
+            body += b"["
+            async for index, row in paced(enumerate(value)):
+                body += f"{', ' * bool(index)}{json.dumps(row)}".encode()
+            body += b"]"
         else:
-            pieces.append(f"{json.dumps(key)}: {json.dumps(value)}".encode())
-    return b"{%s}" % b", ".join(pieces)
-
-
-class Collector:
-    """Python would look at every object for garbage several times in each re-plan.
-
-    That takes longer than anything else here, and finds little: the core's objects form no cycles.
-    """
-
-    def __init__(self) -> None:
-        sys.setswitchinterval(limits.THREAD_SWITCH_INTERVAL)
-        self._due = monotonic() + limits.FIRST_COLLECTION
-        self._young_due = 0.0
-
-    def turn(self, members: int, *, is_busy: bool) -> None:
-        young, middle, old = _THRESHOLDS
-        is_large, began = members >= limits.LARGE_OVERLAY, monotonic()
-        gc.set_threshold(young, middle, 2**31 - 1 if is_large else old)
-        if is_large and (is_busy or began > self._young_due):
-            # Work that frees as much as it makes would let new objects pile up uncounted.
-            gc.collect(1)
-            self._young_due = began + limits.YOUNG_COLLECTION
-        if is_large and began > self._due + is_busy * limits.FIRST_COLLECTION:
-            gc.collect()
-            self._due = began + limits.COLLECTION_PAUSE_FACTOR * (monotonic() - began)
+            body += json.dumps(value).encode()
+    body += b"}"
+    return body

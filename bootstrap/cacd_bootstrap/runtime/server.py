@@ -4,6 +4,7 @@ import asyncio
 import logging
 import socket
 import ssl
+import sys
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import partial
@@ -17,8 +18,8 @@ from cacd_bootstrap.core.effects import Action, Close, Log, Send, StartReview
 from cacd_bootstrap.planning.review import Decision
 from cacd_bootstrap.planning.snapshot import Snapshot
 from cacd_bootstrap.runtime.arrivals import Arrivals, Event
+from cacd_bootstrap.runtime.garbage import collect_garbage
 from cacd_bootstrap.runtime.history import History
-from cacd_bootstrap.runtime.pacing import Collector
 from cacd_bootstrap.runtime.planner import PlanFailed, Planner
 from cacd_bootstrap.store.protocol import Store, Unavailable
 from cacd_node.limits import MAX_FRAME_TO_COORDINATOR, MAX_JOIN_FRAME
@@ -51,6 +52,7 @@ class Server:
 
     async def run(self, listener: socket.socket, context: ssl.SSLContext) -> None:
         """A store failure ends the run, because what cannot be saved must not be published."""
+        sys.setswitchinterval(limits.THREAD_SWITCH_INTERVAL)
         try:
             async with self._tasks:
                 self._tasks.create_task(
@@ -65,6 +67,7 @@ class Server:
                 )
                 self._tasks.create_task(self.arrivals.run())
                 self._tasks.create_task(self.history.run())
+                self._tasks.create_task(collect_garbage(self.core))
                 await self._pump()
         except ExceptionGroup as errors:
             raise errors.exceptions[0] from None
@@ -112,11 +115,9 @@ class Server:
 
     async def _pump(self) -> NoReturn:
         """Whatever arrives during one commit shares the next, so a burst costs few disk syncs."""
-        collector = Collector()
         while True:
             self._wakeup.clear()
             self.core.tick(monotonic(), self.arrivals.lag)
-            collector.turn(len(self.core.overlay.places), is_busy=self.core.has_backlog)
             effects = self.core.take_effects()
             waiting = len(self._awaiting_commit)
             if effects.changes:
