@@ -27,6 +27,7 @@ ADDED_TAGS_KEPT = 600.0  # in that list; every record in use has been checked ag
 # Past these two the oldest is closed, so idle strangers cannot keep a real peer out.
 MAX_HANDSHAKES = 512
 MAX_PENDING_JOINS = 512
+JOINING_GRACE = 2.0  # for a slow link; none is accepted that would close one younger than this
 MAX_CLOSING = 64  # a connection that is still closing holds TLS buffers
 READ_BYTES = 16 * 1024  # at once; two such reads of a connection may wait to be handled
 MAX_WAITING_FINDS = 1024  # per peer; further ones go unanswered, and the peer asks again

@@ -5,8 +5,9 @@ import logging
 import socket
 import ssl
 from collections import Counter
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from contextlib import suppress
+from time import monotonic
 from typing import NoReturn
 
 from cacd_node import limits
@@ -22,14 +23,15 @@ async def accept_forever(
     protocol: Callable[[], asyncio.BaseProtocol],
     most_handshakes: int,
     counters: Counter[str],
-    pause: Callable[[], Awaitable[object]] = lambda: asyncio.sleep(0),
+    pause: Callable[[Iterable[float]], Awaitable[object]] = lambda _: asyncio.sleep(0),
 ) -> NoReturn:
     """Past `most_handshakes` the oldest is closed, so idle strangers keep no real peer out.
 
-    After each batch it awaits `pause`, while further connections wait in the kernel.
+    After each batch it awaits `pause`, which sees when the unfinished handshakes began. Further
+    connections wait in the kernel meanwhile.
     """
     loop = asyncio.get_running_loop()
-    handshakes: dict[asyncio.Task[None], None] = {}  # oldest first
+    handshakes: dict[asyncio.Task[None], float] = {}  # oldest first
 
     async def shake_hands(accepted: socket.socket) -> None:
         with suppress(OSError):  # macOS refuses it on a connection that was already reset
@@ -64,10 +66,10 @@ async def accept_forever(
                     oldest.cancel()
                     counters["refused_handshakes"] += 1
                 handshake = group.create_task(shake_hands(uninherited(accepted)))
-                handshakes[handshake] = None
+                handshakes[handshake] = monotonic()
                 handshake.add_done_callback(lambda done: handshakes.pop(done, None))
             # The tasks take over the sockets, and a flood of connections starves no member.
-            await pause()
+            await pause(handshakes.values())
 
 
 def _waiting_at(listener: socket.socket, most: int) -> Iterator[socket.socket]:

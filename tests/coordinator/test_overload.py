@@ -1,5 +1,8 @@
 """A coordinator that falls behind keeps answering, and holds its own delays against nobody."""
 
+import asyncio
+import socket
+import ssl
 import threading
 from contextlib import ExitStack, suppress
 from random import Random
@@ -13,12 +16,15 @@ from cacd_bootstrap.core.effects import Outbox
 from cacd_bootstrap.core.liveness import Liveness
 from cacd_bootstrap.core.matrix import Matrix
 from cacd_bootstrap.core.saved import Saved
+from cacd_bootstrap.runtime import server
 from cacd_bootstrap.runtime.arrivals import Arrivals
+from cacd_node.process import acceptor
 from cacd_node.wire import control
 from cacd_node.wire.features import ALL_FEATURES
 from cacd_node.wire.framing import LENGTH
 from tests.coordinator.harness import World
 from tests.coordinator.process import Daemon
+from tests.peer.cluster import until
 
 LONG = 2 * (limits.SILENT_SWEEPS + limits.EVICTION_SWEEPS)
 
@@ -173,3 +179,23 @@ def test_a_peer_joins_while_others_send_more_than_can_be_handled(tmp_path):
         for thread in threads:
             thread.join()
     assert "fell silent" not in daemon.log
+
+
+async def test_a_herd_waits_in_the_kernel_and_closes_no_handshake_that_is_young(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_HANDSHAKES", 32)
+    clock, core = [0], World().core
+    for module in (acceptor, server):
+        monkeypatch.setattr(module, "monotonic", lambda: clock[0])
+    with ExitStack() as stack:
+        listener = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
+        for _ in range(60):
+            stack.enter_context(socket.create_connection(listener.getsockname()))
+        shell = server.Server(core, Mock(), Mock())
+        running = asyncio.create_task(shell.run(listener, ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)))
+        for _ in range(100):
+            await shell.committed()
+        assert core.counters["refused_handshakes"] == 0
+        clock[0] += limits.JOINING_GRACE
+        await until(lambda: core.counters["refused_handshakes"] == 60 - 32)
+        running.cancel()
+        await asyncio.wait([running])

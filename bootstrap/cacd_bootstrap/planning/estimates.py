@@ -4,7 +4,7 @@ Each yields as it goes, so that a caller can pause, and its last value is the es
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from random import Random
 
 import numpy as np
@@ -29,15 +29,22 @@ def entropy_of(rows: Iterable[Row]) -> Iterator[float | None]:
 
 def predicted_hops(
     route: Callable[[str, str], list[str] | None],
+    placed: Container[str],
     sent: Mapping[Pair, float],
     rng: Random,
 ) -> Iterator[float | None]:
     """The mean hops of these messages. Of many, a sample is routed."""
-    if len(sent) > limits.PREDICTION_ROUTES:
-        sent = Counter(rng.choices(list(sent), list(sent.values()), k=limits.PREDICTION_ROUTES))
+    known: dict[Pair, float] = {}
+    for pair, count in sent.items():
+        if pair[0] in placed and pair[1] in placed:
+            known[pair] = count
+        yield None
+    if len(known) > limits.PREDICTION_ROUTES:
+        drawn = rng.choices(list(known), list(known.values()), k=limits.PREDICTION_ROUTES)
+        known = dict(Counter(drawn))
     hops = total = 0.0
     yield None
-    for pair, weight in sent.items():
+    for pair, weight in known.items():
         if path := route(*pair):
             hops += weight * (len(path) - 1)
             total += weight

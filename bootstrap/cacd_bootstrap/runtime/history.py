@@ -42,7 +42,7 @@ class History:
 
     async def _sample(self, span: float) -> None:
         core, traffic = self._core, self._core.take_traffic()
-        estimates = predicted_hops(core.routes.route, traffic.sent, Random())
+        estimates = predicted_hops(core.routes.route, core.overlay.places, traffic.sent, Random())
         *_, hops = await collected(estimates)
         *_, entropy = await collected(entropy_of(core.matrix.rows()))
         load = {name: count / span async for name, count in paced(traffic.relayed.items())}

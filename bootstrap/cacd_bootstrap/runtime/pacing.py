@@ -24,7 +24,7 @@ async def collected(items: Iterable[_Item]) -> list[_Item]:
     return [item async for item in paced(items)]
 
 
-async def as_json(answer: Mapping[str, object]) -> bytearray:
+async def as_json(answer: Mapping[str, object]) -> bytes:
     """A value that is an iterator becomes an array, which is made bit by bit."""
     body = bytearray(b"{")
     for number, (key, value) in enumerate(answer.items()):
@@ -37,4 +37,4 @@ async def as_json(answer: Mapping[str, object]) -> bytearray:
         else:
             body += json.dumps(value).encode()
     body += b"}"
-    return body
+    return bytes(body)

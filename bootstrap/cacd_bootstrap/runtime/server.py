@@ -5,6 +5,7 @@ import logging
 import socket
 import ssl
 import sys
+from collections.abc import Iterable
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import partial
@@ -22,7 +23,7 @@ from cacd_bootstrap.runtime.garbage import collect_garbage
 from cacd_bootstrap.runtime.history import History
 from cacd_bootstrap.runtime.planner import PlanFailed, Planner
 from cacd_bootstrap.store.protocol import Store, Unavailable
-from cacd_node.limits import MAX_FRAME_TO_COORDINATOR, MAX_JOIN_FRAME
+from cacd_node.limits import ACCEPT_BATCH, MAX_FRAME_TO_COORDINATOR, MAX_JOIN_FRAME
 from cacd_node.process.acceptor import accept_forever
 from cacd_node.wire.control import Welcome
 from cacd_node.wire.stream import FrameStream
@@ -44,6 +45,7 @@ class Server:
         self._ids = count(1)
         self._streams: dict[int, FrameStream] = {}
         self._closing: dict[int, FrameStream] = {}  # oldest first
+        self._greeted: dict[int, float] = {}  # when, until they are welcomed
         self._wakeup = asyncio.Event()
         self._awaiting_commit: list[asyncio.Future[bool]] = []  # False: the term ended first
         self._committing: asyncio.Task[None] | None = None
@@ -62,7 +64,7 @@ class Server:
                         lambda: FrameStream(MAX_JOIN_FRAME, self.opened),
                         limits.MAX_HANDSHAKES,
                         self.core.counters,
-                        self.arrivals.caught_up,
+                        self._room_to_accept,
                     )
                 )
                 self._tasks.create_task(self.arrivals.run())
@@ -75,6 +77,16 @@ class Server:
             self._end()
             if self._committing:  # a thread cannot be cancelled, nor the store closed under it
                 await asyncio.gather(self._committing, return_exceptions=True)
+
+    async def _room_to_accept(self, handshakes: Iterable[float]) -> None:
+        """After a restart all redial at once, and each would be closed to make way for the next."""
+        await self.arrivals.caught_up()
+        while True:
+            lately = monotonic() - limits.JOINING_GRACE
+            recent = sum(began > lately for began in (*handshakes, *self._greeted.values()))
+            if recent + ACCEPT_BATCH <= limits.MAX_HANDSHAKES:
+                return
+            await asyncio.sleep(limits.JOINING_GRACE / 100)
 
     def _end(self) -> None:
         self._ended = True
@@ -142,6 +154,7 @@ class Server:
                     written.add(stream)
                     if isinstance(message, Welcome):
                         stream.allow_frames(MAX_FRAME_TO_COORDINATOR)
+                        del self._greeted[connection]
                     if not stream.write(message.encode()):
                         stream.abort("it does not read what it is sent")
                 case Close(connection) if stream := self._streams.get(connection):
@@ -173,7 +186,7 @@ class Server:
         stream.read_at_most(limits.READ_BYTES)
         stream.on_frames = partial(self.arrivals.put, connection, stream)
         stream.on_close = partial(self._on_close, connection)
-        self._streams[connection] = stream
+        self._streams[connection], self._greeted[connection] = stream, monotonic()
         self.core.connected(connection, stream.remote_host)
         self._wakeup.set()
 
@@ -181,6 +194,7 @@ class Server:
         stream = self._streams.pop(connection)
         self.core.counters["protocol_errors"] += stream.misbehaved
         self._closing.pop(connection, None)
+        self._greeted.pop(connection, None)
         self.arrivals.put(connection, stream, [reason])
 
     def _handle(self, connection: int, event: Event) -> None:
