@@ -24,12 +24,13 @@ ADDED_TAGS_KEPT = 600.0  # in that list; every record in use has been checked ag
 
 # --- Connections
 
-# Past these two the oldest is closed, so idle strangers cannot keep a real peer out.
+# Past these two the oldest is closed, so a stranger must keep dialling to hold a real peer up.
 MAX_HANDSHAKES = 512
 MAX_PENDING_JOINS = 512
 JOINING_GRACE = 2.0  # for a slow link; none is accepted that would close one younger than this
 MAX_CLOSING = 64  # a connection that is still closing holds TLS buffers
-READ_BYTES = 16 * 1024  # at once; two such reads of a connection may wait to be handled
+READ_BYTES = 16 * 1024  # at once; with more than this waiting, a connection is not read
+FRAMES_IN_A_TURN = 8  # of one connection: all that a peer sends while it waits; likewise
 MAX_WAITING_FINDS = 1024  # per peer; further ones go unanswered, and the peer asks again
 
 # --- Absence. It is counted in sweeps, not seconds, so a paused coordinator evicts nobody.
@@ -44,6 +45,7 @@ RETURN_SWEEPS = 5  # added after our own restart: a peer's longest wait between 
 MISSED_PULSES = (
     3  # in a row, of one neighbour, without the link; one that has just started has none
 )
+ASKING_SWEEPS = 4  # between questions to an absent peer's neighbours, which may be others by then
 SELF_SUSPICION_SWEEPS = 300  # while most members are silent; after that the rest must be mended
 PULSES_PER_SECOND = 1000  # of all peers together, as long as their links stay up
 LONGEST_PAUSE = 120  # between pulses; some NATs forget a connection that is idle for twice as long

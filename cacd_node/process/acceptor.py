@@ -25,7 +25,7 @@ async def accept_forever(
     counters: Counter[str],
     pause: Callable[[Iterable[float]], Awaitable[object]] = lambda _: asyncio.sleep(0),
 ) -> NoReturn:
-    """Past `most_handshakes` the oldest is closed, so idle strangers keep no real peer out.
+    """Past `most_handshakes` the oldest is closed, so idle strangers hold no place for long.
 
     After each batch it awaits `pause`, which sees when the unfinished handshakes began. Further
     connections wait in the kernel meanwhile.

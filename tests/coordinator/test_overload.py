@@ -146,15 +146,40 @@ def test_the_matrix_is_the_faded_sum_of_its_reports_and_a_snapshot_stays_as_it_w
 
 def test_connections_take_turns_and_one_that_runs_ahead_is_not_read():
     handled, stream = [], Mock()
-    arrivals = Arrivals(lambda *event: handled.append(event))
-    arrivals.put(1, stream, [b"a", b"b"])
-    arrivals.put(2, Mock(), [b"x"])
+    arrivals = Arrivals(lambda *event: not handled.append(event))
+    arrivals.put(1, stream, [b"a"] * limits.FRAMES_IN_A_TURN)
+    arrivals.put(2, Mock(), [b"x", b"y"])
     arrivals.put(1, stream, ["closed"])
     assert stream.set_reading.call_args_list == [call(False)]
     assert arrivals.lag > 0
     list(arrivals.turns())
-    assert handled == [(1, b"a"), (2, b"x"), (1, b"b"), (1, "closed")]
+    assert handled[limits.FRAMES_IN_A_TURN - 1 :] == [
+        (1, b"a"),
+        (2, b"x"),
+        (2, b"y"),
+        (1, "closed"),
+    ]
     assert (stream.set_reading.call_args, arrivals.lag) == (call(True), 0)
+
+
+def test_the_frames_of_a_connection_that_was_refused_take_no_further_turn():
+    shell, stream = server.Server(World().core, Mock(), Mock()), Mock(remote_host="192.0.2.1")
+    shell.opened(stream)
+    stream.on_frames([b"??"] * 2000)
+    assert len(list(shell.arrivals.turns())) == 1
+
+
+def test_the_neighbours_of_an_absent_peer_are_asked_again_and_again(monkeypatch):
+    monkeypatch.setattr(Liveness, "pause", 60)
+    world = World(Config(open_to_all=True, flat=True))
+    gone, other = world.populate(2, features=ALL_FEATURES).values()
+    other.frozen = True
+    gone.drop()
+    for _ in range(2):
+        via = world.core._members[other.name].control
+        world.core.liveness.beat(via, control.Beat(epoch=0, pause=60))
+        world.run(limits.ASKING_SWEEPS)
+        assert not other.inbox[-1].pause
 
 
 def test_a_peer_joins_while_others_send_more_than_can_be_handled(tmp_path):

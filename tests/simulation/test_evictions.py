@@ -156,3 +156,14 @@ def test_a_replan_does_not_end_every_pause(monkeypatch):
     world.clock.run(30)
     assert core.overlay.head.layout > layout
     assert len(heard) < 4
+
+
+def test_a_leaf_that_came_during_its_homes_pause_and_then_froze_is_evicted_as_soon(monkeypatch):
+    monkeypatch.setattr(Liveness, "pause", 100)
+    world, _ = fleet(0, 0, 0)
+    world.clock.run(5)
+    leaf = world.add_peer(relay=False)
+    converge(world, FORMING)
+    world.clock.run(5)
+    leaf.pause()
+    run_until(world, lambda: leaf.name not in placed(world), OUTAGE + 5)

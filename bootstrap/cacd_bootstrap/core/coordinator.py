@@ -156,6 +156,9 @@ class Coordinator:
     def connected(self, connection_id: int, host: str) -> None:
         self._control.greet(connection_id, host, self._rng)
 
+    def is_open(self, connection_id: int) -> bool:
+        return self._control.connections.get(connection_id) is not None
+
     def disconnected(self, connection_id: int, reason: str, now: float) -> None:
         if connection := self._control.connections.get(connection_id):
             self._control.lost(connection, reason, now)

@@ -90,10 +90,10 @@ class Liveness:
             self._epochs.bring_up_to_date(cut_off)
         before, control.missing = control.missing, {}
         for other, kinds in overlay.topology.adjacent.get(name, {}).items():
-            # A home reports a lost guest only once, so that is always followed up.
-            if other not in linked and (counts or kinds == HOME or other in before):
+            if other not in linked:
                 member = members[other]
-                if len(linked) < MAX_PULSE_NAMES:  # A full pulse leaves out links that are up.
+                # A full pulse leaves out links that are up. A home reports a lost guest only once.
+                if len(linked) < MAX_PULSE_NAMES and (counts or kinds == HOME):
                     self._end_pause(member)
                 # A direct link may never have come up.
                 if not (member.control or member.relay) and kinds != DIRECT:
@@ -149,7 +149,7 @@ class Liveness:
     def _age(self, member: Member, held: Container[int]) -> None:
         place = self._epochs.overlay.places.get(member.name)
         member.absent_sweeps += 1
-        if member.absent_sweeps == 1 and self.pause:
+        if member.absent_sweeps % limits.ASKING_SWEEPS == 1 and self.pause:
             self._unasked.add([member.name])
         is_held = (place and place.zone in held) or (self.suspects_itself and member.fell_silent)
         if member.is_spared and is_held:

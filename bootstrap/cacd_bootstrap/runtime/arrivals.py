@@ -1,4 +1,4 @@
-"""Frames wait here for the core. Connections take turns, a frame each.
+"""Frames wait here for the core. Connections take turns, a few frames each.
 
 The event loop reads for as long as any socket is ready. If each frame were handled as it is read,
 enough peers could keep the loop from ever sending the answers that they wait for.
@@ -19,7 +19,8 @@ Event = bytes | str  # a frame, or why the connection has ended
 
 
 class Arrivals:
-    def __init__(self, handle: Callable[[int, Event], None]) -> None:
+    def __init__(self, handle: Callable[[int, Event], bool]) -> None:
+        """`handle` returns whether anything more of that connection is wanted."""
         self._handle = handle
         self._waiting: dict[int, deque[Event]] = {}  # by connection
         self._turns: deque[tuple[float, Callable[[], None]]] = deque()
@@ -31,13 +32,13 @@ class Arrivals:
         return monotonic() - self._turns[0][0] if self._turns else 0
 
     def put(self, connection: int, stream: FrameStream, events: list[bytes] | list[str]) -> None:
-        """At most two reads of a connection wait. The rest is then its sender's to hold."""
-        if connection in self._waiting:
-            self._waiting[connection] += events
-            stream.set_reading(False)
-        elif events:
-            self._waiting[connection] = deque(events)
+        """A connection that has more than a turn's worth waiting is not read."""
+        if (waiting := self._waiting.get(connection)) is None:
+            waiting = self._waiting[connection] = deque()
             self._line_up(partial(self._take_turn, connection, stream))
+        waiting += events
+        if len(waiting) > limits.FRAMES_IN_A_TURN or sum(map(len, waiting)) > limits.READ_BYTES:
+            stream.set_reading(False)
 
     async def caught_up(self) -> None:
         """Returns once every connection that waits now has had its turn."""
@@ -62,7 +63,9 @@ class Arrivals:
 
     def _take_turn(self, connection: int, stream: FrameStream) -> None:
         events = self._waiting[connection]
-        self._handle(connection, events.popleft())
+        for _ in range(limits.FRAMES_IN_A_TURN):
+            if events and not self._handle(connection, events.popleft()):
+                events.clear()
         if events:
             self._line_up(partial(self._take_turn, connection, stream))
         else:

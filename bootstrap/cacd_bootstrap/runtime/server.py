@@ -197,14 +197,15 @@ class Server:
         self._greeted.pop(connection, None)
         self.arrivals.put(connection, stream, [reason])
 
-    def _handle(self, connection: int, event: Event) -> None:
+    def _handle(self, connection: int, event: Event) -> bool:
         self._wakeup.set()
-        if isinstance(event, str):
-            self.core.disconnected(connection, event, monotonic())
-            return
         try:
-            self.core.received(connection, event, monotonic(), wall_clock())
-        except Exception:  # No frame may end the other peers' connections.
+            if isinstance(event, str):
+                self.core.disconnected(connection, event, monotonic())
+            else:
+                self.core.received(connection, event, monotonic(), wall_clock())
+        except Exception:  # No event may end the other peers' connections.
             log.exception("an internal error closes a connection")
             if stream := self._streams.get(connection):
                 stream.abort("an internal error")
+        return self.core.is_open(connection)

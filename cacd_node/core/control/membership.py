@@ -92,7 +92,7 @@ class _ControlConnection:
     reported_staged: int = 0
     policy: int = 0  # the latest serial that the coordinator is known to have
     assignment: bytes = b""  # the last that it has sent, staged or not
-    guests: Set[str] = frozenset()  # that were attached and linked at the last pulse
+    guests: Set[str] = frozenset()  # that have been attached and linked since the last pulse
     pause: float = 0  # that the last beat allowed
     pauses_until: float = -inf
     reported_at: float = -inf
@@ -412,7 +412,9 @@ class Membership:
 
     def _may_pause(self, connection: _ControlConnection) -> bool:
         """A link that the plan has added or dropped is no news, or a re-plan would wake all."""
-        is_calm = self._links.is_whole and self._links.live.keys() >= connection.guests
+        live = self._links.live.keys()
+        connection.guests |= live & self._links.attached
+        is_calm = self._links.is_whole and live >= connection.guests
         return is_calm and self._context.now < connection.pauses_until
 
     def _tick(self) -> None:
