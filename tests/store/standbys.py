@@ -4,9 +4,8 @@ import asyncio
 import urllib.error
 import urllib.request
 from collections import defaultdict
-from copy import copy
 
-from cacd_node.core.control.membership import Membership
+from cacd_node.core.control.membership import Membership, completed
 from cacd_node.wire import control
 from cacd_node.wire.documents import Assignment
 from tests.coordinator.process import PATIENCE, Daemon
@@ -83,7 +82,7 @@ class Witness:
         if isinstance(message, control.Beat | control.Switch):
             self.in_force[membership._context.name].append(message.epoch)
         elif isinstance(message, control.Assign | control.Stage):
-            signed = copy(membership._connection).completed(message)
+            signed = completed(message, membership._connection.assignment)
             assignment = membership.open(Assignment, signed)
             self._versions[assignment.epoch, "layout"].add(assignment.layout)
             for peer in (assignment, *assignment.neighbours):
