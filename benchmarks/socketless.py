@@ -14,6 +14,7 @@ from typing import Any, cast
 
 from benchmarks.stand_in import StandIn, identity_of
 from cacd_bootstrap.core.authority import Authority
+from cacd_bootstrap.core.backlog import finish
 from cacd_bootstrap.core.coordinator import Config, Coordinator
 from cacd_bootstrap.core.saved import Binding, Head, Place, SavedAuthority
 from cacd_bootstrap.limits import SILENT_SWEEPS
@@ -153,7 +154,7 @@ class Population:
             while self.inbound:
                 stream, frame = self.inbound.popleft()
                 stream.on_frames([frame])
-            deque(self.server.arrivals.turns(), maxlen=0)
+            finish(self.server.arrivals.turns())
             self.server._perform(self.server.core.take_effects().actions)
             if not self.outbound:
                 return

@@ -20,7 +20,7 @@ _TURN = 50  # Turns are measured in work, or a job of small steps would hardly a
 _Item = TypeVar("_Item", bound=Hashable)
 
 
-def finish(job: Job) -> None:
+def finish(job: Iterator[object]) -> None:
     deque(job, maxlen=0)
 
 

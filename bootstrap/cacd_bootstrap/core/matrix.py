@@ -38,7 +38,7 @@ class Matrix:
         taken = min(reported, cap / 2)  # a sender at its cap still keeps some history
         row = self._rows.get(src) or DemandRow(age=self._age, weights={})
         age, weights, left = row.age, row.weights.copy(), self._left_of(row)
-        if left < 1 / 2:  # Until then the row keeps its date, so a report costs only its own size.
+        if left < 1 / 2:  # Until then the row keeps its date, so no weight need be faded.
             age, weights, left = self._age, _scaled(weights, left), 1
         for dst, count in counts.items():
             if (weight := weights.get(dst, 0) + count * taken / reported / left) >= _FAINTEST:

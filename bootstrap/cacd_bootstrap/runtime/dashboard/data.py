@@ -1,9 +1,12 @@
 """The routes that feed the page. They are no public API: they change whenever the page does."""
 
+import asyncio
+
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from cacd_bootstrap.runtime import calls
+from cacd_bootstrap.runtime.dashboard import limits
 from cacd_bootstrap.runtime.dashboard.access import Access
 from cacd_bootstrap.runtime.dashboard.assets import HEADERS
 from cacd_bootstrap.runtime.dashboard.picture import route
@@ -41,6 +44,8 @@ class _Answers:
     def __init__(self, leadership: Leadership) -> None:
         self._leadership = leadership
         self._snapshots = Snapshots(leadership)
+        self._routing = asyncio.Lock()
+        self._waiting = 0
 
     async def overlay(self, request: web.Request) -> web.Response:
         body, gzipped = await self._snapshots.current()
@@ -54,7 +59,15 @@ class _Answers:
 
     async def route(self, request: web.Request) -> web.Response:
         src, dst = (parse_name(request.query.get(end, "")) for end in ("from", "to"))
-        found = route(self._leadership.leader().core.overlay, src, dst)
+        if self._waiting >= limits.MAX_WAITING_ROUTES:
+            return _error(429, "too many routes are being asked for at once")
+        self._waiting += 1
+        try:
+            async with self._routing:
+                await asyncio.sleep(0)  # The event loop turns between two routes.
+                found = route(self._leadership.leader().core.overlay, src, dst)
+        finally:
+            self._waiting -= 1
         return web.json_response(found, headers=HEADERS)
 
 

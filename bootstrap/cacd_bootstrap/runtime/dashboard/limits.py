@@ -7,3 +7,4 @@ HEAT_MAP_SIDE = 32  # senders, and receivers: each can still have a legible labe
 
 SNAPSHOT_LIFE = 1.0  # all viewers share one, so many cost little more than one
 SNAPSHOT_PAUSE_FACTOR = 10  # times a snapshot's duration, so large overlays get fewer
+MAX_WAITING_ROUTES = 16  # one is followed at a time, since each holds the event loop
